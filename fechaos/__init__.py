@@ -1,0 +1,1 @@
+"""Linear parabolic stochastic PDEs on scikit-fem meshes, by Wiener chaos."""

@@ -1,0 +1,1 @@
+"""The sparse LU with its block solve, and low-rank tools."""

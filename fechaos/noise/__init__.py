@@ -1,0 +1,1 @@
+"""Covariances, time bases and memory variables."""
