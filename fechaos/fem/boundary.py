@@ -1,0 +1,101 @@
+"""Dirichlet, Neumann and Robin data."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import skfem
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+from fechaos.fem.fields import Field, Kind, group
+from fechaos.fem.pieces import Builder, Piece, field_load, integral, total
+from fechaos.fem.sites import QuadratureSites
+
+
+def _by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
+    """(boundary name or None for all, label for errors, data)"""
+    if value is None:
+        return []
+    if isinstance(value, Mapping):
+        return [(name, f"{argument}[{name!r}]", part) for name, part in value.items()]
+    return [(None, argument, value)]
+
+
+def _outer_vertices(mesh: skfem.Mesh) -> Array:
+    """Corners of facets that only one cell has. Many times quicker than scikit-fem's table of all facets."""
+    codes = np.random.default_rng(0).integers(0, 2**64, mesh.nvertices, dtype=np.uint64)
+    facets = np.hstack([mesh.t[corners] for corners in mesh.refdom.facets])
+    _, first, counts = np.unique(codes[facets].sum(axis=0), return_index=True, return_counts=True)
+    return np.unique(facets[:, first[counts == 1]])
+
+
+def _constrained_dofs(builder: Builder, name: Any) -> Array:
+    basis, mesh = builder.basis, builder.basis.mesh
+    facets = None if name is None else group(mesh, "boundary", name, "dirichlet")
+    if builder.components is None:
+        # Only functions with a trace: a Hermite element's slope stays free.
+        dofs = basis.get_dofs(facets).all()
+        trace = builder.boundary(name, "dirichlet").mass().diagonal()[dofs]
+        volume = builder.cells.mass().diagonal()[dofs]
+        dofs = dofs[trace / volume > 1e-12 * np.max(trace / volume, initial=0.0)]
+    elif basis.facet_dofs.size or basis.edge_dofs.size:
+        dofs = basis.get_dofs(facets).all()
+    else:
+        dofs = basis.nodal_dofs[:, _outer_vertices(mesh) if facets is None else mesh.facets[:, facets]]
+    if dofs.size == 0:
+        raise InputError(
+            "dirichlet finds no degrees of freedom on that boundary. With a discontinuous element, "
+            "put the condition into your own operator."
+        )
+    return np.unique(dofs)
+
+
+def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Piece]:
+    """The fixed degrees of freedom, and a vector with their values that is zero elsewhere. Later names win."""
+    parts = []
+    for name, label, value in _by_boundary("dirichlet", dirichlet):
+        dofs = _constrained_dofs(builder, name)
+        parts.append((dofs, builder.nodal_values(label, value, dofs, partial(builder.boundary, name, label))))
+
+    def lift(t: float) -> Array:
+        values = np.zeros(builder.basis.N)
+        for dofs, piece in parts:
+            values[dofs] = piece.at(t)
+        return values
+
+    fixed = np.unique(np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in parts)]))
+    return fixed, Piece.of(lift, any(piece.varying for _, piece in parts))
+
+
+def neumann_load(builder: Builder, neumann: Any) -> Piece | None:
+    return total(
+        field_load(builder.boundary(name, "neumann"), label, value)
+        for name, label, value in _by_boundary("neumann", neumann)
+    )
+
+
+def robin_data(builder: Builder, robin: Any) -> tuple[Piece | None, Piece | None]:
+    """What the Robin conditions add to A and to F."""
+    parts = [_robin_part(builder, *entry) for entry in _by_boundary("robin", robin)]
+    return total(matrix for matrix, _ in parts), total(load for _, load in parts)
+
+
+def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[Piece | None, Piece]:
+    region = builder.boundary(name, "robin")
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(f"{label} must be a pair (h, ambient), for diffusion ∂u/∂n = h (ambient − u).")
+    transfer = Field(f"h of {label}", value[0], Kind.scalar())
+    ambient = Field(f"ambient of {label}", value[1], Kind.data(region.components))
+    sites = QuadratureSites(region)
+
+    def loss(h: Array) -> Any:
+        if h.min() < 0:
+            raise InputError(f"h of {label} must not be negative; it falls to {h.min():g}.")
+        return region.mass(-h)
+
+    def gain(t: float) -> Array:
+        return region.load(transfer.at(sites, t) * ambient.kind.widen(ambient.at(sites, t)))
+
+    return integral(region, transfer, loss), Piece.of(gain, transfer.varying or ambient.varying)

@@ -1,0 +1,171 @@
+"""Matrices and vectors that may depend on time, built from fields and from users' own forms."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+from fechaos.fem.fields import Field, Kind, group
+from fechaos.fem.region import Region
+from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
+from fechaos.linalg.lu import BlockLU
+from fechaos.linalg.ordering import nested_dissection
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A matrix or a vector as a function of time."""
+
+    at: Callable[[float], Any]
+    varying: bool
+
+    @staticmethod
+    def of(function: Callable[[float], Any], varying: bool) -> "Piece":
+        """A constant one is evaluated now, once."""
+        if varying:
+            return Piece(function, True)
+        value = function(0.0)
+        return Piece(lambda t: value, False)
+
+
+def total(pieces: Iterable[Piece | None]) -> Piece | None:
+    """The sum of the pieces that are there."""
+
+    def add(first: Piece, second: Piece) -> Piece:
+        return Piece.of(lambda t: first.at(t) + second.at(t), first.varying or second.varying)
+
+    present = sorted((piece for piece in pieces if piece is not None), key=lambda piece: piece.varying)
+    return reduce(add, present) if present else None
+
+
+def integral(region: Region, field: Field, assemble: Callable[[Array], Any]) -> Piece | None:
+    """`assemble` applied to the field's values at the quadrature points."""
+    if field.is_zero:
+        return None
+    return Piece.of(lambda t: assemble(field.at(QuadratureSites(region), t)), field.varying)
+
+
+def field_load(region: Region, name: str, value: Any) -> Piece | None:
+    """∫ f v"""
+    field = Field(name, value, Kind.data(region.components))
+    return integral(region, field, lambda values: region.load(field.kind.widen(values)))
+
+
+def solve_sparse(matrix: sp.csr_matrix) -> Callable[[Array], Array]:
+    """Factor `matrix`, and return its solve."""
+    order = nested_dissection(matrix)
+    factor = BlockLU(matrix[order][:, order])
+    return lambda rhs: factor.solve(rhs[order])[np.argsort(order)]
+
+
+class Builder:
+    """Turns each argument of a `Problem` or a `Term` into a `Piece` on one basis."""
+
+    def __init__(self, cells: Region) -> None:
+        self.cells, self.basis = cells, cells.basis
+        self.dim = int(self.basis.mesh.dim())
+        self._boundaries: dict[Any, Region] = {}
+
+    def boundary(self, name: Any, owner: str) -> Region:
+        """A named boundary, or the whole one for None."""
+        if name not in self._boundaries:
+            mesh = self.basis.mesh
+            facets = mesh.boundary_facets() if name is None else group(mesh, "boundary", name, owner)
+            self._boundaries[name] = self.cells.on_facets(facets)
+        return self._boundaries[name]
+
+    def weighted_mass(self, name: str, value: Any) -> Piece | None:
+        """∫ c u v"""
+        return None if value is None else integral(self.cells, Field(name, value, Kind.scalar()), self.cells.mass)
+
+    def advection(self, field: Field, sign: float) -> Piece | None:
+        """± ∫ (b · ∇u) v"""
+        return integral(self.cells, field, lambda values: self.cells.advection(sign * field.kind.widen(values)))
+
+    def operator(self, name: str, value: Any) -> Piece | None:
+        """A user's bilinear form or matrix."""
+        if value is None:
+            return None
+        if self._is_form(value):
+            return self._forms(name, value, skfem.BilinearForm)
+        if not sp.issparse(value) and not (isinstance(value, np.ndarray) and value.ndim == 2):
+            raise InputError(
+                f"{name} must be a skfem.BilinearForm or a sparse matrix; got {type(value).__name__}. "
+                "A field that multiplies u is given as reaction or multiplier."
+            )
+        return Piece.of(lambda t: self._checked(name, sp.csr_matrix(value, copy=True)), False)
+
+    def load(self, name: str, value: Any) -> Piece | None:
+        """A field or a user's linear form."""
+        if value is None:
+            return None
+        if self._is_form(value):
+            return self._forms(name, value, skfem.LinearForm)
+        return field_load(self.cells, name, value)
+
+    @staticmethod
+    def _is_form(value: Any) -> bool:
+        if isinstance(value, Mapping):
+            return bool(value) and all(isinstance(part, skfem.assembly.Form) for part in value.values())
+        return isinstance(value[0] if isinstance(value, tuple) and value else value, skfem.assembly.Form)
+
+    def _forms(self, name: str, value: Any, expected: type) -> Piece | None:
+        """A form on the cells, a (form, basis) pair, or a dict from boundary name to form."""
+        if isinstance(value, Mapping):
+            pairs = [(form, self.boundary(key, name).basis) for key, form in value.items()]
+        else:
+            pairs = [value if isinstance(value, tuple) else (value, self.basis)]
+        for pair in pairs:
+            if len(pair) != 2 or not isinstance(pair[0], expected) or not isinstance(pair[1], skfem.AbstractBasis):
+                raise InputError(f"{name} takes a skfem.{expected.__name__}, alone or as a (form, basis) pair.")
+        return total(self._form(name, form, basis) for form, basis in pairs)
+
+    def _form(self, name: str, form: Any, basis: Any) -> Piece:
+        try:
+            return Piece.of(lambda t: self._checked(name, form.assemble(basis)), False)
+        except (AttributeError, KeyError) as error:
+            if "'t'" not in str(error):
+                raise InputError(f"{name} failed with {error!r}. A form can use w.x, w.h, w.n and w.t.") from error
+        return Piece(lambda t: self._checked(name, form.assemble(basis, t=t)), True)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        size = int(self.basis.N)
+        if value.shape != (size,) * value.ndim:
+            raise InputError(f"{name} has shape {value.shape}, but the basis has {size} degrees of freedom.")
+        entries = value.data if sp.issparse(value) else value
+        if np.iscomplexobj(entries) or not np.isfinite(entries).all():
+            raise InputError(f"{name} has NaN, infinite or complex entries. It must be real and finite.")
+        return value.astype(float)
+
+    @cached_property
+    def components(self) -> Array | None:
+        """The component of each degree of freedom, for Lagrange elements only."""
+        return lagrange_components(self.basis)
+
+    def nodal_values(self, name: str, value: Any, dofs: Array, region: Callable[[], Region]) -> Piece:
+        """A field's coefficients at `dofs`: interpolated for Lagrange elements, else projected over `region()`."""
+        field = Field(name, value, Kind.data(self.cells.components))
+        if field.is_zero:
+            return Piece.of(lambda t: np.zeros(len(dofs)), False)
+        components = self.components
+        if components is None:
+            where = region()
+            solve = solve_sparse(where.mass()[dofs][:, dofs])
+
+            def project(t: float) -> Array:
+                return solve(where.load(field.kind.widen(field.at(QuadratureSites(where), t)))[dofs])
+
+            return Piece.of(project, field.varying)
+        sites = NodeSites(self.basis, dofs)
+
+        def interpolate(t: float) -> Array:
+            values = np.broadcast_to(field.at(sites, t), (self.cells.components, len(dofs), 1))
+            return values[components[dofs], np.arange(len(dofs)), 0]
+
+        return Piece.of(interpolate, field.varying)

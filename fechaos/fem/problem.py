@@ -1,0 +1,92 @@
+"""The equation as users state it."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import skfem
+
+from fechaos.errors import InputError
+from fechaos.fem.assembly import Assembly
+from fechaos.fem.terms import Series, Term
+from fechaos.fem.triple import Triple, as_basis
+
+
+class Problem:
+    """A linear parabolic stochastic PDE on a mesh.
+
+        du = (∇·(diffusion ∇u) − velocity·∇u + reaction u + operator u + source) dt
+             + Σ_l (multiplier_l u + transport_l·∇u + operator_l u + additive_l) ⋄ dX_l
+
+    `domain` is a `skfem.Mesh` or a `skfem.CellBasis`. A field is a number, `f(x)`, `f(x, t)`, an array with a value
+    for each degree of freedom or cell, or a dict from subdomain name to field.
+
+    `dirichlet` and `neumann` (the inward flux) map boundary names to fields, and `robin` maps them to
+    `(h, ambient)`; a lone value means the whole boundary. Elsewhere there is no flux.
+    `terms` is a list of `Term`, or a `Series`.
+
+    All that does not depend on time is checked and assembled here, so a problem cannot be changed afterwards.
+    """
+
+    __slots__ = ("_assembly", "_basis", "_triple")
+
+    def __init__(
+        self,
+        domain: skfem.Mesh | skfem.CellBasis,
+        *,
+        diffusion: Any = 1.0,
+        velocity: Any = None,
+        reaction: Any = 0.0,
+        operator: Any = None,
+        source: Any = 0.0,
+        initial: Any = 0.0,
+        dirichlet: Any = None,
+        neumann: Any = None,
+        robin: Any = None,
+        terms: Iterable[Term] | Series = (),
+    ) -> None:
+        if isinstance(terms, Term):
+            terms = [terms]
+        if not isinstance(terms, Series | Iterable) or isinstance(terms, str | Mapping):
+            raise InputError(f"terms must be a list of fechaos.Term, or a fechaos.Series; got {terms!r:.60}.")
+        self._basis = as_basis(domain)
+        self._triple = Triple(self._basis)
+        self._assembly = Assembly(
+            self._triple._region,
+            terms if isinstance(terms, Series) else tuple(terms),
+            diffusion=diffusion,
+            velocity=velocity,
+            reaction=reaction,
+            operator=operator,
+            source=source,
+            initial=initial,
+            dirichlet=dirichlet,
+            neumann=neumann,
+            robin=robin,
+        )
+
+    @property
+    def basis(self) -> skfem.CellBasis:
+        """The finite element basis."""
+        return self._basis
+
+    @property
+    def triple(self) -> Triple:
+        """The normal triple: `.mass`, `.stiffness` and `.norm(v, "H1" | "L2" | "H-1")`."""
+        return self._triple
+
+    @property
+    def terms(self) -> tuple[Term, ...] | Series:
+        """The noise terms."""
+        return self._assembly.terms
+
+    def __repr__(self) -> str:
+        count = self._assembly.term_count
+        terms = "a series of terms" if count is None else f"{count} term{'s' * (count != 1)}"
+        return f"<Problem: {self._basis.N} degrees of freedom, {type(self._basis.elem).__name__}, {terms}>"
+
+
+def assembly_of(problem: Any) -> Assembly:
+    """The matrices of what a user passed as a problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"The first argument must be a fechaos.Problem; got {type(problem).__name__}.")
+    return problem._assembly

@@ -1,0 +1,128 @@
+"""Integrals of basis functions over the cells of a mesh or over some of its facets."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+from fechaos.fem.pattern import Pattern
+
+
+def stacked(parts: list[Array], trailing: int) -> Array:
+    """The components of a scalar, vector or composite function along one leading axis."""
+    flat = [np.asarray(part).reshape(-1, *part.shape[-trailing:]) for part in parts]
+    return flat[0] if len(flat) == 1 else np.concatenate(flat)
+
+
+class Region:
+    """A cell or facet basis. Coefficients are arrays that broadcast to (cells, quadrature points)."""
+
+    def __init__(self, basis: Any, pattern: Pattern | None = None) -> None:
+        self.basis = basis
+        self._given_pattern = pattern
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return self._given_pattern or Pattern(self.basis.element_dofs, int(self.basis.N))
+
+    @cached_property
+    def x(self) -> Array:
+        """The quadrature points, shape (dim, cells, points)."""
+        return np.asarray(self.basis.global_coordinates())
+
+    @cached_property
+    def cells(self) -> Array:
+        """The cell of the mesh that each row of quadrature points belongs to."""
+        return np.arange(self.basis.nelems) if self.basis.tind is None else np.asarray(self.basis.tind)
+
+    @cached_property
+    def values(self) -> list[Array]:
+        """Each local function, shape (components, cells, points)."""
+        return [stacked(list(function), 2) for function in self.basis.basis]
+
+    @property
+    def components(self) -> int:
+        return len(self.values[0])
+
+    @property
+    def has_gradients(self) -> bool:
+        return all(part.grad is not None for part in self.basis.basis[0])
+
+    @cached_property
+    def gradients(self) -> list[Array]:
+        """Each local function's gradient, shape (components, dim, cells, points)."""
+        if not self.has_gradients:
+            raise InputError(
+                f"{type(self.basis.elem).__name__} has no gradient, which diffusion, velocity, transport and the H1 "
+                "norm need. Use a continuous element, or set diffusion=0 and give your own operator."
+            )
+        return [stacked([part.grad for part in function], 3) for function in self.basis.basis]
+
+    @cached_property
+    def _slots(self) -> Array:
+        return self.pattern.slots(self.basis.element_dofs)
+
+    @cached_property
+    def _shared_products(self) -> Array | None:
+        """φ_i φ_j at the quadrature points, where that is the same in every cell."""
+        if any(value.strides[1] for value in self.values):
+            return None
+        first = np.array([value[:, 0] for value in self.values])
+        return np.einsum("icq,jcq->ijq", first, first).reshape(len(first) ** 2, -1)
+
+    def _pair(self, tests: list[Array], trials: Any) -> sp.csr_matrix:
+        """The matrix of Σ test · trial over components and points; the trials carry the weights."""
+        local = np.empty((len(tests), len(tests), self.basis.nelems))
+        for j, trial in enumerate(trials):
+            for i, test in enumerate(tests):
+                np.einsum("keq,keq->e", stacked([test], 2), stacked([trial], 2), out=local[i, j])
+        return self.pattern.matrix(self._slots, local)
+
+    def mass(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
+        """∫ c u v"""
+        weight = coefficient * self.basis.dx
+        if self._shared_products is not None:
+            return self.pattern.matrix(self._slots, self._shared_products @ weight.T)
+        return self._pair(self.values, (weight * value for value in self.values))
+
+    def stiffness(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
+        """∫ (c ∇u) · ∇v, for a scalar or a tensor c"""
+        weight = coefficient * self.basis.dx
+        if weight.ndim == 2:
+            return self._pair(self.gradients, (weight * gradient for gradient in self.gradients))
+        return self._pair(self.gradients, (np.einsum("abeq,cbeq->caeq", weight, grad) for grad in self.gradients))
+
+    def advection(self, vector: Array) -> sp.csr_matrix:
+        """∫ (b · ∇u) v"""
+        weight = vector * self.basis.dx
+        return self._pair(self.values, (np.einsum("aeq,caeq->ceq", weight, grad) for grad in self.gradients))
+
+    def load(self, field: Array) -> Array:
+        """∫ f · v, for f with one entry a component"""
+        weight = field * self.basis.dx
+        local = np.array([np.einsum("ceq,ceq->e", weight, value) for value in self.values])
+        return np.bincount(self.basis.element_dofs.ravel(), local.ravel(), self.basis.N)
+
+    def interpolate(self, coefficients: Array) -> Array:
+        """A finite element function at the quadrature points, shape (components, cells, points)."""
+        total = np.zeros(self.values[0].shape)
+        for (local, value), component in product(enumerate(self.values), range(self.components)):
+            total[component] += coefficients[self.basis.element_dofs[local], None] * value[component]
+        return total
+
+    def on_facets(self, facets: Array) -> "Region":
+        """The same element on some facets."""
+        mesh, element = self.basis.mesh, self.basis.elem
+        if mesh.affine or not isinstance(mesh.elem(), skfem.ElementH1):
+            return Region(skfem.FacetBasis(mesh, element, self.basis.mapping, facets=facets), self.pattern)
+        # scikit-fem inverts a curved map by Newton's method, which stalls far from the origin.
+        centre = mesh.doflocs.mean(axis=1, keepdims=True)
+        basis = skfem.FacetBasis(replace(mesh, doflocs=mesh.doflocs - centre), element, facets=facets)
+        basis._global_coordinates = skfem.DiscreteField(np.asarray(basis.global_coordinates()) + centre[..., None])
+        return Region(basis, self.pattern)

@@ -1,0 +1,112 @@
+"""The two kinds of points where fields are evaluated: quadrature points and Lagrange nodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+
+from fechaos.checks import Array
+from fechaos.fem.region import Region
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _geometry_at(basis: Any, points: Array) -> Region:
+    """The mesh's own element at reference points of every cell."""
+    quadrature = (points, np.ones(points.shape[1]))
+    return Region(skfem.CellBasis(basis.mesh, basis.mesh.elem(), quadrature=quadrature, disable_doflocs=True))
+
+
+class QuadratureSites:
+    """The quadrature points of some rows of a region."""
+
+    def __init__(self, region: Region, rows: Array | slice = slice(None)) -> None:
+        self.region, self.rows, self.basis = region, rows, region.basis
+
+    @property
+    def x(self) -> Array:
+        return self.region.x[:, self.rows]
+
+    def call(self, function: Callable[[Array], Any]) -> tuple[Any, tuple[int, ...]]:
+        x = self.x
+        return function(_read_only(x)), x.shape[1:]
+
+    def from_dofs(self, values: Array) -> Array:
+        interpolated = self.region.interpolate(values)[:, self.rows]
+        return interpolated[0] if len(interpolated) == 1 else interpolated
+
+    def from_nodes(self, values: Array) -> Array:
+        return Region(self.basis.with_element(self.basis.mesh.elem())).interpolate(values)[0, self.rows]
+
+    def from_cells(self, values: Array) -> Array:
+        return values[self.region.cells[self.rows], None]
+
+    def within(self, cells: Array) -> tuple["QuadratureSites", Array, Array]:
+        rows = np.flatnonzero(cells[self.region.cells[self.rows]])
+        chosen = np.arange(len(self.region.cells))[self.rows][rows]
+        return QuadratureSites(self.region, chosen), rows, np.ones(len(rows))
+
+
+@dataclass(frozen=True)
+class NodeSites:
+    """The nodes of some degrees of freedom. A field that jumps at a node gets its average over the cells there."""
+
+    basis: Any
+    dofs: Array
+
+    @cached_property
+    def x(self) -> Array:
+        return self.basis.doflocs[:, self.dofs, None]
+
+    def call(self, function: Callable[[Array], Any]) -> tuple[Any, tuple[int, ...]]:
+        return function(_read_only(self.x[..., 0])), (len(self.dofs),)
+
+    def _average(self, local: Array) -> Array:
+        dofs = self.basis.element_dofs
+        total = np.bincount(dofs.ravel(), np.broadcast_to(local, dofs.shape).ravel())
+        return (total / np.bincount(dofs.ravel()))[self.dofs, None]
+
+    def from_dofs(self, values: Array) -> Array:
+        return values[self.dofs, None]
+
+    def from_nodes(self, values: Array) -> Array:
+        return self._average(_geometry_at(self.basis, self.basis.elem.doflocs.T).interpolate(values)[0].T)
+
+    def from_cells(self, values: Array) -> Array:
+        return self._average(values)
+
+    def within(self, cells: Array) -> tuple["NodeSites", Array, Array]:
+        share = self._average(cells.astype(float))[:, 0]
+        rows = np.flatnonzero(share)
+        return replace(self, dofs=self.dofs[rows]), rows, share[rows]
+
+
+def lagrange_components(basis: Any) -> Array | None:
+    """Which component's nodal value each degree of freedom is, or None where the element has other kinds."""
+    nodes = np.asarray(getattr(basis.elem, "doflocs", np.nan), dtype=float)
+    if nodes.shape[:1] != (basis.Nbfun,) or not np.isfinite(nodes).all() or not hasattr(basis, "doflocs"):
+        return None
+    one_cell = skfem.CellBasis(
+        basis.mesh,
+        basis.elem,
+        basis.mapping,
+        elements=np.zeros(1, np.int32),
+        quadrature=(nodes.T, np.ones(len(nodes))),
+        dofs=basis.dofs,
+        disable_doflocs=True,
+    )
+    values = np.array(Region(one_cell).values)[:, :, 0]
+    local = np.arange(len(nodes))
+    component = np.abs(values[local, :, local]).argmax(axis=1)
+    if not np.allclose(values[:, component, local], np.eye(len(nodes)), atol=1e-9):
+        return None
+    components = np.zeros(basis.N, np.intp)
+    components[basis.element_dofs] = component[:, None]
+    return components

@@ -1,0 +1,91 @@
+"""The normal triple H1 ⊂ L2 ⊂ H-1 of a basis."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+
+from fechaos.checks import Array, one_of
+from fechaos.errors import InputError
+from fechaos.fem.region import Region
+from fechaos.linalg.lu import BlockLU
+from fechaos.linalg.ordering import nested_dissection
+
+NORMS = ("H1", "L2", "H-1")
+
+
+def as_basis(domain: Any) -> skfem.CellBasis:
+    """The basis that a user's `domain` stands for."""
+    if isinstance(domain, skfem.Mesh):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            basis = skfem.CellBasis(domain, domain.elem())
+    elif isinstance(domain, skfem.CellBasis):
+        basis = domain
+    else:
+        raise InputError(
+            f"domain must be a skfem.Mesh or a skfem.CellBasis; got {type(domain).__name__}. "
+            "Read a mesh file with fechaos.load_mesh(path)."
+        )
+    if basis.nelems != basis.mesh.nelements:
+        raise InputError("The basis covers only some cells of its mesh. Build it on mesh.restrict(cells) instead.")
+    collapsed = np.flatnonzero(~(np.abs(basis.dx).sum(axis=1) > 0))
+    if len(collapsed):
+        raise InputError(f"Cell {collapsed[0]} of the mesh is collapsed or has a NaN coordinate. Repair the mesh.")
+    return basis
+
+
+class Triple:
+    """The spaces H1 ⊂ L2 ⊂ H-1 on a finite element basis, with their norms.
+
+    For a vector v over all degrees of freedom, with mass matrix M and stiffness matrix K,
+    the squared norms are vᵀ(M + K)v, vᵀMv, and (Mv)ᵀ(M + K)⁻¹(Mv), the dual of the first.
+    """
+
+    def __init__(self, basis: skfem.CellBasis) -> None:
+        self._region = Region(basis)
+
+    @cached_property
+    def mass(self) -> sp.csr_matrix:
+        """The matrix of ∫ u v."""
+        return self._region.mass().copy()
+
+    @cached_property
+    def stiffness(self) -> sp.csr_matrix:
+        """The matrix of ∫ ∇u · ∇v."""
+        return self._region.stiffness().copy()
+
+    def norm(self, v: Any, kind: str = "L2") -> float:
+        """The norm of the function with coefficients `v`: `kind` is "H1", "L2" or "H-1"."""
+        vector = np.asarray(v, dtype=float)
+        if vector.shape != self.mass.shape[:1]:
+            raise InputError(
+                f"v must have shape {self.mass.shape[:1]}, a value for each degree of freedom; got {vector.shape}."
+            )
+        return float(np.sqrt(max(self.squared_norms(vector[:, None], kind)[0], 0.0)))
+
+    def squared_norms(self, columns: Array, kind: str = "L2") -> Array:
+        """The squared norm of each column of a (dofs, count) array."""
+        return np.einsum("ij,ij->j", columns, self._riesz(columns, kind))
+
+    def gram(self, columns: Array, kind: str = "L2") -> Array:
+        """The inner products of the columns of a (dofs, count) array."""
+        return columns.T @ self._riesz(columns, kind)
+
+    @cached_property
+    def _h1_factor(self) -> tuple[Array, BlockLU]:
+        matrix = self.mass + self.stiffness
+        order = nested_dissection(matrix)
+        return order, BlockLU(matrix[order][:, order])
+
+    def _riesz(self, columns: Array, kind: str) -> Array:
+        one_of("norm", kind, NORMS)
+        weighted = self.mass @ columns
+        if kind == "L2":
+            return weighted
+        if kind == "H1":
+            return weighted + self.stiffness @ columns
+        order, factor = self._h1_factor
+        weighted[order] = factor.solve(weighted[order])
+        return self.mass @ weighted
