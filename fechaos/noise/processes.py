@@ -1,0 +1,209 @@
+"""The noises: Gaussian processes X with mean zero, whose increments dX drive the equation."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from fechaos.checks import Array, number_between
+from fechaos.errors import InputError, warn_accuracy
+from fechaos.noise.fractional import fractional_increments, power_rise
+from fechaos.noise.functions import TimeFunction, evaluate
+from fechaos.noise.markov import exponential_increments, exponential_variance, ornstein_uhlenbeck_increments, relaxed
+from fechaos.noise.structures import DENSE_LIMIT, Factored, Increments, Independent, covariance_factor
+from fechaos.noise.volterra import kernel_covariance
+
+
+class Noise(ABC):
+    """A Gaussian process X with mean zero. Noises are immutable, and equal when their parameters are."""
+
+    def covariance(self, s: Any, t: Any) -> Any:
+        """E X(s) X(t), for times or arrays of times that broadcast."""
+        try:
+            s, t = np.broadcast_arrays(np.asarray(s, dtype=float), np.asarray(t, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"s and t must be times, or arrays of times that broadcast: {error}") from error
+        if not np.all((s >= 0) & (t >= 0) & np.isfinite(s + t)):
+            raise InputError("s and t must be finite and not negative: a noise starts at time 0.")
+        return np.asarray(self._covariance(s, t))[()]
+
+    @abstractmethod
+    def _covariance(self, s: Array, t: Array) -> Array: ...
+
+    @abstractmethod
+    def _increments(self, grid: Array) -> Increments: ...
+
+    @abstractmethod
+    def _operator_norm_squared(self, t_end: float) -> float | None:
+        """A bound on Var ∫ f dX / ∫ f² dt over (0, t_end), which is ‖K‖², or None if there is none."""
+
+
+@dataclass(frozen=True)
+class White(Noise):
+    """White noise: X is Brownian motion, and the equation is Itô's."""
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        return np.minimum(s, t)
+
+    def _increments(self, grid: Array) -> Increments:
+        return Independent(grid)
+
+    def _operator_norm_squared(self, t_end: float) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class OrnsteinUhlenbeck(Noise):
+    """X itself is an Ornstein–Uhlenbeck process: dX = −rate X dt + dW, X(0) = 0.
+
+    For a forcing dX/dt that is such a process, use `Exponential`.
+    """
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rate", number_between("rate", self.rate))
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        return np.exp(-self.rate * np.abs(t - s)) * relaxed(2 * self.rate, np.minimum(s, t))
+
+    def _increments(self, grid: Array) -> Increments:
+        return ornstein_uhlenbeck_increments(self.rate, grid)
+
+    def _operator_norm_squared(self, t_end: float) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Fractional(Noise):
+    """X is fractional Brownian motion, with Var X(t) = t^(2 hurst) and 0 < hurst < 1."""
+
+    hurst: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hurst", number_between("hurst", self.hurst, 0.0, 1.0))
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        early = np.minimum(s, t)
+        return (early ** (2 * self.hurst) + power_rise(2 * self.hurst, np.abs(t - s), early)) / 2
+
+    def _increments(self, grid: Array) -> Increments:
+        return fractional_increments(self.hurst, grid)
+
+    def _operator_norm_squared(self, t_end: float) -> float | None:
+        return 2 * self.hurst * t_end ** (2 * self.hurst - 1) if self.hurst >= 0.5 else None
+
+
+@dataclass(frozen=True)
+class Exponential(Noise):
+    """Coloured noise: dX/dt is stationary, with covariance exp(−|t − s| / θ) / 2θ for θ = correlation_time."""
+
+    correlation_time: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "correlation_time", number_between("correlation_time", self.correlation_time))
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        theta, early = self.correlation_time, np.minimum(s, t)
+        carried = theta / 2 * np.expm1(-early / theta) * np.expm1(-np.abs(t - s) / theta)
+        return exponential_variance(theta, early) + carried
+
+    def _increments(self, grid: Array) -> Increments:
+        return exponential_increments(self.correlation_time, grid)
+
+    def _operator_norm_squared(self, t_end: float) -> float:
+        # Schur's test: the largest integral of the covariance of dX/dt over one of its times.
+        return -math.expm1(-t_end / (2 * self.correlation_time))
+
+
+@dataclass(frozen=True, repr=False)
+class Custom(Noise):
+    """A noise given by a user's function, known to us only through its covariance matrix on a grid."""
+
+    _function: TimeFunction
+
+    def _keep(self, name: str, function: TimeFunction) -> None:
+        if not callable(function):
+            raise InputError(f"{name} must be a function of two times; got {function!r}.")
+        object.__setattr__(self, "_function", function)
+
+    def __hash__(self) -> int:
+        return hash(type(self))  # The function may be an object that has no hash.
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({getattr(self._function, '__name__', type(self._function).__name__)})"
+
+    @abstractmethod
+    def _matrix(self, grid: Array) -> Array:
+        """The covariance of X at increasing times that start from 0."""
+
+    def _require_few(self, steps: int) -> None:
+        if steps > DENSE_LIMIT:
+            raise InputError(
+                f"{self!r} needs its full covariance matrix, so it takes at most {DENSE_LIMIT} time steps; got "
+                f"{steps}. Use fewer, or one of White, OrnsteinUhlenbeck, Fractional and Exponential, which take any."
+            )
+
+    def _increments(self, grid: Array) -> Factored:
+        self._require_few(grid.size - 1)
+        matrix = self._matrix(grid)
+        increments = Factored(grid, np.diff(covariance_factor(matrix, grid), axis=0))
+        if increments.path_variance().max() < 1e-10 * matrix[0, 0]:
+            warn_accuracy(
+                f"{self!r} hardly changes over (0, {grid[-1]:g}), so its increments are lost to rounding. "
+                "Give the covariance of X(t) − X(0) instead."
+            )
+        return increments
+
+    def _operator_norm_squared(self, t_end: float) -> float | None:
+        """Extrapolated from three grids, with a margin. No finite number of values could prove it."""
+        factor = self._increments(np.linspace(0.0, t_end, 513)).factor
+        norms, roughness = [], []
+        for steps in (128, 256, 512):
+            coarse = factor.reshape(steps, 512 // steps, factor.shape[1]).sum(axis=1)
+            quotients = coarse @ coarse.T * (steps / t_end)
+            norms.append(eigvalsh(quotients)[-1])
+            roughness.append(quotients.diagonal().max())
+        return None if _limit(*roughness) is None else _limit(*norms)
+
+
+def _limit(coarse: float, middle: float, fine: float) -> float | None:
+    """A value above the limit of a sequence whose rises shrink geometrically, or None if they do not."""
+    rise = fine - middle
+    if rise <= 1e-9 * fine:
+        return float(fine * (1 + 1e-8))
+    return float(fine + 6 * rise) if rise <= 0.75 * (middle - coarse) else None
+
+
+class Gaussian(Custom):
+    """Any Gaussian process, given by `covariance(s, t)` = E X(s) X(t). Only its increments matter."""
+
+    def __init__(self, covariance: TimeFunction) -> None:
+        self._keep("covariance", covariance)
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        return evaluate("covariance", self._function, s, t)
+
+    def _matrix(self, grid: Array) -> Array:
+        blocks = np.array_split(grid, 1 + grid.size**2 // 2**20)
+        return np.vstack([self._covariance(block[:, None], grid) for block in blocks])
+
+
+class Volterra(Custom):
+    """X(t) = ∫ kernel(t, s) dW(s) over (0, t). The kernel may be singular at s = 0 and at s = t."""
+
+    def __init__(self, kernel: TimeFunction) -> None:
+        self._keep("kernel", kernel)
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        grid = np.union1d(0.0, [s, t])
+        self._require_few(grid.size - 1)
+        return self._matrix(grid)[np.searchsorted(grid, s), np.searchsorted(grid, t)]
+
+    def _matrix(self, grid: Array) -> Array:
+        if grid.size == 1:
+            return np.zeros((1, 1))
+        return np.pad(kernel_covariance(self._function, grid[1:]), (1, 0))

@@ -1,0 +1,103 @@
+"""The covariance matrix D of a noise's increments: what every form of it offers, and the two plainest forms."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+
+#: The most time steps for which a full covariance matrix is formed.
+DENSE_LIMIT = 5000
+
+
+class Increments(ABC):
+    """The covariance D of the increments of X over the steps of `grid`."""
+
+    def __init__(self, grid: Array, diagonal: Array, path_variance: Array) -> None:
+        self.grid = grid
+        self._diagonal = diagonal
+        self._path_variance = path_variance
+
+    def diagonal(self) -> Array:
+        """The variance of each increment, shape (steps,)."""
+        return self._diagonal.copy()
+
+    def path_variance(self) -> Array:
+        """Var(X(t) − X(0)) at each point of the grid, shape (steps + 1,)."""
+        return self._path_variance.copy()
+
+    @abstractmethod
+    def dot(self, columns: Array) -> Array:
+        """D @ columns, for real columns of shape (steps, k)."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Independent draws of the increments, shape (steps, count)."""
+
+
+class Independent(Increments):
+    """The increments of Brownian motion."""
+
+    def __init__(self, grid: Array) -> None:
+        super().__init__(grid, np.diff(grid), grid)
+
+    def dot(self, columns: Array) -> Array:
+        return self._diagonal[:, None] * columns
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return np.sqrt(self._diagonal)[:, None] * rng.standard_normal((count, self._diagonal.size)).T
+
+
+class Factored(Increments):
+    """D = factor @ factor.T, which rounding cannot make indefinite."""
+
+    def __init__(self, grid: Array, factor: Array) -> None:
+        path = np.cumsum(factor, axis=0)
+        super().__init__(grid, np.einsum("ij,ij->i", factor, factor), np.append(0.0, np.einsum("ij,ij->i", path, path)))
+        self.factor = factor
+
+    def dot(self, columns: Array) -> Array:
+        return self.factor @ (self.factor.T @ columns)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.factor @ rng.standard_normal((count, self.factor.shape[1])).T
+
+
+def covariance_factor(covariance: Array, times: Array) -> Array:
+    """F with F @ F.T = covariance, less the directions that are mere rounding. Refuses what is no covariance."""
+    variances = covariance.diagonal()
+    largest = np.abs(covariance).max()
+    if largest == 0:
+        return np.zeros((times.size, 0))
+    if variances.min() < -1e-9 * largest:
+        at = variances.argmin()
+        raise InputError(
+            f"covariance(t, t) is {variances[at]:g} at t = {times[at]:g}, but a variance cannot be negative."
+        )
+    scale = np.sqrt(np.maximum(variances, 1e-6 * largest))
+    scaled = covariance / scale[:, None]
+    scaled /= scale
+    _require_symmetry(scaled, times)
+    # Pivoting on rounding errors magnifies them, so a formula that loses digits needs a coarser cut.
+    for cut in (1e-14, 1e-11, 1e-8):
+        packed, pivots, rank, _ = dpstrf(scaled, tol=cut, lower=1)
+        factor = np.tril(packed[:, :rank])[np.argsort(pivots)]
+        rest = pivots[rank:] - 1
+        if np.abs(scaled[np.ix_(rest, rest)] - factor[rest] @ factor[rest].T).max(initial=0.0) <= 100 * cut:
+            return scale[:, None] * factor
+    raise InputError(
+        f"covariance(s, t) is not positive semidefinite on (0, {times[-1]:g}): it gives some combination of values "
+        "of X a negative variance. It must be E X(s) X(t) for a process X; check the formula and its parameters."
+    )
+
+
+def _require_symmetry(matrix: Array, times: Array) -> None:
+    gap = matrix - matrix.T
+    row, column = np.unravel_index(gap.argmax(), gap.shape)
+    if gap[row, column] > 1e-7:
+        raise InputError(
+            f"covariance(s, t) is not symmetric: it changes when s = {times[row]:g} and t = {times[column]:g} are "
+            "swapped. It must be E X(s) X(t), for s on either side of t."
+        )
