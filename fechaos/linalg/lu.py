@@ -4,34 +4,154 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fechaos.checks import Array
-from fechaos.errors import InputError
+from fechaos.errors import InputError, warn_accuracy
+from fechaos.linalg.analysis import Analysis
+from fechaos.linalg.elimination import square_matrix
+from fechaos.linalg.factor import Rows, factor
+from fechaos.linalg.pivoting import PivotedLU, singular_error
+from fechaos.linalg.residual import judge
+from fechaos.linalg.sweeps import sweep
+from fechaos.linalg.threads import Threads
 
+__all__ = ["Analysis", "BlockLU"]
 
-class Analysis:
-    """The symbolic work for an ordered pattern."""
-
-    def __init__(self, pattern: Any) -> None:
-        self.factor_entries = 20 * pattern.nnz
-        self.factor_bytes = 8 * self.factor_entries
+_WIDEST_PANEL = 64
+_THREAD_WORK = 10**6  # entries times right-hand sides from which a second thread pays
+_ROUNDING = 50 * np.finfo(float).eps  # the backward error allowed, for each root of the length of the longest sum
+_DOUBTFUL = 1e-8
+_MOST_EXTRA_FILL = 6  # over SuperLU's entries; past this its own solve is as quick as ours
 
 
 class BlockLU:
-    """The factors of an ordered matrix."""
+    """The factors of a square sparse matrix whose unknowns are already in a good order.
+
+    `analysis` saves the symbolic work, and is ignored if the matrix has entries outside its pattern. `entries` counts
+    the numbers stored. If diagonal pivots fail a residual check, SuperLU chooses others, and `pivoted` is true.
+    """
 
     def __init__(self, matrix: Any, analysis: Analysis | None = None) -> None:
-        try:
-            self._lu = splu(sp.csc_array(matrix, dtype=float), permc_spec="NATURAL", diag_pivot_thresh=0.1)
-        except RuntimeError as error:
-            raise InputError("The matrix is singular.") from error
-        self.entries = self._lu.nnz
+        rows = _checked_rows(matrix)
+        self.size = len(rows.starts) - 1
+        plain = _DiagonalLU(rows, analysis)
+        verdict = judge(rows, plain.solve_panel)
+        self.pivoted = verdict.backward_error > plain.rounding
+        if self.pivoted:
+            del plain
+        elif verdict.singular:
+            raise singular_error()
+        self._solver = _factor_with_pivoting(rows) if self.pivoted else plain
+        self.entries = self._solver.entries
 
     def solve_panel(self, panel: Array) -> None:
-        """Overwrite a C-contiguous (n, width) array with the solution."""
-        panel[:] = self._lu.solve(panel)
+        """Overwrite a C-contiguous float64 (n, width) array with the solution. Several threads may call at once."""
+        if panel.ndim != 2 or len(panel) != self.size or panel.dtype != np.float64 or not panel.flags.carray:
+            raise InputError(
+                f"A panel must be a writable, C-contiguous float64 array of shape ({self.size}, width); "
+                f"got {panel.dtype} of shape {panel.shape}. Use solve for other arrays."
+            )
+        if panel.size:
+            self._solver.solve_panel(panel)
 
-    def solve(self, rhs: Array) -> Array:
-        """The solution, as a new array."""
-        return np.ascontiguousarray(self._lu.solve(np.asarray(rhs, dtype=float)))
+    def solve(self, rhs: Any) -> Array:
+        """The solution for `rhs` of shape (n,) or (n, k), as a new array."""
+        rhs = np.asarray(rhs)
+        if rhs.ndim not in (1, 2) or len(rhs) != self.size or rhs.dtype.kind not in "biuf":
+            raise InputError(
+                f"The right-hand side must be real, of shape ({self.size},) or ({self.size}, k); "
+                f"got {rhs.dtype} of shape {rhs.shape}."
+            )
+        count = 1 if rhs.ndim == 1 else rhs.shape[1]
+        threads = Threads()
+        width = _panel_width(count, threads.count if self.entries * count >= _THREAD_WORK else 1)
+        if width >= count:
+            solution = np.array(rhs, dtype=np.float64, order="C")
+            self.solve_panel(solution.reshape(self.size, count))
+            return solution
+        solution = np.empty(rhs.shape)
+
+        def solve_from(start: int) -> None:
+            panel = np.array(rhs[:, start : start + width], dtype=np.float64, order="C")
+            self.solve_panel(panel)
+            solution[:, start : start + width] = panel
+
+        with threads:
+            threads.map(solve_from, range(0, count, width))
+        return solution
+
+
+class _DiagonalLU:
+    """Our own factors, with the pivots on the diagonal."""
+
+    def __init__(self, rows: Rows, analysis: Analysis | None) -> None:
+        size = len(rows.starts) - 1
+        if analysis is not None and analysis.size != size:
+            raise InputError(f"The analysis is for {analysis.size} unknowns, but the matrix has {size}.")
+        while analysis is None or (factors := factor(rows, analysis)) is None:
+            analysis = Analysis(_as_matrix(rows))
+        self._blocks, self._factors = analysis.blocks, factors
+        self.entries = analysis.triangle_entries * (1 if factors.lower is factors.upper else 2)
+        self.rounding = float(_ROUNDING * analysis.tallest**0.5)
+
+    def solve_panel(self, panel: Array) -> None:
+        sweep(self._blocks, self._factors, panel)
+
+
+class _ReorderedLU:
+    """Our own factors of a matrix whose rows and columns were moved to bring good pivots to the diagonal."""
+
+    def __init__(self, moved: _DiagonalLU, row_order: Array, column_order: Array) -> None:
+        self._moved, self._row_order, self._column_order = moved, row_order, column_order
+        self.entries = moved.entries
+
+    def solve_panel(self, panel: Array) -> None:
+        work = panel.take(self._row_order, axis=0)
+        self._moved.solve_panel(work)
+        panel[self._column_order] = work
+
+
+def _factor_with_pivoting(rows: Rows) -> _ReorderedLU | PivotedLU:
+    """Factor again with SuperLU's pivots, for our faster sweeps. Keep SuperLU's factors if ours are larger or worse."""
+    matrix = _as_matrix(rows)
+    superlu = PivotedLU(matrix)
+    verdict = judge(rows, superlu.solve_panel)
+    if verdict.singular:
+        raise singular_error()
+    row_order, column_order = superlu.orders()
+    moved = matrix[row_order][:, column_order]
+    analysis = Analysis(moved)
+    if analysis.factor_entries <= _MOST_EXTRA_FILL * superlu.entries:
+        plain = _DiagonalLU(_checked_rows(moved), analysis)
+        ours = _ReorderedLU(plain, row_order, column_order)
+        if judge(rows, ours.solve_panel).backward_error <= max(plain.rounding, min(verdict.backward_error, _DOUBTFUL)):
+            return ours
+    if verdict.backward_error > _DOUBTFUL:
+        warn_accuracy(
+            f"Solves with the system matrix leave a relative residual of {verdict.backward_error:.0e}. "
+            "Choose units in which the unknowns are of like size."
+        )
+    return superlu
+
+
+def _panel_width(count: int, threads: int) -> int:
+    """A multiple of four columns that gives each thread the same number of panels."""
+    panels = threads * max(1, -(-count // (threads * _WIDEST_PANEL)))
+    return 4 * -(-count // (4 * panels))
+
+
+def _checked_rows(matrix: Any) -> Rows:
+    rows = square_matrix(matrix)
+    if rows.dtype.kind not in "biuf":
+        raise InputError(f"Only a real matrix can be factored; got {rows.dtype}.")
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    if not np.isfinite(rows.data).all():
+        raise InputError("The system matrix holds NaN or infinity. Check the coefficients, operators and mesh.")
+    return Rows(rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data.astype(np.float64))
+
+
+def _as_matrix(rows: Rows) -> Any:
+    size = len(rows.starts) - 1
+    return sp.csr_array((rows.values, rows.columns, rows.starts.astype(np.int32)), shape=(size, size))

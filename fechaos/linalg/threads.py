@@ -116,7 +116,7 @@ class _Job:
         try:
             while not self._errors and (taken := self._take()):
                 self._results[taken[0]] = self._function(taken[1])
-        except Exception as error:
+        except BaseException as error:
             self._errors.append(error)
         finally:
             _current.job = None

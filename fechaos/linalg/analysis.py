@@ -1,0 +1,104 @@
+"""The layout of the factors, found from the pattern alone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fechaos.checks import Array
+from fechaos.linalg.compile import kernel
+from fechaos.linalg.elimination import elimination_tree, graph_of
+from fechaos.linalg.tiles import STRIP
+
+WIDEST = 32  # columns in a block: their rows of a panel stay in the first-level cache
+_STRIP_OVERHEAD = 4  # the cost of starting a strip, in steps of its inner loop
+
+
+class Blocks(NamedTuple):
+    """A triangular factor as dense blocks of adjacent columns.
+
+    Block b has the columns `first[b]:first[b + 1]` and the rows `rows[row_start[b]:row_start[b + 1]]`, which rise and
+    begin with those columns. Its entries lie row by row from `offset[b]`. The last block comes first in memory, so that
+    each sweep moves through it in one direction.
+    """
+
+    first: Array
+    row_start: Array
+    rows: Array
+    offset: Array
+    owner: Array  # the block of each column
+
+
+class Analysis:
+    """The symbolic work for an ordered matrix. It serves every matrix whose entries lie within `pattern`.
+
+    `factor_entries` and `factor_bytes` are for both triangles. A symmetric matrix needs half.
+    """
+
+    def __init__(self, pattern: Any) -> None:
+        graph = graph_of(pattern)
+        parent, counts = elimination_tree(graph)
+        self.size = len(parent)
+        first = np.zeros(self.size + 1, np.int64)
+        first = first[: _find_blocks(parent, counts, first) + 1].copy()
+        widths, last = np.diff(first), first[1:] - 1
+        heights = widths + counts[last] - 1
+        row_start = np.concatenate([[0], np.cumsum(heights)])
+        owner = np.repeat(np.arange(len(widths), dtype=np.int64), widths)
+        entries = int(widths @ heights)
+        rows = np.empty(row_start[-1], np.int32)
+        _list_rows(
+            *graph, owner, np.append(owner, -1)[parent[last]], row_start[:-1].copy(), np.full_like(last, -1), rows
+        )
+        self.blocks = Blocks(first, row_start, rows, entries - np.cumsum(widths * heights), owner)
+        self.tallest = int(heights.max(initial=0))
+        self.triangle_entries = entries + STRIP * WIDEST  # a strip may read past the last block
+        self.factor_entries = 2 * self.triangle_entries
+        self.factor_bytes = 8 * (self.factor_entries + self.size) + sum(array.nbytes for array in self.blocks)
+
+
+@kernel
+def _sweep_cost(width: int, below: int) -> int:
+    """The inner steps that both sweeps spend on a block."""
+    forward = (width + below + STRIP - 1) // STRIP * (width + _STRIP_OVERHEAD)
+    backward = (width + STRIP - 1) // STRIP * (width + below + _STRIP_OVERHEAD)
+    return forward + backward + 2 * _STRIP_OVERHEAD
+
+
+@kernel
+def _find_blocks(parent: Array, counts: Array, first: Array) -> int:
+    """Join runs of columns with the same rows, and join children to them where storing some zeros saves time."""
+    blocks = end = np.int64(0)
+    while end < len(parent):
+        start, end = end, end + 1
+        while end < len(parent) and end - start < WIDEST:
+            if parent[end - 1] != end or counts[end - 1] != counts[end] + 1:
+                break
+            end += 1
+        below = counts[end - 1] - 1
+        while blocks > 0 and parent[start - 1] < end and end - first[blocks - 1] <= WIDEST:
+            child = first[blocks - 1]
+            apart = _sweep_cost(start - child, counts[start - 1] - 1) + _sweep_cost(end - start, below)
+            if _sweep_cost(end - child, below) > apart:
+                break
+            blocks, start = blocks - 1, child
+        first[blocks], first[blocks + 1] = start, end
+        blocks += 1
+    return int(blocks)
+
+
+@kernel
+def _list_rows(
+    starts: Array, neighbours: Array, owner: Array, parent: Array, free: Array, latest: Array, rows: Array
+) -> None:
+    """Add each row to its own block, and to those on the paths that lead there from its entries."""
+    for row in range(len(owner)):
+        block = owner[row]
+        rows[free[block]], latest[block] = row, row
+        free[block] += 1
+        for entry in range(starts[row], starts[row + 1]):
+            if neighbours[entry] < row:
+                block = owner[neighbours[entry]]
+                while latest[block] != row:
+                    rows[free[block]], latest[block] = row, row
+                    free[block] += 1
+                    block = parent[block]
