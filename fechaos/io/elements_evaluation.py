@@ -1,0 +1,61 @@
+"""Values of finite element fields at places given by a cell and reference coordinates."""
+
+import copy
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+
+from fechaos.checks import Array
+
+
+def cell_geometry(shape: skfem.Element, nodes: Array, local: Array) -> tuple[Array, Array]:
+    """Positions (dim, cells) and Jacobians (cells, dim, dim) of cells with `nodes` (dim, nodes, cells) at `local`."""
+    dim, count, cells = nodes.shape
+    position, jacobian = np.zeros((dim, cells)), np.zeros((dim, dim, cells))
+    for node in range(count):
+        value, gradient = shape.lbasis(local, node)
+        position += nodes[:, node] * value
+        jacobian += nodes[:, node, None] * gradient
+    return position, jacobian.transpose(2, 0, 1)
+
+
+def evaluation_matrix(basis: skfem.CellBasis, cells: Array, local: Array) -> tuple[sp.csr_array, int]:
+    """The matrix from degrees of freedom to values, one component after another, and the number of components."""
+    element, mapping = _without_cache(basis.elem), copy.copy(basis.mapping)
+    mapping._cache = {}  # scikit-fem would keep these Jacobians for as long as the mesh lives
+    rows, columns, entries = [], [], []
+    for number, dofs in enumerate(basis.dofs.element_dofs):
+        parts = element.gbasis(mapping, local[:, :, None], number, tind=cells)
+        values = np.vstack([np.asarray(part).reshape(-1, len(cells)) for part in parts])
+        if _is_scale_free(element):
+            values = np.where(np.abs(values) < 1e-14, 0.0, values)  # so that a node sees its own value only
+        row = np.flatnonzero(values)
+        rows.append(row)
+        columns.append(dofs[cells[row % len(cells)]])
+        entries.append(values.ravel()[row])
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return sp.csr_array((np.concatenate(entries), places), shape=(values.size, basis.N)), len(values)
+
+
+def leaf_elements(element: skfem.Element) -> list[skfem.Element]:
+    """The elements that a vector, composite or broken element is made of."""
+    if isinstance(element, skfem.ElementComposite):
+        return [leaf for part in element.elems for leaf in leaf_elements(part)]
+    if isinstance(element, skfem.ElementVector | skfem.ElementDG):
+        return leaf_elements(element.elem)
+    return [element]
+
+
+def _is_scale_free(element: skfem.Element) -> bool:
+    return all(isinstance(leaf, skfem.ElementH1) for leaf in leaf_elements(element))
+
+
+def _without_cache(element: skfem.Element) -> skfem.Element:
+    """`ElementLinePp` returns its last values whenever the number of points is the same, so work on a blank copy."""
+    if not any(isinstance(leaf, skfem.ElementLinePp) for leaf in leaf_elements(element)):
+        return element
+    element = copy.deepcopy(element)
+    for leaf in leaf_elements(element):
+        leaf.P = np.zeros((0, 0))
+    return element

@@ -1,0 +1,65 @@
+"""Checks of the arguments that the statistics take."""
+
+from typing import Any
+
+import numpy as np
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+
+
+def finite_array(name: str, value: Any) -> Array:
+    """`value` as an array of finite real numbers."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be an array of numbers, with rows of equal length.") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be made of real numbers; got {value!r:.80}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, but there is a NaN or an infinity.")
+    return array.astype(float, copy=False)
+
+
+def probabilities(name: str, value: Any) -> Array:
+    """`value` as an array of numbers from 0 to 1."""
+    array = finite_array(name, value)
+    if ((array < 0) | (array > 1)).any():
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95; got {value!r:.80}.")
+    return array
+
+
+def characteristic_set(index: Any) -> list[tuple[int, int]]:
+    """`index` as a sorted list of pairs (term, mode)."""
+    try:
+        pairs = np.array(list(index))
+    except (TypeError, ValueError):
+        pairs = np.array([None])
+    if len(pairs) and (pairs.dtype.kind not in "iu" or pairs.shape[1:] != (2,) or pairs.min() < 0):
+        raise InputError(
+            "An index is a list of pairs (term, mode) counted from 0, such as [(0, 0), (0, 1)], "
+            f"or [] for the mean; got {index!r:.80}."
+        )
+    return sorted((int(term), int(mode)) for term, mode in pairs)
+
+
+def saved_position(times: Array, t: Any) -> int:
+    """Where `t` stands in the saved `times`, allowing for rounding. None means the last."""
+    if t is None:
+        return len(times) - 1
+    wanted = finite_array("t", t)
+    if wanted.ndim:
+        raise InputError(f"t must be one saved time; got {t!r:.80}.")
+    position = int(np.argmin(np.abs(times - wanted)))
+    if abs(times[position] - wanted) > 1e-9 * times[position] + 1e-15 * times[-1]:
+        raise InputError(
+            f"t = {float(wanted):.12g} was not saved. The saved times are {listed_times(times, 40, 12)}. "
+            "Add it to `times` and run again."
+        )
+    return position
+
+
+def listed_times(times: Array, most: int, digits: int = 6) -> str:
+    """The times as text, with the middle left out if there are over `most`."""
+    words = [f"{time:.{digits}g}" for time in times]
+    return ", ".join(words if len(words) <= most else [*words[: most // 2], "...", *words[-(most // 2) :]])

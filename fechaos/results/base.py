@@ -1,0 +1,126 @@
+"""What every kind of solution can do, given frames and a way to sample."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+
+from fechaos.checks import Array, one_of
+from fechaos.errors import InputError
+from fechaos.fem.triple import Triple
+from fechaos.results.arguments import saved_position
+from fechaos.results.frame import Frame, chunks
+from fechaos.results.locator import Locator
+from fechaos.results.probing import functional_view, point_view
+from fechaos.results.report import Report
+from fechaos.results.statistics import Quantity, Statistics
+from fechaos.results.view import View
+
+Sampler = Callable[[View], Iterator[Array]]
+
+
+class BaseSolution(Statistics):
+    """A random field at saved times. Fields are arrays over all degrees of freedom of `basis`."""
+
+    def __init__(
+        self, basis: skfem.CellBasis, times: Any, frames: Sequence[Frame], report: Report, triple: Triple | None = None
+    ) -> None:
+        self._basis = basis
+        self._times = np.array(times, dtype=float)
+        self._frames = list(frames)
+        self._report = report
+        self._triple = Triple(basis) if triple is None else triple
+        self._view = View.whole(int(basis.N))
+        self._grams: dict[tuple[int, str], Array] = {}
+
+    @property
+    def basis(self) -> skfem.CellBasis:
+        """The scikit-fem basis of the fields."""
+        return self._basis
+
+    @property
+    def rank(self) -> int | None:
+        """The dimension of the subspace that the run used, or None for the full mesh."""
+        return self._report.rank
+
+    @property
+    def indices(self) -> list[list[tuple[int, int]]]:
+        """The kept indices."""
+        raise _no_expansion("indices")
+
+    def total_variance(self, t: float | None = None) -> float:
+        """The integral of the variance over the domain."""
+        return float(self._squared_norms(self._frame(t).compact, "L2").sum())
+
+    def mean_square(self, t: float | None = None, norm: str = "L2") -> float:
+        """E‖u‖² in the norm "L2", "H1" or "H-1"."""
+        frame, norm = self._frame(t).compact, one_of("norm", norm, ("L2", "H1", "H-1"))
+        return float(self._triple.squared_norms(frame.mean[:, None], norm)[0] + self._squared_norms(frame, norm).sum())
+
+    def at(self, points: Any) -> Quantity:
+        """The statistics of u at `points`, of shape (dim, count). If u has components, they make a first axis."""
+        return Quantity(self, point_view(self._locator, points))
+
+    def functional(self, form: Any, *, boundary: str | None = None) -> Quantity:
+        """The statistics of one number that is linear in u, such as an average or a flux.
+
+        `form` is a `skfem.LinearForm`, a `skfem.Functional` of `w.u`, or a weight for each degree of freedom.
+        A form is integrated over the domain, or over the named `boundary`.
+        """
+        return Quantity(self, functional_view(self._basis, form, boundary))
+
+    @abstractmethod
+    def _sampler(self, position: int, count: int, seed: int) -> Sampler:
+        """A function from a view to chunks (samples, view.size) of bounded size, `count` samples in all.
+
+        It is called with one view after another, and must give the same realisations each time.
+        """
+
+    def _row(self, index: list[tuple[int, int]]) -> int:
+        """The number of a kept index: 0 for the mean, and i + 1 for row i of the frames."""
+        raise _no_expansion("coefficient")
+
+    def _rows_by_noise(self, rows: int, total: bool) -> list[Array]:
+        """For each noise, those of the first `rows` rows that depend on it alone, or with `total` at all."""
+        raise _no_expansion("sobol")
+
+    def _realize(self, position: int, view: View, increments: Any, grid: Any) -> Array:
+        """The flat values of `view` for a recorded noise."""
+        raise _no_expansion("realize")
+
+    @property
+    def _solution(self) -> "BaseSolution":
+        return self
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._basis)
+
+    def _position(self, t: float | None) -> int:
+        return saved_position(self._times, t)
+
+    def _squared_norms(self, frame: Frame, norm: str) -> Array:
+        """The squared norm of each row of one of this solution's frames."""
+        norms = np.empty(len(frame.weights))
+        for part in chunks(*frame.weights.shape):
+            rows = frame.weights[part]
+            if frame.vectors is None:
+                norms[part] = self._triple.squared_norms(rows.T, norm)
+            else:
+                norms[part] = np.einsum("ij,ij->i", rows @ self._gram(frame.vectors, norm), rows)
+        return norms
+
+    def _gram(self, vectors: Array, norm: str) -> Array:
+        key = (id(vectors), norm)
+        if key not in self._grams:
+            self._grams[key] = self._triple.gram(vectors, norm)
+        return self._grams[key]
+
+
+def _no_expansion(name: str) -> InputError:
+    return InputError(
+        f"`{name}` needs one global chaos expansion, which `march` does not keep. Use `solve` for this statistic."
+    )

@@ -1,0 +1,65 @@
+"""A random field at one time, as a mean and uncorrelated rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fechaos.checks import Array
+
+CHUNK = 1 << 22  # numbers in one temporary array
+
+
+def chunks(count: int, width: int, budget: int | None = None) -> Iterator[slice]:
+    """Slices that cover `count` rows of `width` numbers, each within the budget or a single row."""
+    step = max(1, (budget or CHUNK) // max(1, width))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The field mean + Σ_i η_i row_i, for orthonormal random variables η_i of mean zero.
+
+    Row i is `vectors @ weights[i]`, or `weights[i]` itself where `vectors` is None.
+    """
+
+    mean: Array  # (dofs,)
+    weights: Array  # (rows, rank)
+    vectors: Array | None = None  # (dofs, rank)
+
+    def expand(self, weights: Array) -> Array:
+        """The fields, one to a row, that these combinations of the vectors stand for."""
+        return weights if self.vectors is None else weights @ self.vectors.T
+
+    @cached_property
+    def compact(self) -> "Frame":
+        """A frame with the same covariance, and no more rows than vectors."""
+        return self if self.vectors is None else Frame(self.mean, _triangle(self.weights), self.vectors)
+
+    def variance(self, rows: Array | None = None) -> Array:
+        """The variance that the numbered rows hold, by default all."""
+        variance = np.zeros(len(self.mean))
+        if self.vectors is None:
+            for weights in _row_chunks(self.weights, rows):
+                variance += np.einsum("ij,ij->j", weights, weights)
+            return variance
+        triangle = self.compact.weights if rows is None else _triangle(self.weights, rows)
+        for part in chunks(len(variance), len(triangle)):
+            fields = self.vectors[part] @ triangle.T
+            variance[part] = np.einsum("ij,ij->i", fields, fields)
+        return variance
+
+
+def _row_chunks(weights: Array, rows: Array | None) -> Iterator[Array]:
+    for part in chunks(len(weights if rows is None else rows), weights.shape[1]):
+        yield weights[part if rows is None else rows[part]]
+
+
+def _triangle(weights: Array, rows: Array | None = None) -> Array:
+    """R of the rows' QR. Unlike their Gram matrix, it keeps small variances accurate and never negative."""
+    triangle = weights[:0]
+    for block in _row_chunks(weights, rows):
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    return triangle

@@ -1,0 +1,169 @@
+"""The statistics that a solution, its point values and its functionals have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fechaos.checks import Array, whole_number
+from fechaos.errors import MemoryLimitError
+from fechaos.results.arguments import characteristic_set, finite_array, probabilities
+from fechaos.results.frame import Frame, chunks
+from fechaos.results.probing import point_view
+from fechaos.results.view import View
+
+if TYPE_CHECKING:
+    from fechaos.results.base import BaseSolution
+
+SAMPLES = 10_000  # behind a quantile or an exceedance, unless the user says otherwise
+SORTED_AT_ONCE = 1 << 24  # numbers
+
+
+class Statistics(ABC):
+    """Statistics of linear quantities of the solution. `t` is a saved time, by default the last."""
+
+    _view: View
+
+    @property
+    @abstractmethod
+    def _solution(self) -> "BaseSolution":
+        """The solution that `_view` looks at."""
+
+    @property
+    def times(self) -> Array:
+        """The saved times, starting with 0."""
+        return self._solution._times.copy()
+
+    def mean(self, t: float | None = None) -> Any:
+        """The expected value."""
+        return self._view.arranged(self._view.of_rows(self._frame(t).mean[None])[0] + self._view.offset)
+
+    def variance(self, t: float | None = None) -> Any:
+        """The variance, from the coefficients."""
+        variance = np.empty(self._view.size)
+        for part, piece in self._view.pieces(self._frame(t).compact):
+            variance[part] = piece.variance()
+        return self._view.arranged(variance)
+
+    def std(self, t: float | None = None) -> Any:
+        """The standard deviation."""
+        return self.variance(t) ** 0.5
+
+    def covariance(self, point: Any, t: float | None = None) -> Any:
+        """The covariance with u at `point`. If u has several components, they make a new first axis."""
+        return self._covariance(point_view(self._solution._locator, point, single=True), t)
+
+    def coefficient(self, index: Sequence[tuple[int, int]], t: float | None = None) -> Any:
+        """The chaos coefficient of `index`: pairs (term, mode) in any order, or [] for the mean."""
+        row, frame = self._solution._row(characteristic_set(index)), self._frame(t)
+        if row == 0:
+            return self.mean(t)
+        field = frame.expand(frame.weights[row - 1 : row]) if row <= len(frame.weights) else 0.0 * frame.mean[None]
+        return self._view.arranged(self._view.of_rows(field)[0].copy())
+
+    def sobol(self, t: float | None = None, total: bool = False) -> Array:
+        """Each noise's share of the variance, along a new first axis, and 0 where there is no variance.
+
+        The share is that of the noise acting alone; with `total`, its interactions with the others count too.
+        """
+        frame = self._frame(t)
+        groups = self._solution._rows_by_noise(len(frame.weights), total)
+        held = np.empty((len(groups), self._view.size))
+        for part, piece in self._view.pieces(frame):
+            for noise, rows in enumerate(groups):
+                held[noise, part] = piece.variance(rows)
+        variance = np.ravel(self.variance(t))
+        above_rounding = variance > 1e-28 * variance.max(initial=0.0)
+        held /= np.where(above_rounding, variance, np.inf)
+        return self._view.arranged(np.minimum(held, 1.0, out=held))
+
+    def realize(self, increments: Any, t: float | None = None, *, grid: Any = None) -> Any:
+        """The value for a recorded noise, given by the increments of X with shape (noises, steps).
+
+        The steps are uniform over the run, or lie between the times `grid`.
+        """
+        solution = self._solution
+        return self._view.arranged(solution._realize(solution._position(t), self._view, increments, grid))
+
+    def sample(self, count: int, t: float | None = None, seed: int = 0) -> Array:
+        """`count` realisations along a new first axis. One seed gives the same ones at every time."""
+        draw = self._checked_sampler(count, t, seed)
+        return self._view.arranged(_gathered(draw(self._view), _room(count, self._view.size)))
+
+    def quantile(self, q: Any, t: float | None = None, *, count: int = SAMPLES, seed: int = 0) -> Any:
+        """The value that is not exceeded with probability `q`, from `count` samples. Several q make a first axis."""
+        q, draw = probabilities("q", q), self._checked_sampler(count, t, seed)
+        quantiles = np.empty((*q.shape, self._view.size))
+        for part in chunks(self._view.size, count, SORTED_AT_ONCE):
+            samples = _room(count, part.stop - part.start, order="F")
+            _gathered(draw(self._view.part(part)), samples).sort(axis=0)
+            quantiles[..., part] = _between_ranks(samples, q * (count - 1))
+        return self._view.arranged(quantiles)
+
+    def exceedance(self, level: Any, t: float | None = None, *, count: int = SAMPLES, seed: int = 0) -> Any:
+        """The probability of a value above `level`, from `count` samples. Several levels make a first axis."""
+        levels, draw = finite_array("level", level), self._checked_sampler(count, t, seed)
+        above = np.zeros((*levels.shape, self._view.size))
+        for part in chunks(self._view.size, count, SORTED_AT_ONCE):
+            for samples in draw(self._view.part(part)):
+                for which, value in np.ndenumerate(levels):
+                    above[which][part] += np.count_nonzero(samples > value, axis=0)
+        return self._view.arranged(above / count)
+
+    def _frame(self, t: float | None) -> Frame:
+        return self._solution._frames[self._solution._position(t)]
+
+    def _checked_sampler(self, count: int, t: float | None, seed: int) -> Any:
+        solution = self._solution
+        return solution._sampler(solution._position(t), whole_number("count", count, 1), whole_number("seed", seed, 0))
+
+    def _covariance(self, other: View, t: float | None) -> Any:
+        frame = self._frame(t).compact
+        theirs = other.of_frame(frame)
+        rows = theirs.expand(theirs.weights)
+        covariance = _room(other.size, self._view.size)
+        for part, piece in self._view.pieces(frame):
+            covariance[:, part] = piece.expand(rows.T @ piece.weights)
+        return self._view.arranged(covariance.reshape(*other.shape, self._view.size))
+
+
+class Quantity(Statistics):
+    """Point values or a functional of a solution, as `solution.at` and `solution.functional` return them."""
+
+    def __init__(self, solution: "BaseSolution", view: View) -> None:
+        self._owner, self._view = solution, view
+
+    @property
+    def _solution(self) -> "BaseSolution":
+        return self._owner
+
+    def covariance(self, point: Any = None, t: float | None = None) -> Any:
+        """The covariance with u at `point`, or without a point the matrix of these quantities' covariances."""
+        return self._covariance(self._view, t) if point is None else super().covariance(point, t)
+
+    def __repr__(self) -> str:
+        return f"<fechaos statistics of shape {self._view.shape} at {len(self.times)} saved times>"
+
+
+def _room(rows: int, columns: int, order: Any = "C") -> Array:
+    try:
+        return np.empty((rows, columns), order=order)
+    except (MemoryError, ValueError):
+        raise MemoryLimitError(
+            f"{rows:,} by {columns:,} values need {8e-9 * rows * columns:,.0f} GB of memory. "
+            "Lower the count, or look at fewer places with `at`."
+        ) from None
+
+
+def _gathered(blocks: Any, samples: Array) -> Array:
+    start = 0
+    for block in blocks:
+        samples[start : start + len(block)] = block
+        start += len(block)
+    return samples
+
+
+def _between_ranks(ordered: Array, ranks: Array) -> Array:
+    below, above = ordered[np.floor(ranks).astype(int)], ordered[np.ceil(ranks).astype(int)]
+    return below + np.asarray(ranks % 1)[..., None] * (above - below)

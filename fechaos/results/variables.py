@@ -1,0 +1,92 @@
+"""The Gaussian variables of an expansion: drawn at random, or read off a recorded noise."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+from fechaos.results.arguments import finite_array
+from fechaos.results.frame import chunks
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """How the variables of each saved time depend on the increments of the noises.
+
+    Variable v at saved time j is `weights[j][v] @ dX` for the increments dX of its term, and its covariance with them
+    is `integrals[j][v]`. Saved times that share one expansion hold the same array objects.
+    """
+
+    step_times: Array
+    steps: int  # as the user counts them: a saved time off the uniform grid adds to `step_times` only
+    noises: int
+    weights: Sequence[Array]
+    integrals: Sequence[Array]
+
+    def of_path(self, position: int, terms: Array, increments: Array, grid: Any) -> Array:
+        """The variables, which belong to `terms`, for increments between the times `grid` (None: uniform)."""
+        times = self._recorded_times(increments.shape[1], grid)
+        paths = np.cumsum(np.pad(increments[: self.noises], ((0, 0), (1, 0))), axis=1)
+        values = np.zeros(len(terms))
+        for term, path in enumerate(paths):
+            own = terms == term
+            values[own] = self.weights[position][own] @ np.diff(np.interp(self.step_times, times, path))
+        return values
+
+    def _recorded_times(self, count: int, grid: Any) -> Array:
+        end = self.step_times[-1]
+        if grid is None:
+            if count != self.steps:
+                raise InputError(
+                    f"increments must have shape (noises, steps) = ({self.noises}, {self.steps}), but there are "
+                    f"{count} for each noise. For a record on other times, pass those times as `grid`."
+                )
+            return np.linspace(0.0, end, count + 1)
+        times = finite_array("grid", grid)
+        if times.shape != (count + 1,):
+            raise InputError(f"grid must hold the {count + 1} times around the increments; got shape {times.shape}.")
+        if (np.diff(times) <= 0).any() or abs(times[0]) > 1e-12 * end or times[-1] < end * (1 - 1e-9):
+            raise InputError(f"grid must start at 0, increase, and reach the end of the run, t = {end:g}.")
+        return times
+
+
+class JointLaw:
+    """Draws the variables of any saved time so that one seed means one path of the noise."""
+
+    def __init__(self, variables: Variables, terms: Array) -> None:
+        first: dict[int, int] = {}
+        owners = [first.setdefault(id(weights), j) for j, weights in enumerate(variables.weights)]
+        distinct, self._expansion = np.unique(owners, return_inverse=True)
+        self._shape = (len(distinct), len(terms))
+        groups = [np.flatnonzero(terms == term) for term in np.unique(terms)] if len(distinct) > 1 else []
+        self._roots = [(own, _joint_root(variables, distinct, own)) for own in groups]
+
+    def draw(self, position: int, count: int, seed: int, width: int) -> Iterator[Array]:
+        """Chunks (variables, samples), small enough for the caller to hold `width` numbers for each sample."""
+        generator = np.random.default_rng(seed)
+        for part in chunks(count, max(width, self._shape[0] * self._shape[1])):
+            # A sample's normals are consecutive in the stream, so chunking does not change them.
+            normals = generator.standard_normal((part.stop - part.start, *self._shape))
+            values = normals[:, 0].T.copy()
+            for own, root in self._roots:
+                values[own] = root[self._expansion[position]] @ normals[:, :, own].reshape(len(normals), -1).T
+            yield values
+
+
+def _joint_root(variables: Variables, positions: Array, own: Array) -> Array:
+    """For each expansion, orthonormal rows that turn shared normals into one term's variables `own`."""
+    weights = np.vstack([variables.weights[j][own] for j in positions])
+    integrals = np.vstack([variables.integrals[j][own] for j in positions])
+    covariance = weights @ integrals.T
+    covariance = (covariance + covariance.T) / 2
+    for start in range(0, len(covariance), len(own)):
+        covariance[start : start + len(own), start : start + len(own)] = np.eye(len(own))
+    # The symmetric root is unique, so samples do not depend on which eigenvectors LAPACK picks.
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-12 * values[-1]
+    root = (vectors[:, kept] * np.sqrt(values[kept])) @ vectors[:, kept].T
+    left, _, right = np.linalg.svd(root.reshape(len(positions), len(own), -1), full_matrices=False)
+    return left @ right
