@@ -60,7 +60,7 @@ def arbitrary(basis, rank=3, mean=None, seed=0, indices=None):
     frames = [
         Frame(
             generator.standard_normal(basis.N) if mean is None else mean,
-            generator.standard_normal((len(indices) - 1 if t else 0, rank or basis.N)),
+            generator.standard_normal((len(indices) - 1 if t else 0, basis.N if rank is None else rank)),
             vectors,
         )
         for t in TIMES

@@ -1,9 +1,11 @@
 """What every kind of solution can do, given frames and a way to sample."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import skfem
@@ -11,12 +13,16 @@ import skfem
 from fechaos.checks import Array, one_of
 from fechaos.errors import InputError
 from fechaos.fem.triple import Triple
+from fechaos.io.store import Store
 from fechaos.results.arguments import saved_position
+from fechaos.results.exporting import Extras, export
 from fechaos.results.frame import Frame, chunks
 from fechaos.results.locator import Locator
+from fechaos.results.plotting import plot
 from fechaos.results.probing import functional_view, point_view
 from fechaos.results.report import Report
-from fechaos.results.statistics import Quantity, Statistics
+from fechaos.results.statistics import SAMPLES, Quantity, Statistics
+from fechaos.results.storage import Packed, Parts, write_solution
 from fechaos.results.view import View
 
 Sampler = Callable[[View], Iterator[Array]]
@@ -24,6 +30,8 @@ Sampler = Callable[[View], Iterator[Array]]
 
 class BaseSolution(Statistics):
     """A random field at saved times. Fields are arrays over all degrees of freedom of `basis`."""
+
+    _kind: ClassVar[str]  # names the subclass in saved files
 
     def __init__(
         self, basis: skfem.CellBasis, times: Any, frames: Sequence[Frame], report: Report, triple: Triple | None = None
@@ -72,6 +80,50 @@ class BaseSolution(Statistics):
         """
         return Quantity(self, functional_view(self._basis, form, boundary))
 
+    def plot(self, field: Any = None, t: float | None = None, *, component: int = 0, ax: Any = None) -> Any:
+        """A Matplotlib figure of the mean and the standard deviation, or of one `field`.
+
+        `field` is "mean", "variance", "std" or an array over the degrees of freedom. In 3D the surface is shown.
+        With `ax`, the plot goes into those axes; in 2D and 3D it then shows the mean unless told otherwise.
+        """
+        return plot(self, field, t, component, ax)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        t: float | None = None,
+        *,
+        samples: int = 0,
+        coefficients: Any = (),
+        quantiles: Any = (),
+        exceedance: Any = (),
+        sobol: bool = False,
+        count: int = SAMPLES,
+        seed: int = 0,
+    ) -> Path:
+        """Write the mean, variance and std for ParaView, and return the path.
+
+        A .pvd or .xdmf gets every saved time and a .vtu the last, unless `t` picks one. On request there are also
+        `samples` realisations, the `coefficients` of a list of indices, `quantiles` and the `exceedance` of levels
+        (both from `count` samples), and each noise's `sobol` shares.
+        """
+        export(self, path, t, Extras(samples, coefficients, quantiles, exceedance, sobol, count, seed))
+        return Path(path).expanduser()
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the whole solution to one HDF5 file for `load_solution`, and return the path."""
+        write_solution(path, self._kind, (self._basis, self._times, self._frames, self._report), self._packed())
+        return Path(path).expanduser()
+
+    @abstractmethod
+    def _packed(self) -> Packed:
+        """The subclass's own plain values and arrays. They are saved under the name of its kind."""
+
+    @classmethod
+    @abstractmethod
+    def _unpacked(cls, parts: Parts, store: Store) -> Self:
+        """The solution that was saved in `store`, given the parts that all kinds share."""
+
     @abstractmethod
     def _sampler(self, position: int, count: int, seed: int) -> Sampler:
         """A function from a view to chunks (samples, view.size) of bounded size, `count` samples in all.
@@ -90,6 +142,9 @@ class BaseSolution(Statistics):
     def _realize(self, position: int, view: View, increments: Any, grid: Any) -> Array:
         """The flat values of `view` for a recorded noise."""
         raise _no_expansion("realize")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_grams": {}}  # keyed by addresses, which a copy does not keep
 
     @property
     def _solution(self) -> "BaseSolution":

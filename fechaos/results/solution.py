@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import skfem
@@ -12,10 +12,12 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.checks import Array
 from fechaos.errors import InputError
 from fechaos.fem.triple import Triple
+from fechaos.io.store import Store
 from fechaos.results.arguments import finite_array
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.frame import CHUNK, Frame, chunks
 from fechaos.results.report import Report
+from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import closing_lines, opening_lines, share_lines
 from fechaos.results.variables import JointLaw, Variables
 from fechaos.results.view import View
@@ -26,6 +28,8 @@ class Solution(BaseSolution):
 
     Fields are arrays over all degrees of freedom of `basis`. `solve` and `load_solution` make these objects.
     """
+
+    _kind = "expansion"
 
     def __init__(
         self,
@@ -72,6 +76,25 @@ class Solution(BaseSolution):
             f"<fechaos.Solution: {self._basis.N:,} degrees of freedom, {len(self._index_set):,} coefficients, "
             f"{len(self._times)} saved times>"
         )
+
+    def _packed(self) -> Packed:
+        variables = self._variables
+        arrays = {"indices": self._index_set.table, "variables": self._index_set.variables}
+        arrays["step_times"] = variables.step_times
+        for position, (weights, integrals) in enumerate(zip(variables.weights, variables.integrals, strict=True)):
+            arrays |= {f"weights/{position}": weights, f"integrals/{position}": integrals}
+        return {"steps": variables.steps, "noises": variables.noises}, arrays
+
+    @classmethod
+    def _unpacked(cls, parts: Parts, store: Store) -> Self:
+        (basis, times, frames, report), counts = parts, store.description["expansion"]
+        weights, integrals = (
+            [store[f"expansion/{name}/{position}"] for position in range(len(times))]
+            for name in ("weights", "integrals")
+        )
+        variables = Variables(store["expansion/step_times"], counts["steps"], counts["noises"], weights, integrals)
+        indices = IndexSet(store["expansion/indices"], store["expansion/variables"])
+        return cls(basis, times, frames, indices, variables, report)
 
     @property
     def _terms(self) -> Array:

@@ -1,0 +1,88 @@
+"""Writes files so that a kill or a full disk never harms what was there before."""
+
+import io
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from fechaos.errors import InputError, MeshError
+
+
+def checked_path(path: Any) -> Path:
+    """`path` as an absolute path, with `~` and links followed."""
+    if not isinstance(path, str | os.PathLike) or not os.fsdecode(path) or "\0" in os.fsdecode(path):
+        raise InputError(f"path must be a file name or a pathlib.Path; got {path!r:.80}.")
+    return Path(os.path.realpath(os.path.expanduser(os.fsdecode(path))))
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Make the folder of `path`, and report what the system refuses as a `MeshError`."""
+    try:
+        if path.exists() and not path.is_file():
+            raise MeshError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise MeshError(
+            f"Cannot write {path}: {error.strerror or error}. Check the folder, its permissions and the free space. "
+            "Anything written to that name earlier is unchanged."
+        ) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is complete and on disk."""
+    partial = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
+    try:
+        with open(partial, "x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):
+            shutil.copymode(path, partial)
+        os.replace(partial, path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def replacing_hdf5(path: Path) -> Iterator[Any]:
+    """`replacing` for an `h5py.File`, in the oldest layout whose own structures carry checksums."""
+    import h5py
+
+    with replacing(path) as file:
+        patient = _PatientFile(file.fileno(), "r+", closefd=False)
+        try:
+            with h5py.File(patient, "w", libver=("v108", "v108")) as hdf5:
+                yield hdf5
+        finally:
+            if patient.failure is not None:
+                raise patient.failure
+
+
+class _PatientFile(io.FileIO):
+    """Holds back a failure to write until HDF5 has closed the file: it can crash if it meets one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0

@@ -1,0 +1,100 @@
+"""Chooses and names the fields that `export` writes."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fechaos.checks import Array, whole_number
+from fechaos.errors import InputError
+from fechaos.io.atomic import checked_path, writing
+from fechaos.io.export_grid import ExportGrid
+from fechaos.io.export_series import SERIES_FORMATS, SeriesWriter
+from fechaos.io.vtu import Fields, VtuFormat
+from fechaos.results.arguments import characteristic_set, finite_array, probabilities
+from fechaos.results.statistics import Quantity
+from fechaos.results.view import View
+
+if TYPE_CHECKING:
+    from fechaos.results.base import BaseSolution
+
+
+@dataclass
+class Extras:
+    """What to write beside the mean, the variance and the standard deviation."""
+
+    samples: int
+    coefficients: Any
+    quantiles: Any
+    exceedance: Any
+    sobol: bool
+    count: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        for name, least in (("samples", 0), ("count", 1), ("seed", 0)):
+            whole_number(name, getattr(self, name), least)
+        if not isinstance(self.coefficients, Iterable):
+            raise InputError("coefficients must be a list of indices, such as [[(0, 0)]] or solution.indices[:5].")
+        self.coefficients = list(dict.fromkeys(tuple(characteristic_set(index)) for index in self.coefficients))
+        self.quantiles = np.unique(probabilities("quantiles", self.quantiles))
+        self.exceedance = np.unique(finite_array("exceedance", self.exceedance))
+
+    def fields(self, nodes: Quantity, t: float) -> Iterator[tuple[str, Array]]:
+        """The name and values of each field, computed as they are wanted."""
+        variance = nodes.variance(t)
+        yield from {"mean": nodes.mean(t), "variance": variance, "std": np.sqrt(variance)}.items()
+        for index in self.coefficients:
+            name = "_".join(f"{term}.{mode}" for term, mode in index) or "mean"
+            yield f"coefficient_{name}", nodes.coefficient(index, t)
+        if self.sobol:
+            yield from _numbered("sobol", nodes.sobol(t))
+            yield from _numbered("sobol_total", nodes.sobol(t, total=True))
+        if self.samples:
+            yield from _numbered("sample", nodes.sample(self.samples, t, self.seed))
+        for name, statistic, levels in (
+            ("quantile", nodes.quantile, self.quantiles),
+            ("exceedance", nodes.exceedance, self.exceedance),
+        ):
+            if len(levels):
+                names = (f"{name}_{level!r}".removesuffix(".0") for level in levels.tolist())
+                yield from zip(names, statistic(levels, t, count=self.count, seed=self.seed), strict=True)
+
+
+def export(solution: "BaseSolution", path: Any, t: float | None, extras: Extras) -> None:
+    """Write the time `t`. For None, a series gets all saved times and a .vtu the last."""
+    target, chosen = checked_path(path), float(solution.times[solution._position(t)])
+    if target.suffix.lower() in SERIES_FORMATS:
+        writer = SeriesWriter(target, solution.basis)
+        try:
+            for time in solution.times if t is None else [chosen]:
+                writer.stage(time, _point_data(solution, writer.grid, time, extras))
+            writer.publish()
+        finally:
+            writer.discard()
+    elif target.suffix.lower() == ".vtu":
+        grid = ExportGrid(solution.basis)
+        with writing(target):
+            VtuFormat(grid).write_frame(target, chosen, _point_data(solution, grid, chosen, extras))
+    else:
+        raise InputError(
+            f"Cannot export to {target.name!r}: end the name in .pvd or .xdmf for all times, or .vtu for one. "
+            "To keep the whole solution, use `save`."
+        )
+
+
+def at_nodes(solution: "BaseSolution", grid: ExportGrid) -> Quantity:
+    """The solution at the points of `grid`. The variance between nodes is not the interpolated variance."""
+    matrix = grid.matrix
+    rows, dofs = matrix.shape
+    same = rows == dofs == matrix.nnz and (matrix.diagonal() == 1).all()
+    return Quantity(solution, View.whole(dofs) if same else View(matrix, (rows,)))
+
+
+def _point_data(solution: "BaseSolution", grid: ExportGrid, t: float, extras: Extras) -> Fields:
+    return ((name, grid.point_data(values)) for name, values in extras.fields(at_nodes(solution, grid), t))
+
+
+def _numbered(name: str, fields: Array) -> Iterator[tuple[str, Array]]:
+    return ((f"{name}_{number}", field) for number, field in enumerate(fields))

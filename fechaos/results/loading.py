@@ -1,0 +1,20 @@
+"""Opens a saved solution."""
+
+import os
+from typing import Any
+
+from fechaos.errors import MeshError
+from fechaos.io.store import open_store
+from fechaos.results.solution import Solution
+from fechaos.results.storage import read_parts
+
+KINDS: dict[str, Any] = {kind._kind: kind for kind in (Solution,)}
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """The solution that `solution.save(path)` wrote. It needs neither the problem nor any of its functions."""
+    with open_store(path) as store:
+        kind = store.description["kind"]
+        if kind not in KINDS:
+            raise MeshError(f"Cannot load {path}: it holds a newer kind of solution, {kind!r}. Upgrade fechaos.")
+        return KINDS[kind]._unpacked(read_parts(store), store)

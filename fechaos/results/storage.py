@@ -1,0 +1,43 @@
+"""Saves the parts that all solutions share, and reads them back."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import skfem
+
+from fechaos.checks import Array
+from fechaos.io.store import Store, write_store
+from fechaos.io.store_basis import pack_basis, unpack_basis
+from fechaos.results.frame import Frame
+from fechaos.results.report import Report
+
+Parts = tuple[skfem.CellBasis, Array, Sequence[Frame], Report]
+Packed = tuple[dict[str, Any], dict[str, Array]]
+
+
+def write_solution(path: Any, kind: str, parts: Parts, own: Packed) -> None:
+    """Write the shared `parts`, and the plain values and arrays that a solution of this `kind` has of its `own`."""
+    basis, times, frames, report = parts
+    space, arrays = pack_basis(basis)
+    arrays["times"] = times
+    for position, frame in enumerate(frames):
+        arrays |= {f"frames/{position}/mean": frame.mean, f"frames/{position}/weights": frame.weights}
+        if frame.vectors is not None:
+            arrays[f"frames/{position}/vectors"] = frame.vectors
+    factored = [frame.vectors is not None for frame in frames]
+    description = {"kind": kind, "basis": space, "factored": factored, "report": asdict(report), kind: own[0]}
+    write_store(path, description, arrays | {f"{kind}/{name}": array for name, array in own[1].items()})
+
+
+def read_parts(store: Store) -> Parts:
+    """The basis, the saved times, the frames and the report."""
+    basis, times, frames = unpack_basis(store.description["basis"], store), store["times"], []
+    for position, (_, factored) in enumerate(zip(times, store.description["factored"], strict=True)):
+        mean, weights = store[f"frames/{position}/mean"], store[f"frames/{position}/weights"]
+        vectors = store[f"frames/{position}/vectors"] if factored else None
+        columns = weights.T if vectors is None else vectors
+        if mean.shape != (basis.N,) or len(columns) != basis.N:
+            raise ValueError(f"frame {position} does not fit the basis")
+        frames.append(Frame(mean, weights, vectors))
+    return basis, times, frames, Report(**store.description["report"])
