@@ -24,18 +24,31 @@ class _Shared:
     """What all `Threads` of a process have in common."""
 
     def __init__(self) -> None:
-        self.users = 0
-        self.limiter: Any = None
         self.renew()
 
     def renew(self) -> None:
         """Start without threads, as a forked child does."""
-        self.lock = threading.Lock()
+        self.blas_lock = threading.Lock()  # held by the one thread that limits BLAS and will restore it
         self.pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="fechaos")  # starts threads on demand
 
 
+class _ThreadState(threading.local):
+    """The open `with Threads()` blocks of one thread, and the job that it is working on."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self.job: _Job | None = None
+        self.undo = contextlib.ExitStack()
+
+    def limit_blas(self) -> None:
+        lock = _shared.blas_lock
+        if self.depth and lock.acquire(blocking=False):
+            self.undo.callback(lock.release)
+            self.undo.enter_context(_blas().limit(limits=1))
+
+
 _shared = _Shared()
-_current = threading.local()  # `.job` is the job that this thread is working on
+_current = _ThreadState()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_shared.renew)
 
@@ -43,24 +56,22 @@ if hasattr(os, "register_at_fork"):
 class Threads:
     """`with Threads() as threads:` holds BLAS at one thread, and `threads.map` spreads work over `threads.count`.
 
-    Blocks may nest, and may overlap in several threads. The last one to end gives BLAS its threads back.
+    Blocks may nest, and may overlap in several threads. Only the thread that limited BLAS can restore it, so
+    if its block ends first, another thread takes over at its next `map`.
     """
 
     def __init__(self) -> None:
         self.count = _thread_count()
 
     def __enter__(self) -> Self:
-        with _shared.lock:
-            if _shared.users == 0:
-                _shared.limiter = _blas().limit(limits=1)
-            _shared.users += 1
+        _current.depth += 1
+        _current.limit_blas()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with _shared.lock:
-            _shared.users -= 1
-            if _shared.users == 0:
-                _shared.limiter.restore_original_limits()
+        _current.depth -= 1
+        if _current.depth == 0:
+            _current.undo.close()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`[function(item) for item in items]`, on several threads. Inside another map it stays on its thread.
@@ -68,9 +79,9 @@ class Threads:
         An error or Ctrl-C drops the items that have not started, those of inner maps too.
         """
         work = list(items)
-        outer = getattr(_current, "job", None)
-        if outer is not None:
-            return outer.run_inner(function, work)
+        _current.limit_blas()
+        if _current.job is not None:
+            return _current.job.run_inner(function, work)
         helpers = min(self.count, len(work)) - 1
         if helpers < 1:
             return [function(item) for item in work]
@@ -91,7 +102,7 @@ class _Job:
         try:
             with contextlib.suppress(RuntimeError):  # no thread can be started, so the caller works alone
                 for _ in range(helpers):
-                    futures.append(_shared.pool.submit(self._work))
+                    futures.append(_shared.pool.submit(self._help))
             self._work()
             for future in futures:
                 if not self._errors and not future.cancel():
@@ -110,6 +121,10 @@ class _Job:
                 raise CancelledError
             results.append(function(item))
         return results
+
+    def _help(self) -> None:
+        with _per_thread_blas().limit(limits=1):
+            self._work()
 
     def _work(self) -> None:
         _current.job = self
@@ -131,6 +146,12 @@ class _Job:
 @functools.cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _per_thread_blas() -> ThreadpoolController:
+    """The libraries whose limit holds only in the thread that sets it."""
+    return _blas().select(internal_api="mkl", threading_layer="openmp")
 
 
 def _thread_count() -> int:

@@ -5,7 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 from fechaos.errors import InputError
 from fechaos.linalg.threads import Threads
@@ -55,16 +55,36 @@ def test_an_error_drops_the_rest(error, in_caller):
         assert threads.map(abs, [-1, -2]) == [1, 2]
 
 
-@pytest.mark.skipif(not blas_threads(), reason="needs OpenBLAS")
-def test_blas_gets_its_threads_back_after_the_last_user():
-    def use(_):
-        with Threads() as threads, Threads():
+needs_threaded_blas = pytest.mark.skipif(max(blas_threads(), default=1) == 1, reason="needs a threaded OpenBLAS")
+
+
+@needs_threaded_blas
+def test_blas_is_held_until_the_outer_block_ends():
+    before = blas_threads()
+    with Threads() as threads:
+        with Threads():
+            assert blas_threads() == {1}
+        assert threads.map(lambda _: blas_threads(), range(3)) == [{1}] * 3
+    assert blas_threads() == before
+
+
+@needs_threaded_blas
+def test_blocks_may_overlap_in_two_threads():
+    before, barrier = blas_threads(), threading.Barrier(2, timeout=20)
+
+    def outlast():
+        with Threads() as threads:
+            barrier.wait()
+            barrier.wait()
             return threads.map(lambda _: blas_threads(), range(2))
 
-    with threadpool_limits(2, "blas"):
-        with ThreadPoolExecutor(4) as pool:
-            assert list(pool.map(use, range(8))) == [[{1}, {1}]] * 8
-        assert blas_threads() == {2}
+    with ThreadPoolExecutor(1) as pool:
+        with Threads():
+            seen = pool.submit(outlast)
+            barrier.wait()
+        barrier.wait()
+        assert seen.result() == [{1}, {1}]
+        assert blas_threads() == before
 
 
 def test_the_environment_sets_the_count(monkeypatch):
