@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fechaos.checks import Array
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.compile import kernel, kernel_part
 from fechaos.linalg.elimination import elimination_tree, graph_of
 from fechaos.linalg.tiles import STRIP
 
 WIDEST = 32  # columns in a block: their rows of a panel stay in the first-level cache
-_STRIP_OVERHEAD = 4  # the cost of starting a strip, in steps of its inner loop
+_STRIP_OVERHEAD = 6  # the cost of starting a strip, in steps of its inner loop
 
 
 class Blocks(NamedTuple):
@@ -56,7 +56,7 @@ class Analysis:
         self.factor_bytes = 8 * (self.factor_entries + self.size) + sum(array.nbytes for array in self.blocks)
 
 
-@kernel
+@kernel_part
 def _sweep_cost(width: int, below: int) -> int:
     """The inner steps that both sweeps spend on a block."""
     forward = (width + below + STRIP - 1) // STRIP * (width + _STRIP_OVERHEAD)

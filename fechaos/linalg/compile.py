@@ -21,3 +21,8 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except (RuntimeError, OSError):
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def kernel_part(function: Function) -> Function:
+    """Like `kernel`, and quicker to compile, for a function that only kernels call. They cache it with themselves."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))

@@ -11,7 +11,7 @@ from fechaos.linalg.compile import kernel
 
 
 class Graph(NamedTuple):
-    """Node i is joined to `neighbours[starts[i]:starts[i + 1]]`."""
+    """Node i is joined to `neighbours[starts[i]:starts[i + 1]]`, which rise."""
 
     starts: Array
     neighbours: Array
@@ -30,6 +30,7 @@ def graph_of(pattern: Any) -> Graph:
     rows = square_matrix(pattern)
     stored = sp.csr_array((np.ones(len(rows.indices), bool), rows.indices, rows.indptr), shape=rows.shape)
     joined = (stored + stored.T) > sp.eye_array(rows.shape[0], dtype=bool, format="csr")
+    joined.sort_indices()
     return Graph(joined.indptr.astype(np.int64), joined.indices.astype(np.int64))
 
 

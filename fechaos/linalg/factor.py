@@ -10,7 +10,7 @@ import numpy as np
 
 from fechaos.checks import Array
 from fechaos.linalg.analysis import WIDEST, Analysis, Blocks
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.compile import kernel, kernel_part
 from fechaos.linalg.tiles import STRIP, add_strip, flush_subnormals, pointer, restore_subnormals
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C
@@ -65,7 +65,7 @@ def factor(matrix: Rows, analysis: Analysis) -> Factors | None:
     return factors
 
 
-@kernel
+@kernel_part
 def _find(items: Any, start: int, end: int, item: int) -> int:
     """The place of `item` in the sorted `items[start:end]`, or -1."""
     count = end - start
@@ -114,7 +114,7 @@ def _copy_entries(
     return True
 
 
-@kernel
+@kernel_part
 def _add_product(
     out: Any, out_rows: Any, count: int, left: Any, depth: int, right: Any, counting: Any, width: int, stride: int
 ) -> None:
@@ -124,7 +124,7 @@ def _add_product(
         add_strip(out, pointer(out_rows, row), count - row, weights, depth, 1, right, counting, depth, width, stride)
 
 
-@kernel
+@kernel_part
 def _multiply_rows(rows: Any, count: int, width: int, square: Any, copy: Any, counting: Any) -> None:
     """rows[:count] = rows[:count] @ square."""
     for start in range(0, count, WIDEST):
@@ -134,7 +134,7 @@ def _multiply_rows(rows: Any, count: int, width: int, square: Any, copy: Any, co
         _add_product(part, counting, height, copy, width, square, counting, width, width)
 
 
-@kernel
+@kernel_part
 def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int) -> None:
     """Factor the top square of a block, and leave T⁻¹ − I for each of its triangles T."""
     for i in range(width):
@@ -158,7 +158,7 @@ def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int) 
                 own[i * width + j] = 0.0
 
 
-@kernel
+@kernel_part
 def _subtract_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, source: int, target: int) -> int:
     """Subtract what the block `source` contributes to the block `target`. Returns the multiplications."""
     first, row_start, _, offset, _ = blocks
@@ -186,7 +186,7 @@ def _subtract_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scra
     return sides * count * depth * span
 
 
-@kernel
+@kernel_part
 def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, block: int) -> None:
     """Turn a block, from which all earlier ones have been subtracted, into columns of L and rows of U."""
     width = blocks.first[block + 1] - blocks.first[block]
@@ -204,7 +204,7 @@ def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scr
     scratch.done_rows[block] = width
 
 
-@kernel
+@kernel_part
 def _pass_on(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, block: int) -> None:
     """Queue a block at the next one that needs it. After the last, give it the form that the sweeps take."""
     row = blocks.row_start[block] + scratch.done_rows[block]

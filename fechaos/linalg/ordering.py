@@ -1,12 +1,18 @@
 """The order of the unknowns that keeps the factors sparse."""
 
+import contextlib
+import subprocess
+import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pymetis
 
 from fechaos.checks import Array
-from fechaos.linalg.elimination import elimination_tree, graph_of, postorder, square_matrix
+from fechaos.linalg import metis
+from fechaos.linalg.elimination import Graph, elimination_tree, graph_of, postorder, square_matrix
+
+_LARGE_GRAPH = 2_000_000  # neighbours from which METIS takes seconds
 
 
 def nested_dissection(pattern: Any) -> Array:
@@ -15,12 +21,42 @@ def nested_dissection(pattern: Any) -> Array:
     graph = graph_of(rows)
     if not len(graph.neighbours):
         return np.arange(rows.shape[0])
-    options = pymetis.Options(niter=1)
-    order = np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(*graph), options=options)[0], dtype=np.intp)
-    return order[gather_subtrees(rows[order][:, order])]
+    order = _interruptible_metis(graph)
+    graph = graph_of(rows[order][:, order])
+    parent, counts = elimination_tree(graph)
+    gathered = _gather(parent, counts)
+    return order[gathered[_sort_separators(graph, parent, counts, gathered)]]
 
 
 def gather_subtrees(pattern: Any) -> Array:
     """An order with the same fill and pivots as the given one, in which columns of like structure are adjacent."""
-    parent, counts = elimination_tree(graph_of(pattern))
+    return _gather(*elimination_tree(graph_of(pattern)))
+
+
+def _gather(parent: Array, counts: Array) -> Array:
     return postorder(parent, np.argsort(counts, kind="stable"))
+
+
+def _sort_separators(graph: Graph, parent: Array, counts: Array, order: Array) -> Array:
+    """Within `order`, sort each run of columns with the same rows by their first neighbour, which adds no fill.
+
+    The columns that touch one subdomain are then adjacent, so that it updates few blocks.
+    """
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    first_neighbour = np.minimum.reduceat(np.append(place[graph.neighbours], len(order)), graph.starts[:-1])
+    breaks = (parent[order[:-1]] != order[1:]) | (np.diff(counts[order]) != -1)
+    return np.lexsort((first_neighbour[order], np.append(0, np.cumsum(breaks))))
+
+
+def _interruptible_metis(graph: Graph) -> Array:
+    """METIS holds the interpreter and so defers Ctrl-C. A large graph goes to another process, if one can be had."""
+    if len(graph.neighbours) >= _LARGE_GRAPH and Path(sys.executable or "").name.startswith("python"):
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            message = np.concatenate([[len(graph.starts)], *graph]).tobytes()
+            reply = subprocess.run(
+                [sys.executable, "-P", metis.__file__], input=message, capture_output=True, check=True
+            )
+            if len(reply.stdout) == graph.starts[1:].nbytes:
+                return np.frombuffer(reply.stdout, np.int64)
+    return metis.dissect(*graph)

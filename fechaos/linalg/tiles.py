@@ -169,7 +169,7 @@ def _write_sums(builder: Any, strip: _Strip, column: Any, pieces: list[tuple[int
     following = builder.add(p, _INT(1))
     p.add_incoming(_INT(0), entry)
     p.add_incoming(following, loop)
-    builder.cbranch(builder.icmp_signed("<", following, strip.depth), loop, after)
+    _keep_rolled(builder.cbranch(builder.icmp_signed("<", following, strip.depth), loop, after))
     builder.position_at_end(after)
     return sums
 
@@ -186,6 +186,15 @@ def _write_stores(builder: Any, strip: _Strip, column: Any, pieces: list[tuple[i
         builder.position_at_end(following)
     builder.branch(stored)
     builder.position_at_end(stored)
+
+
+def _keep_rolled(branch: Any) -> None:
+    """Forbid unrolling the loop that `branch` closes: most of these loops are short, and it slows them."""
+    module = branch.module
+    rule = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, rule)  # LLVM wants a loop's description to begin with itself
+    branch.set_metadata("llvm.loop", loop)
 
 
 def _row(builder: Any, start: Any, rows: Any, i: Any, stride: Any) -> Any:

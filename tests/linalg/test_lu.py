@@ -14,7 +14,7 @@ from skfem.helpers import ddot, div, dot, grad
 from skfem.models import laplace, mass
 
 from fechaos.errors import InputError
-from fechaos.linalg import factor
+from fechaos.linalg import factor, metis, ordering
 from fechaos.linalg.elimination import elimination_tree, graph_of
 from fechaos.linalg.lu import Analysis, BlockLU
 from fechaos.linalg.ordering import nested_dissection
@@ -206,6 +206,17 @@ def test_ordering_is_a_repeatable_permutation(pattern):
     order = nested_dissection(pattern)
     assert sorted(order) == list(range(pattern.shape[0]))
     assert (order == nested_dissection(pattern)).all()
+
+
+def test_a_large_graph_gets_the_same_order_from_another_process(monkeypatch):
+    matrix = heat(2, 30)
+    expected = nested_dissection(matrix)
+    monkeypatch.setattr(ordering, "_LARGE_GRAPH", 1)
+    with monkeypatch.context() as patch:
+        patch.delattr(metis, "dissect")
+        assert (nested_dissection(matrix) == expected).all()
+    monkeypatch.setattr("sys.executable", "/missing/python")
+    assert (nested_dissection(matrix) == expected).all()
 
 
 def test_ordering_fills_less_than_minimum_degree():
