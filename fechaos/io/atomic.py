@@ -1,15 +1,21 @@
 """Writes files so that a kill or a full disk never harms what was there before."""
 
+import glob
 import io
 import os
 import secrets
 import shutil
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from fechaos.errors import InputError, MeshError
+
+PARTIAL = ".fechaos-partial"
+UNLOCKED_SECONDS = 5  # a live writer is without its lock just after it opens its file, and just before it renames it
 
 
 def checked_path(path: Any) -> Path:
@@ -37,9 +43,11 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path` once it is complete and on disk."""
-    partial = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
+    partial = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}{PARTIAL}")
     try:
         with open(partial, "x+b") as file:
+            with suppress(OSError):
+                _lock(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -49,6 +57,24 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def remove_abandoned(path: Path) -> None:
+    """Remove what killed writers left of files whose names start like `path`. A live writer holds a lock."""
+    with suppress(OSError):
+        for partial in path.parent.glob(f".{glob.escape(path.name[:40])}*{PARTIAL}"):
+            with suppress(OSError):
+                with open(partial, "r+b") as file:
+                    _lock(file)
+                if time.time() - partial.stat().st_mtime > UNLOCKED_SECONDS:
+                    partial.unlink()
+
+
+def _lock(file: BinaryIO) -> None:
+    if sys.platform != "win32":  # where an open file cannot be removed anyway
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 @contextmanager

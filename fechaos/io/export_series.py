@@ -17,7 +17,7 @@ import skfem
 
 from fechaos.checks import Array
 from fechaos.errors import InputError
-from fechaos.io.atomic import checked_path, replacing, writing
+from fechaos.io.atomic import PARTIAL, checked_path, remove_abandoned, replacing, writing
 from fechaos.io.export_grid import ExportGrid
 from fechaos.io.vtu import Fields, VtuFormat
 from fechaos.io.xdmf import XdmfFormat
@@ -35,6 +35,8 @@ class SeriesWriter:
         self.grid = ExportGrid(basis)
         self._format = SERIES_FORMATS[self.path.suffix.lower()](self.grid)
         self._stem = _plain_stem(self.path.stem)
+        remove_abandoned(self.path)
+        remove_abandoned(self.path.with_name(f"{self._stem}."))
         with writing(self.path):
             self._generation = 1 + max(self._frames_on_disk().values(), default=0)
         self._times: list[float] = []
@@ -87,7 +89,7 @@ class SeriesWriter:
         """Remove earlier generations, but not one that the user kept by copying or renaming its index."""
         earlier = {path: number for path, number in self._frames_on_disk().items() if number < self._generation}
         for index in self.path.parent.iterdir() if earlier else []:
-            if self.path.suffix.lower() in index.name.lower() and index.is_file():
+            if self.path.suffix.lower() in index.name.lower() and index.suffix != PARTIAL and index.is_file():
                 listed = re.findall(rf'[">]{re.escape(self._stem)}\.([0-9]+)\.'.encode(), index.read_bytes())
                 kept = set(map(int, listed))
                 earlier = {path: number for path, number in earlier.items() if number not in kept}

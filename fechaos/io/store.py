@@ -11,7 +11,7 @@ import numpy as np
 
 from fechaos.checks import Array
 from fechaos.errors import MemoryLimitError, MeshError
-from fechaos.io.atomic import checked_path, replacing_hdf5, writing
+from fechaos.io.atomic import checked_path, remove_abandoned, replacing_hdf5, writing
 
 FORMAT, VERSION = "fechaos solution", 1
 _BLOCK = 1 << 21  # numbers copied at a time
@@ -21,6 +21,7 @@ def write_store(path: Any, description: Mapping[str, Any], arrays: Mapping[str, 
     """Write the file. An array object that stands under several names is stored once."""
     target = checked_path(path)
     text = np.array([json.dumps(description, default=lambda value: value.tolist()).encode()])
+    remove_abandoned(target)
     with writing(target), replacing_hdf5(target) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
         names: dict[int, str] = {}

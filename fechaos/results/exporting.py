@@ -8,7 +8,7 @@ import numpy as np
 
 from fechaos.checks import Array, whole_number
 from fechaos.errors import InputError
-from fechaos.io.atomic import checked_path, writing
+from fechaos.io.atomic import checked_path, remove_abandoned, writing
 from fechaos.io.export_grid import ExportGrid
 from fechaos.io.export_series import SERIES_FORMATS, SeriesWriter
 from fechaos.io.vtu import Fields, VtuFormat
@@ -75,6 +75,7 @@ def export(solution: "BaseSolution", path: Any, t: float | None, extras: Extras)
             writer.discard()
     elif target.suffix.lower() == ".vtu":
         grid = ExportGrid(solution.basis)
+        remove_abandoned(target)
         with writing(target):
             VtuFormat(grid).write_frame(target, chosen, _point_data(solution, grid, chosen, extras))
     else:

@@ -61,5 +61,5 @@ def _triangle(weights: Array, rows: Array | None = None) -> Array:
     """R of the rows' QR. Unlike their Gram matrix, it keeps small variances accurate and never negative."""
     triangle = weights[:0]
     for block in _row_chunks(weights, rows):
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     return triangle

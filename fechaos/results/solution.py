@@ -79,7 +79,7 @@ class Solution(BaseSolution):
 
     def _packed(self) -> Packed:
         variables = self._variables
-        arrays = {"indices": self._index_set.table, "variables": self._index_set.variables}
+        arrays: dict[str, Array] = {"indices": self._index_set.table, "variables": self._index_set.variables}
         arrays["step_times"] = variables.step_times
         for position, (weights, integrals) in enumerate(zip(variables.weights, variables.integrals, strict=True)):
             arrays |= {f"weights/{position}": weights, f"integrals/{position}": integrals}
@@ -172,4 +172,10 @@ class Solution(BaseSolution):
 def _realisations(sampled: Frame) -> Iterator[Array]:
     """The mean plus each row, in chunks."""
     for part in chunks(len(sampled.weights), len(sampled.mean)):
-        yield sampled.expand(sampled.weights[part]) + sampled.mean
+        if sampled.vectors is None:
+            yield sampled.weights[part] + sampled.mean
+        else:
+            # Column-major, as quantiles sort them.
+            fields = sampled.vectors @ sampled.weights[part].T
+            fields += sampled.mean[:, None]
+            yield fields.T

@@ -1,7 +1,7 @@
 """The statistics that a solution, its point values and its functionals have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from fechaos.results.probing import point_view
 from fechaos.results.view import View
 
 if TYPE_CHECKING:
-    from fechaos.results.base import BaseSolution
+    from fechaos.results.base import BaseSolution, Sampler
 
 SAMPLES = 10_000  # behind a quantile or an exceedance, unless the user says otherwise
 SORTED_AT_ONCE = 1 << 24  # numbers
@@ -93,17 +93,20 @@ class Statistics(ABC):
 
     def quantile(self, q: Any, t: float | None = None, *, count: int = SAMPLES, seed: int = 0) -> Any:
         """The value that is not exceeded with probability `q`, from `count` samples. Several q make a first axis."""
-        q, draw = probabilities("q", q), self._checked_sampler(count, t, seed)
+        q, count = probabilities("q", q), self._needed(count, t)
+        draw = self._checked_sampler(count, t, seed)
         quantiles = np.empty((*q.shape, self._view.size))
+        room = _room(count, min(self._view.size, max(1, SORTED_AT_ONCE // count)), order="F")
         for part in chunks(self._view.size, count, SORTED_AT_ONCE):
-            samples = _room(count, part.stop - part.start, order="F")
-            _gathered(draw(self._view.part(part)), samples).sort(axis=0)
+            samples = _gathered(draw(self._view.part(part)), room[:, : part.stop - part.start])
+            samples.sort(axis=0)
             quantiles[..., part] = _between_ranks(samples, q * (count - 1))
         return self._view.arranged(quantiles)
 
     def exceedance(self, level: Any, t: float | None = None, *, count: int = SAMPLES, seed: int = 0) -> Any:
         """The probability of a value above `level`, from `count` samples. Several levels make a first axis."""
-        levels, draw = finite_array("level", level), self._checked_sampler(count, t, seed)
+        levels, count = finite_array("level", level), self._needed(count, t)
+        draw = self._checked_sampler(count, t, seed)
         above = np.zeros((*levels.shape, self._view.size))
         for part in chunks(self._view.size, count, SORTED_AT_ONCE):
             for samples in draw(self._view.part(part)):
@@ -114,9 +117,14 @@ class Statistics(ABC):
     def _frame(self, t: float | None) -> Frame:
         return self._solution._frames[self._solution._position(t)]
 
-    def _checked_sampler(self, count: int, t: float | None, seed: int) -> Any:
+    def _checked_sampler(self, count: int, t: float | None, seed: int) -> "Sampler":
         solution = self._solution
         return solution._sampler(solution._position(t), whole_number("count", count, 1), whole_number("seed", seed, 0))
+
+    def _needed(self, count: int, t: float | None) -> int:
+        """The samples worth drawing: one, where nothing is random yet."""
+        count = whole_number("count", count, 1)
+        return count if len(self._frame(t).weights) else 1
 
     def _covariance(self, other: View, t: float | None) -> Any:
         frame = self._frame(t).compact
@@ -156,7 +164,7 @@ def _room(rows: int, columns: int, order: Any = "C") -> Array:
         ) from None
 
 
-def _gathered(blocks: Any, samples: Array) -> Array:
+def _gathered(blocks: Iterable[Array], samples: Array) -> Array:
     start = 0
     for block in blocks:
         samples[start : start + len(block)] = block

@@ -69,6 +69,7 @@ def test_quantiles(case, t):
     subject, mean = case
     q = [0.05, 0.5, 0.95]
     assert subject.quantile(q, t, count=100_000) == pytest.approx(np.multiply.outer(law(t).ppf(q), mean), rel=0.012)
+    assert subject.quantile(0.9, 0) == pytest.approx(mean)
     assert subject.quantile(0.3, t, count=50, seed=4) == pytest.approx(np.quantile(subject.sample(50, t, 4), 0.3, 0))
 
 

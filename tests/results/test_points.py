@@ -14,13 +14,13 @@ from skfem.helpers import dot
 from fechaos.errors import InputError
 
 
-@pytest.mark.parametrize("name", BASES)
+# scikit-fem's quadrature points for wedges do not all lie in the cell.
+@pytest.mark.parametrize("name", sorted(BASES.keys() - {"wedge"}))
 def test_values_match_scikit_fem_at_quadrature_points(name):
     solution = arbitrary(make_basis(name))
     x, fields = np.asarray(solution.basis.global_coordinates()), solution.basis.interpolate(solution.mean())
     expected = np.vstack([np.reshape(f, (-1, *x.shape[1:])) for f in (fields if type(fields) is tuple else [fields])])
-    inner = (solution.basis.X > 1e-9).all(axis=0)
-    assert solution.at(x[..., inner]).mean() == pytest.approx(np.squeeze(expected[..., inner]), abs=1e-10)
+    assert solution.at(x).mean() == pytest.approx(np.squeeze(expected), abs=1e-10)
 
 
 @pytest.mark.parametrize(("scale", "origin"), [(1.0, 0.0), (1e-9, 0.0), (100.0, 5.4e6)])

@@ -10,6 +10,7 @@ from bases import make_basis
 from made_solutions import arbitrary, lognormal
 
 from fechaos.errors import MeshError
+from fechaos.io.atomic import replacing
 
 resource = pytest.importorskip("resource")
 NAMES = ["u.pvd", "u.xdmf", "u.vtu", "u.h5"]
@@ -72,6 +73,16 @@ def test_a_kill(tmp_path):
     before = contents(tmp_path)
     subprocess.run([sys.executable, "-c", KILLED, *map(str, paths)], cwd=Path(__file__).parents[1], check=True)
     assert contents(tmp_path).items() > before.items()
+    for leftover in tmp_path.iterdir():
+        os.utime(leftover, (0, 0))
     for path in paths:
         write(lognormal(degree=2), path)
-    assert len(list(tmp_path.glob("u*"))) == len(before)
+    assert len(contents(tmp_path)) == len(before)
+
+
+def test_a_slow_writer_keeps_its_unfinished_file(tmp_path):
+    with replacing(tmp_path / "u.h5") as file:
+        os.utime(file.name, (0, 0))
+        lognormal(degree=2).save(tmp_path / "u.h5")
+        file.write(b"the last to finish")
+    assert contents(tmp_path) == {"u.h5": b"the last to finish"}
