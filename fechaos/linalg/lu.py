@@ -20,7 +20,7 @@ __all__ = ["Analysis", "BlockLU"]
 _WIDEST_PANEL = 64
 _THREAD_WORK = 10**6  # entries times right-hand sides from which a second thread pays
 _ROUNDING = 50 * np.finfo(float).eps  # the backward error allowed, for each root of the length of the longest sum
-_DOUBTFUL = 1e-8
+_DOUBTFUL = 1e-8  # a backward error that one step of refinement cannot be trusted to remove
 _MOST_EXTRA_FILL = 6  # over SuperLU's entries; past this its own solve is as quick as ours
 
 
@@ -28,20 +28,16 @@ class BlockLU:
     """The factors of a square sparse matrix whose unknowns are already in a good order.
 
     `analysis` saves the symbolic work, and is ignored if the matrix has entries outside its pattern. `entries` counts
-    the numbers stored. If diagonal pivots fail a residual check, SuperLU chooses others, and `pivoted` is true.
+    the numbers stored. If diagonal pivots narrowly fail a residual check, each solve is refined once. If they fail
+    badly, SuperLU chooses others, and `pivoted` is true.
     """
 
     def __init__(self, matrix: Any, analysis: Analysis | None = None) -> None:
         rows = _checked_rows(matrix)
         self.size = len(rows.starts) - 1
-        plain = _DiagonalLU(rows, analysis)
-        verdict = judge(rows, plain.solve_panel)
-        self.pivoted = verdict.backward_error > plain.rounding
-        if self.pivoted:
-            del plain
-        elif verdict.singular:
-            raise singular_error()
-        self._solver = _factor_with_pivoting(rows) if self.pivoted else plain
+        along_diagonal = _factor_along_diagonal(rows, analysis)
+        self.pivoted = along_diagonal is None
+        self._solver = along_diagonal or _factor_with_pivoting(rows)
         self.entries = self._solver.entries
 
     def solve_panel(self, panel: Array) -> None:
@@ -98,6 +94,21 @@ class _DiagonalLU:
         sweep(self._blocks, self._factors, panel)
 
 
+class _RefinedLU:
+    """Slightly inaccurate factors, made good by one step of iterative refinement."""
+
+    def __init__(self, rough: _DiagonalLU, rows: Rows) -> None:
+        self._rough, self._matrix = rough, _as_matrix(rows)
+        self.entries = rough.entries
+
+    def solve_panel(self, panel: Array) -> None:
+        correction = panel.copy()
+        self._rough.solve_panel(panel)
+        correction -= self._matrix @ panel
+        self._rough.solve_panel(correction)
+        panel += correction
+
+
 class _ReorderedLU:
     """Our own factors of a matrix whose rows and columns were moved to bring good pivots to the diagonal."""
 
@@ -109,6 +120,21 @@ class _ReorderedLU:
         work = panel.take(self._row_order, axis=0)
         self._moved.solve_panel(work)
         panel[self._column_order] = work
+
+
+def _factor_along_diagonal(rows: Rows, analysis: Analysis | None) -> _DiagonalLU | _RefinedLU | None:
+    """Factors that pass the residual check, or None if that takes other pivots."""
+    plain = _DiagonalLU(rows, analysis)
+    verdict = judge(rows, plain.solve_panel)
+    solver: _DiagonalLU | _RefinedLU = plain
+    if plain.rounding < verdict.backward_error <= _DOUBTFUL:
+        solver = _RefinedLU(plain, rows)
+        verdict = judge(rows, solver.solve_panel)
+    if verdict.backward_error > plain.rounding:
+        return None
+    if verdict.singular:
+        raise singular_error()
+    return solver
 
 
 def _factor_with_pivoting(rows: Rows) -> _ReorderedLU | PivotedLU:

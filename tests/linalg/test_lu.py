@@ -94,6 +94,7 @@ DIAGONAL_PIVOTS = {
     "minute": lambda: 1e-200 * ordered(flow(2, 12, 0.01)),
     "disconnected": lambda: ordered(sp.block_diag([heat(2, 9), sp.eye_array(5), flow(2, 7, 0.01)])),
     "dense": lambda: np.random.default_rng(0).random((101, 101)) + 20 * np.eye(101),
+    "smallish pivot": lambda: sp.csr_array([[1e-7, 1.0], [1.0, 1.0]]),
     "one unknown": lambda: sp.csr_array([[3]]),
 }
 OTHER_PIVOTS = {
@@ -103,7 +104,7 @@ OTHER_PIVOTS = {
     "permutation": lambda: sp.eye_array(70, format="csr")[np.roll(np.arange(70), 3)],
     "shuffled rows": lambda: heat(2, 20)[np.random.default_rng(0).permutation(400)],
     "dense": lambda: np.random.default_rng(0).standard_normal((90, 90)) * (1 - np.eye(90)),
-    "small pivot": lambda: sp.csr_array([[1e-7, 1.0], [1.0, 1.0]]),
+    "small pivot": lambda: sp.csr_array([[1e-13, 1.0], [1.0, 1.0]]),
 }
 
 
@@ -121,6 +122,12 @@ def test_matrices_that_need_pivoting_match_superlu(name):
     lu = BlockLU(matrix)
     assert lu.pivoted
     assert_like_superlu(lu, matrix, width=70)
+
+
+def test_superlu_keeps_the_solve_where_our_factors_would_be_larger(monkeypatch):
+    monkeypatch.setattr("fechaos.linalg.lu._MOST_EXTRA_FILL", 0)
+    matrix = stokes()
+    assert_like_superlu(BlockLU(matrix), matrix, width=70)
 
 
 @pytest.mark.parametrize("shift", [30.0, 700.0, 5000.0])
