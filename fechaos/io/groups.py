@@ -42,7 +42,8 @@ def cell_data(blocks: list[Block], numbers: list[Array], parent: Array) -> dict[
     fields: dict[str, Array] = {}
     for name, parts in given.items():
         cells, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-        rows = positions(cells, parent)
+        known = ~np.isnan(values).reshape(len(values), -1).all(axis=1)  # of a repeated cell, one copy may have it
+        rows = positions(np.where(known, cells, -1), parent)
         field = values[rows]
         if (rows < 0).any():
             field = field.astype(float)

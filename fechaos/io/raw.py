@@ -66,10 +66,11 @@ class RawMesh:
 
     def add_nodes(self, sources: Array, weights: Array) -> Array:
         """Add a node for each row of `sources`, with their weighted coordinates and data. Gives the new numbers."""
+        terms = list(zip(sources.T, np.broadcast_to(weights, sources.shape).T, strict=True))
 
         def extended(values: Array) -> Array:
             first = values[sources[:, 0]].astype(float)
-            steps = (weight * (values[column] - first) for column, weight in zip(sources.T, weights, strict=True))
+            steps = ((weight * (values[column] - first).T).T for column, weight in terms)
             return np.concatenate([values, first + sum(steps)])
 
         numbers = len(self.points) + np.arange(len(sources))

@@ -5,6 +5,7 @@ then the cone from its own lowest corner over the faces that do not hold that co
 """
 
 import numpy as np
+from scipy.optimize import linprog
 
 from fechaos.checks import Array
 from fechaos.io.raw import Block, RawMesh
@@ -95,11 +96,40 @@ def _split_solids(block: Block, raw: RawMesh) -> tuple[Array, Array]:
     pieces, rows = _cones(faces, apexes)
     distorted = _badly_split(raw.points, pieces, rows, len(apexes))
     if distorted.any():
-        weights = np.full(block.shape.corners, 1 / block.shape.corners)
-        apexes[distorted] = raw.add_nodes(block.nodes[distorted], weights)
+        cells = Block(block.shape, block.nodes[distorted])
+        apexes[distorted] = raw.add_nodes(cells.nodes, _inner_points(cells, raw.points))
         pieces, rows = _cones(faces, apexes)
-        refuse_cells(_badly_split(raw.points, pieces, rows, len(apexes), 0.0), raw.points, block.nodes, "twisted")
     return pieces, rows
+
+
+def _inner_points(cells: Block, points: Array) -> Array:
+    """For each cell, the weights of its corners that give a point from which all of its faces can be seen."""
+    count = cells.shape.corners
+    volumes = np.zeros((len(cells.nodes), 2 * len(cells.shape.facets), count))  # of each half face with each corner
+    for side, facet in enumerate(cells.shape.facets):
+        triangles, rows = split_faces(cells.nodes[:, facet])
+        half = np.diff(rows, prepend=-1) == 0
+        for corner in range(count):
+            cones = np.column_stack([triangles, cells.nodes[rows, corner]])
+            volumes[rows, 2 * side + half, corner] = _signed_sizes(points, cones)
+    volumes /= volumes.sum(axis=1).mean(axis=1)[:, None, None]
+    weights = np.full((len(volumes), count), 1 / count)
+    is_face = volumes.any(axis=2)
+    for cell in np.flatnonzero((is_face & ~(volumes.mean(axis=2) > _SLIVER)).any(axis=1)):
+        best = _widest_view(volumes[cell, is_face[cell]])
+        if best is None:
+            refuse_cells(np.array([True]), points, cells.nodes[[cell]], "twisted")
+        weights[cell] = best
+    return weights
+
+
+def _widest_view(volumes: Array) -> Array | None:
+    """The weights that make the least of `volumes @ weights` greatest, if it is then positive."""
+    if not (np.abs(volumes) < 1 / _SLIVER).all():
+        return None
+    last = np.eye(volumes.shape[1] + 1)[-1]  # The unknowns are the weights, and that least volume.
+    best = linprog(-last, np.column_stack([-volumes, np.ones(len(volumes))]), 0 * volumes[:, 0], [1 - last], [1])
+    return best.x[:-1] if best.success and best.x[-1] > 1e-9 else None
 
 
 def _cones(faces: list[tuple[Array, Array]], apexes: Array) -> tuple[Array, Array]:
@@ -107,8 +137,8 @@ def _cones(faces: list[tuple[Array, Array]], apexes: Array) -> tuple[Array, Arra
     return np.concatenate([pieces for pieces, _ in cones]), np.concatenate([rows for _, rows in cones])
 
 
-def _badly_split(points: Array, pieces: Array, rows: Array, count: int, least: float = _SLIVER) -> Array:
-    """Which cells have a piece with less than the share `least` of their volume."""
+def _badly_split(points: Array, pieces: Array, rows: Array, count: int) -> Array:
+    """Which cells have a piece that is flat or inside out."""
     volumes = _signed_sizes(points, pieces)
     whole = np.bincount(rows, volumes, count)[rows]
-    return np.bincount(rows[volumes * np.sign(whole) < least * np.abs(whole)], minlength=count) > 0
+    return np.bincount(rows[volumes * np.sign(whole) < _SLIVER * np.abs(whole)], minlength=count) > 0

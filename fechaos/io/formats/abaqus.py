@@ -23,7 +23,7 @@ _KEYWORD = re.compile(rb"\n[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)")
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETER", "SYMMETRICMODELGENERATION"}
 # The dimension of each family of elements. The digits that follow its name count the nodes.
 _FAMILIES = [
-    (1, r"(?:T|R|RB)[23]D|DCC?1D|AC1D|RAX"),
+    (1, r"(?:T|RB)[23]D|R2D|DCC?1D|AC1D|RAX"),
     (2, r"(?:R|M|SFM)3D|CPEG?|CPS|CG?AX|(?:DC|DCC|AC|EMC|COH|WARP)2D|(?:DC|DCC|AC|COH)AX|STRI|D?S"),
     (3, r"(?:C|DC|DCC|AC|EC|FC|F|Q|QEC|EMC|COH)3D|SC|CSS"),
 ]
@@ -189,6 +189,8 @@ def _element_rows(keyword: _Keyword) -> tuple[int, Array]:
         kept = 2 if beam[1] == "1" or (beam[1] == "3" and kind != "B33H") else 3
     else:
         dim, width = _family(kind)
+        if dim == 3 and keyword.first_width() > 1 + width:  # Gmsh mislabels the cells that Abaqus lacks.
+            width = len(re.split(rb"(?<=\d)[ \t]*\n", keyword.body.lstrip(), maxsplit=1)[0].split(b",")) - 1
         kept = width
     values = keyword.values(np.int64)
     if len(values) % (1 + width) or keyword.first_width() > 1 + width or keyword.first_width() < min(1 + width, 5):

@@ -1,6 +1,5 @@
 """The parts of an Abaqus deck, each with labels of its own, and their assembly into one mesh."""
 
-import copy
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -30,7 +29,7 @@ class Part:
     faces: list[tuple[str, str, str]] = field(default_factory=list)  # surface, element set or label, side
 
     def instance(self, name: str, frame: Frame) -> "Part":
-        return Part(name, frame, *map(copy.copy, (self.nodes, self.elements, self.members, self.faces)))
+        return Part(name, frame, [*self.nodes], [*self.elements], [*self.members], [*self.faces])
 
     def add_nodes(self, labels: Array, points: Array, name: str | None) -> None:
         self.nodes.append((labels, points))
@@ -55,6 +54,8 @@ class _Scope:
         labels, points = (np.concatenate(column) for column in zip((_NONE, np.zeros((0, 3))), *part.nodes, strict=True))
         self.points = part.frame.to_world(points)
         elements = Labels(np.concatenate([_NONE, *(rows[:, 0] for _, rows in part.elements)]))
+        if (part.members or part.faces) and len(twice := np.flatnonzero(np.diff(elements.sorted) == 0)):
+            raise MeshError(f"element {elements.sorted[twice[0]]} is defined twice. Renumber the elements.")
         self.labels = {"NSET": node_labels(labels, points), "ELSET": elements}
         self.sets: dict[tuple[str, str], list[Array]] = defaultdict(list)
         self.spelling: dict[tuple[str, str], str] = {}  # Abaqus ignores case, and we keep the first spelling

@@ -29,7 +29,8 @@ _CHUNK = 50_000
 
 def read(data: bytes, path: Path) -> RawMesh:
     names = {int(zone): decoded(name) for zone, name in _ZONE.findall(data)}
-    nodes, zones, faces, claimed = [], [], [], {}
+    nodes, zones, faces = [], [], []
+    claimed: dict[int, int] = {}
     raw = RawMesh(np.zeros((0, 3)), [])
     for section, precision, (zone, first, last, *kinds), body in _sections(data):
         count, name = within_limit(last - first + 1, "nodes, faces or cells"), names.get(zone, str(zone))
@@ -98,8 +99,9 @@ def _whole_numbers(body: bytes, precision: int) -> Array:
 def _faces(values: Array, count: int, kind: int) -> Iterator[tuple[Array, Array]]:
     """The corners of faces, and the cells on their two sides. In a mixed zone each face starts with its size."""
     starts, sizes, position = [], [], 0
-    if kind in (2, 3, 4) and len(values) == count * (kind + 2):
-        yield values.reshape(count, -1)[:, :kind], values.reshape(count, -1)[:, kind:]
+    if kind in (2, 3, 4):  # Netgen miscounts its faces. Any that are missing show when the cells are put together.
+        rows = values.reshape(-1, kind + 2)
+        yield rows[:, :kind], rows[:, kind:]
         return
     view = values.data
     while position < len(values) and kind in (0, 5):

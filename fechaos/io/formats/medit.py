@@ -11,6 +11,7 @@ import numpy as np
 from fechaos.checks import Array
 from fechaos.io.formats.source import numbers, table, unix_lines
 from fechaos.io.raw import Block, RawMesh, damaged, unsupported
+from fechaos.io.shapes import SHAPE_OF
 
 # The dimension and the number of nodes of each kind of cell.
 _CELLS = {
@@ -50,7 +51,9 @@ def _points(rows: Array, text: bytes) -> Array:
 
 def _block(keyword: str, values: Array) -> Block:
     (dim, width), count = _CELLS[keyword], int(values[0])
-    if len(values) - 1 != count * (width + 1):
+    full = SHAPE_OF[dim, width].node_counts  # Gmsh lists quadratic cells under the linear keyword.
+    width = next((more for more in full if more >= width and len(values) - 1 == count * (more + 1)), 0)
+    if not width:
         raise damaged(f"it does not hold the {count:,} {keyword} that it claims")
     rows = values[1:].reshape(count, width + 1)
     block = Block.of(dim, rows[:, :-1] - 1)

@@ -9,12 +9,13 @@ from fechaos.io.rows import rows_by_value
 
 # The dimension of each type, and the numbers of nodes with which it can be used.
 _TYPES = {
-    3: (1, 2), 5: (2, 3), 7: (2, 3, 4), 8: (2, 4), 9: (2, 4), 10: (3, 4), 11: (3, 8), 12: (3, 8), 13: (3, 6),
-    14: (3, 5), 21: (1, 3), 22: (2, 6), 23: (2, 8), 24: (3, 10), 25: (3, 20), 26: (3, 15), 27: (3, 13), 28: (2, 9),
-    29: (3, 27), 32: (3, 18), 34: (2, 7),
+    3: (1, 2), 5: (2, 3), 7: (2, 3, 4), 8: (2, 4), 9: (2, 4), 10: (3, 4), 11: (3, 8), 12: (3, 8), 13: (3, 6, 15, 18),
+    14: (3, 5, 13, 14), 21: (1, 3), 22: (2, 6), 23: (2, 8), 24: (3, 10), 25: (3, 20), 26: (3, 15), 27: (3, 13),
+    28: (2, 9), 29: (3, 27), 32: (3, 18), 34: (2, 7),
     68: (1, 2, 3), 69: (2, 3, 6), 70: (2, 4, 9), 71: (3, 4, 10), 72: (3, 8, 27), 73: (3, 6, 18),
 }  # fmt: skip
 _EMPTY, _VERTEX, _POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL, VOXEL = 0, 1, 2, 4, 6, 7, 8, 11
+_CHAINS = {_VERTEX: 1, _POLY_VERTEX: 1, POLY_LINE: 2, STRIP: 3}  # each run of so many nodes is a cell
 _COLUMNS = {PIXEL: [0, 1, 3, 2], VOXEL: [0, 1, 3, 2, 4, 5, 7, 6], 34: [0, 1, 2, 3, 4, 5]}
 POLY_DATA = {"VERTS": _POLY_VERTEX, "LINES": POLY_LINE, "POLYS": POLYGON, "STRIPS": STRIP}  # in the order of their data
 
@@ -30,7 +31,7 @@ def vtk_blocks(types: Array, cells: CellList, data: dict[str, Array]) -> list[Bl
         raise damaged("a field does not have one value for each cell")
     blocks = []
     for kind, of_kind in rows_by_value(types.astype(np.int64)):
-        for size, of_size in rows_by_value(sizes[of_kind]) if kind not in (_EMPTY, _VERTEX, _POLY_VERTEX) else []:
+        for size, of_size in rows_by_value(sizes[of_kind]) if kind != _EMPTY else []:
             rows = of_kind[of_size]
             block = _block(kind, records(nodes, starts[rows], size))
             pieces = len(block.nodes) // len(rows)
@@ -40,8 +41,7 @@ def vtk_blocks(types: Array, cells: CellList, data: dict[str, Array]) -> list[Bl
 
 
 def _block(kind: int, nodes: Array) -> Block:
-    if kind in (POLY_LINE, STRIP):
-        width = 2 if kind == POLY_LINE else 3
+    if width := _CHAINS.get(kind):
         return Block.of(width - 1, np.lib.stride_tricks.sliding_window_view(nodes, width, axis=1).reshape(-1, width))
     if kind not in _TYPES or nodes.shape[1] not in _TYPES[kind][1:]:
         raise unsupported(f"cells of VTK's type {kind} with {nodes.shape[1]} nodes")

@@ -139,7 +139,7 @@ def _cells(document: _Document, topology: Element) -> list[tuple[Block, Array]]:
     if family is None:
         return _mixed_cells(values)
     dim, corners = _FAMILIES[family]
-    width = int(kind.partition("_")[2] or topology.get("NodesPerElement", corners))
+    width = int(kind.partition("_")[2] or topology.get("NodesPerElement") or corners)
     if family.startswith("poly") and width > 2 * dim + (dim == 0):
         raise unsupported(f"{family}s of {width} nodes")
     nodes = values.reshape(-1, width) - int(topology.get("BaseOffset", 0))
