@@ -13,9 +13,9 @@ from fechaos.checks import Array
 from fechaos.errors import InputError
 from fechaos.fem.triple import Triple
 from fechaos.io.store import Store
-from fechaos.results.arguments import finite_array
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.frame import CHUNK, Frame, chunks
+from fechaos.results.recorded import recorded_increments
 from fechaos.results.report import Report
 from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import closing_lines, opening_lines, share_lines
@@ -127,19 +127,12 @@ class Solution(BaseSolution):
         return [keys[starts[noise] : starts[noise + 1]] - noise * rows for noise in range(self._variables.noises)]
 
     def _realize(self, position: int, view: View, increments: Any, grid: Any) -> Array:
-        values = self._variables.of_path(position, self._terms, self._recorded(increments), grid)
+        run = self._variables
+        recorded = recorded_increments(increments, grid, run.step_times, run.steps, run.noises, self._report.terms)
+        values = run.of_path(position, self._terms, recorded)
         frame = self._frames[position]
         sampled = Frame(frame.mean, self._combined(frame.weights, values[:, None]), frame.vectors)
         return next(_realisations(view.of_frame(sampled)))[0]
-
-    def _recorded(self, increments: Any) -> Array:
-        array, kept, most = finite_array("increments", increments), self._variables.noises, self._report.terms
-        rows = np.atleast_2d(array)
-        if array.ndim not in (1, 2) or len(rows) < kept or (most is not None and len(rows) > most):
-            raise InputError(
-                f"increments must have shape (noises, steps) = ({kept}, {self._variables.steps}); got {array.shape}."
-            )
-        return rows
 
     def _sampler(self, position: int, count: int, seed: int) -> Sampler:
         frame = self._frames[position]

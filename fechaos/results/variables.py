@@ -2,13 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fechaos.checks import Array
-from fechaos.errors import InputError
-from fechaos.results.arguments import finite_array
 from fechaos.results.frame import chunks
 
 
@@ -26,31 +23,9 @@ class Variables:
     weights: Sequence[Array]
     integrals: Sequence[Array]
 
-    def of_path(self, position: int, terms: Array, increments: Array, grid: Any) -> Array:
-        """The variables, which belong to `terms`, for increments between the times `grid` (None: uniform)."""
-        times = self._recorded_times(increments.shape[1], grid)
-        paths = np.cumsum(np.pad(increments[: self.noises], ((0, 0), (1, 0))), axis=1)
-        values = np.zeros(len(terms))
-        for term, path in enumerate(paths):
-            own = terms == term
-            values[own] = self.weights[position][own] @ np.diff(np.interp(self.step_times, times, path))
-        return values
-
-    def _recorded_times(self, count: int, grid: Any) -> Array:
-        end = self.step_times[-1]
-        if grid is None:
-            if count != self.steps:
-                raise InputError(
-                    f"increments must have shape (noises, steps) = ({self.noises}, {self.steps}), but there are "
-                    f"{count} for each noise. For a record on other times, pass those times as `grid`."
-                )
-            return np.linspace(0.0, end, count + 1)
-        times = finite_array("grid", grid)
-        if times.shape != (count + 1,):
-            raise InputError(f"grid must hold the {count + 1} times around the increments; got shape {times.shape}.")
-        if (np.diff(times) <= 0).any() or abs(times[0]) > 1e-12 * end or times[-1] < end * (1 - 1e-9):
-            raise InputError(f"grid must start at 0, increase, and reach the end of the run, t = {end:g}.")
-        return times
+    def of_path(self, position: int, terms: Array, increments: Array) -> Array:
+        """The variables, which belong to `terms`, for the noises' increments between `step_times`."""
+        return np.einsum("vs,vs->v", self.weights[position], increments[terms])
 
 
 class JointLaw:

@@ -1,0 +1,28 @@
+"""A file of format version 1 stays readable, with the same numbers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fechaos as fc
+
+FILE = Path(__file__).parents[1] / "data" / "solutions" / "version1.h5"
+
+
+def test_it_gives_what_it_gave_when_it_was_saved():
+    solution, expected = fc.load_solution(FILE), json.loads(FILE.with_suffix(".json").read_text())
+    point = solution.at([0.3, 0.4])
+    assert (solution.rank, len(solution.indices)) == (expected["rank"], expected["indices"])
+    assert point.variance(0.45) == pytest.approx(expected["variance"], rel=1e-12)
+    assert point.sample(3, 0.45, seed=1) == pytest.approx(expected["samples"], rel=1e-8)
+    assert [*solution.basis.mesh.boundaries, *solution.basis.mesh.subdomains] == ["left", "lower half"]
+
+
+@pytest.mark.parametrize("t", [0.45, 1.0])
+def test_it_is_the_lognormal_solution(t):
+    solution, power = fc.load_solution(FILE), 0.4**2 * t + 0.2**2 * t**1.5
+    assert solution.total_variance(t) == pytest.approx(4 * np.expm1(power), rel=2e-3)
+    steady = np.array([[0.1] * 10, [-0.05] * 10])
+    assert solution.realize(steady, t) == pytest.approx(2 * np.exp((0.4 - 0.1) * t - power / 2), rel=5e-3)
