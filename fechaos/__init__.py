@@ -1,1 +1,47 @@
-"""Linear parabolic stochastic PDEs on scikit-fem meshes, by Wiener chaos."""
+"""Linear parabolic stochastic PDEs on scikit-fem meshes, by Wiener chaos.
+
+The names listed here are the public interface. The modules behind them may change.
+"""
+
+from fechaos.errors import AccuracyWarning, FechaosError, InputError, MemoryLimitError, MeshError
+from fechaos.fem.karhunen_loeve import karhunen_loeve
+from fechaos.fem.matern import Matern
+from fechaos.fem.problem import Problem
+from fechaos.fem.terms import Expansion, Series, Term
+from fechaos.io.load import load_mesh
+from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
+from fechaos.results.loading import load_solution
+from fechaos.results.solution import Solution
+from fechaos.solvers.bounds import error_bounds
+from fechaos.solvers.estimate import estimate_error
+from fechaos.solvers.march import march
+from fechaos.solvers.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Expansion",
+    "Exponential",
+    "FechaosError",
+    "Fractional",
+    "Gaussian",
+    "InputError",
+    "Matern",
+    "MemoryLimitError",
+    "MeshError",
+    "OrnsteinUhlenbeck",
+    "Problem",
+    "Series",
+    "Solution",
+    "Term",
+    "Volterra",
+    "White",
+    "error_bounds",
+    "estimate_error",
+    "karhunen_loeve",
+    "load_mesh",
+    "load_solution",
+    "march",
+    "solve",
+]

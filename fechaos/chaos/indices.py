@@ -168,8 +168,10 @@ class IndexSet:
         return stem, variable, power
 
     def trimmed(self) -> "IndexSet":
-        """The same indices, in the same order, over only the variables that occur."""
+        """The same indices, in the same order, without the modes above the last that occurs in each term."""
+        terms, modes = self.variables.T
         used = np.unique(self.table[self.table >= 0])
-        number = np.full(len(self.variables) + 1, -1)
-        number[used] = np.arange(len(used))
-        return IndexSet(number[self.table], self.variables[used])
+        last = np.full(terms.max(initial=0) + 1, -1)
+        np.maximum.at(last, terms[used], modes[used])
+        kept = modes <= last[terms]
+        return IndexSet(np.append(np.cumsum(kept) - 1, -1)[self.table], self.variables[kept])

@@ -90,6 +90,11 @@ class Assembly:
             self._assembled.append(self._assemble(term, f"of term {number}"))
         return self._assembled[:count]
 
+    @property
+    def data_indices(self) -> set[Index]:
+        """Every index but the mean that an `Expansion` has data for, among the terms assembled so far."""
+        return {*self.initial, *self.source, *(index for term in self._assembled for index in term.additive)} - {()}
+
     def _assemble(self, term: Term, suffix: str) -> AssembledTerm:
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [

@@ -1,0 +1,83 @@
+"""A system and its windows as named arrays, for files."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.schedule import Schedule
+from fechaos.chaos.steps import Steps
+from fechaos.chaos.system import Data, System
+from fechaos.chaos.windows import Track, Windows
+from fechaos.checks import Array
+from fechaos.linalg.dense import DenseSpace, DenseStack
+from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
+
+_DATA = ("initial", "source", "additive")
+
+
+def _stack_arrays(name: str, stack: Any) -> dict[str, Array]:
+    parts = ("starts", "columns", "entries") if isinstance(stack, SparseStack) else ("entries",)
+    return {f"{name}/{part}": getattr(stack, part) for part in parts}
+
+
+def _record_arrays(name: str, record: Any) -> dict[str, Array]:
+    return {f"{name}/{field.name}": getattr(record, field.name) for field in fields(record)}
+
+
+def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Plain values and arrays. The data of `system` must not depend on the noise."""
+    arrays = _record_arrays("steps", system.steps)
+    arrays |= {"acting": system.acting, "nodes": windows.nodes}
+    arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
+    if isinstance(system.space, SparseSpace):
+        arrays |= _stack_arrays("mass", system.space.mass)
+    counts = {}
+    for name in ("drift", "noise", *_DATA):
+        part = getattr(system, name)
+        values = (part.values if name in _DATA else part).values(len(system.steps))
+        counts[name] = len(values)
+        for substep, value in enumerate(values):
+            arrays |= {f"{name}/{substep}": value} if name in _DATA else _stack_arrays(f"{name}/{substep}", value)
+    for term, track in enumerate(windows.tracks):
+        arrays |= _record_arrays(f"tracks/{term}", track)
+    sparse = isinstance(system.space, SparseSpace)
+    description = {"sparse": sparse, "terms": system.term_count, "additive_terms": list(system.additive.terms)}
+    return description | {"counts": counts}, arrays
+
+
+def unpack(description: Mapping[str, Any], read: Any) -> tuple[System, Windows]:
+    """Undo `pack`. `read(name)` gives an array."""
+
+    def record(kind: type, name: str) -> Any:
+        return kind(*(read(f"{name}/{field.name}") for field in fields(kind)))
+
+    def stack(name: str) -> Any:
+        if not description["sparse"]:
+            return DenseStack(read(f"{name}/entries"))
+        found = SparseStack(*(read(f"{name}/{part}") for part in ("starts", "columns", "entries")))
+        if found.count:
+            found.matrix().check_format(full_check=True)
+        return found
+
+    def schedule(name: str) -> Schedule:
+        return Schedule.of(
+            [(read if name in _DATA else stack)(f"{name}/{i}") for i in range(description["counts"][name])]
+        )
+
+    def data(name: str) -> Data:
+        values = schedule(name)
+        return Data(
+            ((),) * values[0].shape[1], values, tuple(description["additive_terms"]) if name == "additive" else ()
+        )
+
+    drift = schedule("drift")
+    space: SparseSpace | DenseSpace = DenseSpace(drift[0].size)
+    if description["sparse"]:
+        mass = stack("mass")
+        space = SparseSpace(mass, joint_pattern([mass.matrix(), drift[0].matrix()]))
+    system = System(
+        record(Steps, "steps"), space, drift, schedule("noise"), read("acting"), description["terms"], *map(data, _DATA)
+    )
+    tracks = [record(Track, f"tracks/{term}") for term in range(description["terms"])]
+    return system, Windows(IndexSet(read("indices"), read("variables")), tracks, read("nodes"))

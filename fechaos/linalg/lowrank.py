@@ -1,0 +1,82 @@
+"""Low-rank tools: a basis that grows with the snapshots it is shown, and compression by energy."""
+
+import numpy as np
+import scipy.linalg
+
+from fechaos.checks import Array
+
+_ROUNDING = 1e-14
+_GRAM_RANGE = 1e-12  # eigenvalues of a Gram matrix below this share of the largest are too inexact to use
+
+
+def dominant_directions(gram: Array, dropped: float) -> Array:
+    """The leading eigenvectors, as columns, that leave out at most the energy `dropped`."""
+    values, vectors = np.linalg.eigh(gram)
+    cut = int(np.searchsorted(np.cumsum(np.maximum(values, 0.0)), dropped, side="right"))
+    return np.ascontiguousarray(vectors[:, cut:][:, ::-1])
+
+
+def orthonormalised(vectors: Array, weighted: Array) -> Array:
+    """A basis of the same span that is orthonormal in the inner product with `weighted` = M @ `vectors`."""
+    triangle = np.linalg.cholesky(vectors.T @ weighted)
+    return vectors @ scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True).T
+
+
+class GrowingBasis:
+    """An orthonormal basis, one vector to a row, that holds every block of snapshots to within `resolution`."""
+
+    def __init__(self, size: int, resolution: float) -> None:
+        self.resolution = resolution
+        self.rank = 0
+        self._rows = np.empty((64, size))
+        self._gram = np.zeros((0, 0))  # of the coordinates of all snapshots so far
+
+    def add(self, snapshots: Array) -> None:
+        """Take in the rows of `snapshots`, which are overwritten."""
+        known = self._rows[: self.rank]
+        coordinates = snapshots @ known.T
+        if self.rank:
+            scipy.linalg.blas.dgemm(-1.0, known.T, coordinates.T, 1.0, snapshots.T, overwrite_c=True)
+        while self.rank < self._rows.shape[1]:
+            values, mixtures = np.linalg.eigh(snapshots @ snapshots.T)
+            floor = _GRAM_RANGE * values[-1]
+            new = np.flatnonzero(values > max(self.resolution**2, floor))[self.rank - self._rows.shape[1] :]
+            if not len(new):
+                break
+            directions = self._append((mixtures[:, new] / np.sqrt(values[new])).T @ snapshots)
+            coordinates = np.hstack([coordinates, snapshots @ directions.T])
+            if floor <= self.resolution**2:
+                break
+            snapshots -= coordinates[:, -len(new) :] @ directions
+        gram = coordinates.T @ coordinates
+        gram[: len(self._gram), : len(self._gram)] += self._gram
+        self._gram = gram
+
+    def _append(self, directions: Array) -> Array:
+        known = self._rows[: self.rank]
+        directions -= (directions @ known.T) @ known
+        start, self.rank = self.rank, self.rank + len(directions)
+        if self.rank > len(self._rows):
+            self._rows = np.empty((2 * self.rank, known.shape[1]))
+            self._rows[:start] = known
+        whitening = np.linalg.inv(np.linalg.cholesky(directions @ directions.T))
+        return np.matmul(whitening, directions, out=self._rows[start : self.rank])
+
+    def leading(self, dropped: float) -> Array:
+        """The proper orthogonal modes, as columns, that leave out at most the energy `dropped`."""
+        return self._rows[: self.rank].T @ dominant_directions(self._gram, dropped)
+
+
+def compress(rows: Array, dropped: float, most: int) -> tuple[Array, float]:
+    """At most `most` rows, strongest first, whose rowsᵀ rows lacks a trace of `dropped` at most; and what it lacks."""
+    tall = len(rows) > rows.shape[1]
+    gram = rows.T @ rows if tall else rows @ rows.T
+    vectors = dominant_directions(gram, max(dropped, _ROUNDING * np.trace(gram)))[:, :most]
+    values = np.einsum("ij,ij->j", vectors, gram @ vectors)
+    kept = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T if tall else vectors.T @ rows
+    return kept, max(float(np.trace(gram) - values.sum()), 0.0)
+
+
+def compressed_rows(rows: Array) -> Array:
+    """Fewer rows with the same rowsᵀ rows, to rounding."""
+    return compress(rows, 0.0, len(rows))[0]

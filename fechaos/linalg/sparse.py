@@ -1,0 +1,167 @@
+"""Operators on the full mesh, applied to panels of vectors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from fechaos.checks import Array
+from fechaos.linalg.kernels import add_sparse_mixture, sparse_products
+from fechaos.linalg.lu import Analysis, BlockLU
+from fechaos.linalg.threads import Threads
+
+_ENTRIES_AT_ONCE = 1 << 14
+
+
+class SparseStack:
+    """Matrices on one CSR pattern; `entries` has a column for each."""
+
+    def __init__(self, starts: Array, columns: Array, entries: Array) -> None:
+        self.starts = np.asarray(starts, np.int64)
+        self.columns = np.asarray(columns, np.int32)
+        self.entries = np.ascontiguousarray(entries, np.float64)
+        self.size, self.count = len(self.starts) - 1, self.entries.shape[1]
+
+    @classmethod
+    def of(cls, matrix: sp.csr_matrix) -> "SparseStack":
+        return cls(matrix.indptr, matrix.indices, matrix.data[:, None])
+
+    @classmethod
+    def restricted(cls, matrices: Sequence[sp.csr_matrix], kept: Array) -> "SparseStack":
+        """The rows and columns `kept`, in that order, of each of `matrices`."""
+        if not matrices:
+            return cls(np.zeros(len(kept) + 1), np.zeros(0), np.zeros((0, 0)))
+        union = joint_pattern(matrices)
+        union.data = np.arange(1.0, union.nnz + 1)
+        taken = union[kept][:, kept]
+        taken.sort_indices()
+        source = taken.data.astype(np.intp) - 1
+        entries = np.empty((taken.nnz, len(matrices)))
+        for first in range(0, len(matrices), 8):
+            block = [_aligned(matrix, union)[source] for matrix in matrices[first : first + 8]]
+            entries[:, first : first + 8] = np.array(block).T
+        return cls(taken.indptr, taken.indices, entries)
+
+    @property
+    def nbytes(self) -> int:
+        return self.entries.nbytes + self.columns.nbytes
+
+    def matrix(self, number: int = 0) -> sp.csr_matrix:
+        return sp.csr_matrix((self.entries[:, number].copy(), self.columns, self.starts), (self.size, self.size))
+
+    def products(self, runs: Array, source: Array, out: Array, threads: Threads | None = None) -> None:
+        """For each run (matrix, from, to, length), fill those columns of `out` with a product."""
+
+        def fill(rows: tuple[int, int]) -> None:
+            sparse_products(self.starts, self.columns, self.entries, runs, source, out, *rows)
+
+        if threads is None:
+            fill((0, self.size))
+        else:
+            bounds = np.linspace(0, self.size, threads.count + 1).astype(int).tolist()
+            threads.map(fill, zip(bounds, bounds[1:], strict=False))
+
+    def times(self, number: int, source: Array, out: Array | None = None, threads: Threads | None = None) -> Array:
+        """One of the matrices times a panel."""
+        out = np.empty_like(source) if out is None else out
+        self.products(np.array([[number, 0, 0, source.shape[1]]]), source, out, threads)
+        return out
+
+    def add_mixture(self, weights: Array, source: Array, out: Array) -> None:
+        """out[:, p] += Σ_l weights[l, p] B_l source[:, p], all complex, with a multiple of four columns."""
+        add_sparse_mixture(self.starts, self.columns, self.entries, *(a.view(float) for a in (weights, source, out)))
+
+    def pairings(self, left: Array, right: Array) -> Array:
+        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
+        total = np.zeros((self.count, 2 * left.shape[1]))
+        for start in range(0, len(self.columns), _ENTRIES_AT_ONCE):
+            part = slice(start, start + _ENTRIES_AT_ONCE)
+            total += self.entries[part].T @ (left[self._rows[part]] * right[self.columns[part]]).view(float)
+        return total.view(complex)
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
+
+    def row_sums(self) -> Array:
+        """Of the absolute entries, shape (rows, matrices)."""
+        count = len(self.columns)
+        return sp.csr_array((np.ones(count), np.arange(count), self.starts), (self.size, count)) @ np.abs(self.entries)
+
+    def transposed(self) -> "SparseStack":
+        order = np.argsort(self.columns, kind="stable")
+        starts = np.searchsorted(self.columns[order], np.arange(self.size + 1))
+        return SparseStack(starts, self._rows[order], self.entries[order])
+
+    def projected(self, vectors: Array, threads: Threads) -> Array:
+        """Vᵀ B_l V for each matrix."""
+        rank = vectors.shape[1]
+        products = threads.map(lambda number: vectors.T @ self.times(number, vectors), range(self.count))
+        return np.array(products).reshape(self.count, rank, rank)
+
+
+class SparseSpace:
+    """The mass matrix of the full mesh, and the factoring of M − weight · A."""
+
+    panel_width = 64
+    has_mass = True
+
+    def __init__(self, mass: SparseStack, pattern: sp.csr_matrix) -> None:
+        self.mass, self.size = mass, mass.size
+        self._pattern = pattern
+
+    def __reduce__(self) -> tuple[type, tuple[SparseStack, sp.csr_matrix]]:
+        return SparseSpace, (self.mass, self._pattern)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return Analysis(self._pattern)
+
+    @property
+    def factor_bytes(self) -> int:
+        return int(self.analysis.factor_bytes)
+
+    @property
+    def column_seconds(self) -> float:
+        """Roughly what one step of one vector costs: a fixed model, so that choices do not depend on the machine."""
+        return 1.5e-10 * self.analysis.factor_entries + 1.2e-8 * self.size
+
+    def mass_times(self, source: Array, out: Array | None = None) -> Array:
+        return self.mass.times(0, source, out)
+
+    def factor(self, drift: SparseStack, weight: float) -> BlockLU:
+        return BlockLU(self.mass.matrix() - weight * drift.matrix(), self.analysis)
+
+    def white_noise_scale(self) -> Array:
+        """Turns independent normals into a vector that weighs all directions about equally in the mass norm."""
+        return self.mass.matrix().diagonal()[:, None] ** -0.5
+
+
+def joint_pattern(matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
+    """A matrix of positive entries wherever one of `matrices` stores one."""
+    union = _ones(matrices[0])
+    for matrix in matrices[1:]:
+        if not _same_pattern(matrix, union):
+            union = union + _ones(matrix)
+    union.sum_duplicates()
+    return union
+
+
+def _ones(matrix: sp.csr_matrix) -> sp.csr_matrix:
+    return sp.csr_matrix((np.ones(matrix.nnz), matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def _same_pattern(first: sp.csr_matrix, second: sp.csr_matrix) -> bool:
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
+
+
+def _aligned(matrix: sp.csr_matrix, pattern: sp.csr_matrix) -> Array:
+    """The entries of `matrix` at the places of a pattern that holds it."""
+    if _same_pattern(matrix, pattern):
+        return matrix.data
+
+    def places(of: sp.csr_matrix) -> Array:
+        return np.repeat(np.arange(of.shape[0]) * of.shape[1], np.diff(of.indptr)) + of.indices
+
+    return np.bincount(np.searchsorted(places(pattern), places(matrix)), matrix.data, pattern.nnz)

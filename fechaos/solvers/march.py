@@ -1,0 +1,97 @@
+"""`march`: window by window, with the memory of the noise kept."""
+
+import os
+from concurrent.futures import Executor
+from typing import Any
+
+from fechaos.chaos.steps import SCHEMES
+from fechaos.checks import one_of, whole_number
+from fechaos.errors import InputError, warn_accuracy
+from fechaos.fem.problem import Problem, assembly_of
+from fechaos.io.export_series import SeriesWriter
+from fechaos.linalg.threads import Threads
+from fechaos.noise.memory import window_shapes
+from fechaos.results.marched import MarchedSolution, Model
+from fechaos.results.report import Report
+from fechaos.solvers.bases import TIME_BASES
+from fechaos.solvers.discretisation import Discretisation
+from fechaos.solvers.grid import saved_times, subdivide
+from fechaos.solvers.march_run import MarchRequest, MarchRun
+from fechaos.solvers.progress import Progress
+from fechaos.solvers.solve import checked_noises
+from fechaos.solvers.subspace import Reduction
+from fechaos.solvers.workers import Workers
+
+STEPS_A_WINDOW, LEAST_STEPS = 8, 256
+
+
+def march(
+    problem: Problem,
+    t_end: float,
+    *,
+    windows: int,
+    steps: int | None = None,
+    times: Any = None,
+    degree: int | None = None,
+    modes: int = 2,
+    noises: int | None = None,
+    memory: int | str = "auto",
+    time_basis: str = "legendre",
+    scheme: str = "crank-nicolson",
+    reduce: str | float = "auto",
+    executor: Executor | None = None,
+    export: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> MarchedSolution:
+    """Solve `problem` on (0, t_end) with a new expansion in each of `windows` windows: the way to reach long times.
+
+    steps: time steps over the whole run. By default 8 a window, and at least 256.
+    times: the saved times, by default the end of each window. A window ends at each.
+    degree, modes: the truncation within a window. By default the degree is 4, and rises when a long memory or
+        a strong noise fills it.
+    memory: the variables that each coloured noise carries from window to window: "auto" or a count.
+        With 0 each window starts a new noise, which for coloured noise is another equation.
+    executor: sample paths are sent to it for as long as it is open.
+    export: a .pvd or .xdmf path that gets each saved time as it is reached. The result then holds only the last.
+
+    The other arguments are those of `solve`.
+    """
+    assembly, marks = assembly_of(problem), saved_times(t_end, times)
+    edges, ends = subdivide(marks, float(t_end), whole_number("windows", windows, 1), "windows")
+    modes = whole_number("modes", modes, 1)
+    count = len(edges) - 1
+    if steps is None:
+        steps = count * max(STEPS_A_WINDOW, 2 * modes, -(-LEAST_STEPS // count))
+    if whole_number("steps", steps, 1) < count:
+        raise InputError(f"steps counts the whole run, so it must be at least the {count} windows; got {steps}.")
+    grid, nodes = subdivide(edges, float(t_end), steps)
+    noises = checked_noises(assembly, noises) if noises is not None else assembly.term_count
+    if noises is None:
+        raise InputError("A Series has no end: give noises, the number of its terms to keep.")
+    assembly.first_terms(noises)
+    if assembly.data_indices:
+        raise InputError("march cannot take Expansion data, which refer to one expansion of the whole run. Use solve.")
+    request = MarchRequest(
+        Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
+        nodes,
+        window_shapes(nodes, modes, one_of("time_basis", time_basis, TIME_BASES)),
+        list(range(1, count + 1)) if times is None else ends[1:].tolist(),
+        None if degree is None else whole_number("degree", degree, 1),
+        noises,
+        None if isinstance(memory, str) and one_of("memory", memory, ["auto"]) else whole_number("memory", memory, 0),
+        Reduction.of(reduce),
+        None if export is None else SeriesWriter(export, problem.basis),
+    )
+    with Threads() as threads, Progress(progress) as bar:
+        workers = Workers(executor, threads)
+        run = MarchRun(request, threads, bar)
+        frames, centres = run.frames()
+    for message in run.warnings:
+        warn_accuracy(message)
+    names = [repr(term.noise) for term in assembly.first_terms(noises)]
+    rank = None if run.subspace is None else run.system.size
+    report = Report(scheme, time_basis, assembly.term_count, names, rank, notes=run.notes + run.warnings)
+    model = Model(run.system, run.windows, request.run.order, [0, *request.ends[1 - len(frames) :]], centres, steps)
+    solution = MarchedSolution(problem.basis, edges[model.ends], frames, report, model, problem.triple)
+    solution._spread = workers.run_in_order if workers.remote else None
+    return solution

@@ -1,0 +1,193 @@
+"""One march from start to end: its noises, index set, subspace and memory, and what it has to warn about."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fechaos.chaos.paths import drawn_values
+from fechaos.chaos.system import System
+from fechaos.chaos.windows import Track, Windows
+from fechaos.checks import Array
+from fechaos.errors import MemoryLimitError
+from fechaos.io.export_series import SeriesWriter
+from fechaos.linalg.threads import Threads
+from fechaos.noise.memory import MOST_VARIABLES, Memory, is_white, remember
+from fechaos.noise.processes import Noise
+from fechaos.results.frame import Frame
+from fechaos.solvers.discretisation import Discretisation
+from fechaos.solvers.losses import share_beyond_modes
+from fechaos.solvers.marcher import Marcher
+from fechaos.solvers.memory import available_bytes, index_set_bytes, require_memory
+from fechaos.solvers.physics import warn_about_flow, warn_about_noise
+from fechaos.solvers.probes import Drive, complex_normals
+from fechaos.solvers.progress import Progress
+from fechaos.solvers.solve import first_frame
+from fechaos.solvers.subspace import LEAST_RANK, Reduction, Workload, find_subspace
+from fechaos.solvers.window_indices import WindowIndices, term_strengths
+
+FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 20_000
+_MOST_COLUMNS, _USUAL_COLUMNS = 400, 16
+_MATTERS, _MEMORY_MATTERS, _MODES_MATTER = 0.005, 0.005, 0.04  # shares of the variance that are warned about
+_COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compressed
+
+
+@dataclass(frozen=True)
+class MarchRequest:
+    """Window j spans the steps `nodes[j]` to `nodes[j + 1]`. The state is saved after each of `ends` windows."""
+
+    run: Discretisation
+    nodes: Array
+    shapes: Array
+    ends: list[int]
+    degree: int | None
+    noises: int
+    memory: int | None
+    reduction: Reduction
+    writer: SeriesWriter | None
+
+
+class MarchRun:
+    def __init__(self, request: MarchRequest, threads: Threads, progress: Progress) -> None:
+        self._request, self._threads, self._progress, run = request, threads, progress, request.run
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        warn_about_flow(run)
+        warn_about_noise(run, request.noises)
+        self._tracks, full = self._noise_tracks(), run.system(request.noises)
+        self._strengths = term_strengths(run, full, self._tracks, request.nodes)
+        chosen = self._indices(request.degree or FIRST_DEGREE)
+        self._require_memory(chosen.count, min(LEAST_RANK, full.size) if request.reduction.allowed else full.size)
+        self.windows = Windows(chosen.build(), self._tracks, request.nodes)
+        self._stops = [run.steps.before(request.nodes[end]) for end in request.ends]
+        fits = self._bytes(chosen.count, _USUAL_COLUMNS, full.size) < available_bytes()
+        workload, keep_means = Workload(chosen.count * _USUAL_COLUMNS, fits=fits), request.writer is None
+        self.subspace = find_subspace(
+            full, self._draw, self._stops, request.reduction, workload, threads, progress, keep_means
+        )
+        self.system: System = full if self.subspace is None else self.subspace.system
+        self._require_memory(chosen.count, self.system.size)
+
+    def _noise_tracks(self) -> list[Track]:
+        request, tracks = self._request, {}
+        noises = [term.noise for term in request.run.assembly.first_terms(request.noises)]
+        for term, noise in enumerate(noises):
+            if noise not in tracks:
+                memory = remember(noise, request.run.increments(term), request.nodes, request.shapes, request.memory)
+                tracks[noise] = Track(memory.rotations, memory.integrals, memory.carries, memory.weights)
+                self._judge_memory(noise, memory)
+        return [tracks[noise] for noise in noises]
+
+    def _judge_memory(self, noise: Noise, memory: Memory) -> None:
+        asked = self._request.memory
+        if asked == 0 and not is_white(noise) and len(self._request.nodes) > 2:
+            self.warnings.append(
+                f"memory=0 restarts {noise!r} in every window. That forgets its past, and for coloured noise solves "
+                "another equation, the more so the shorter the windows. Use memory='auto'."
+            )
+        elif memory.error > _MEMORY_MATTERS:
+            remedy = "Raise memory, or use 'auto'" if asked else f"Set memory above {MOST_VARIABLES}, or use solve"
+            self.warnings.append(
+                f"With memory={memory.count}, the variance of {noise!r} is off by up to {100 * memory.error:.2g} %. "
+                f"{remedy}."
+            )
+
+    def _indices(self, degree: int) -> WindowIndices:
+        terms = self._request.run.assembly.first_terms(self._request.noises)
+        return WindowIndices(self._tracks, self._strengths, [bool(term.additive) for term in terms], degree)
+
+    def _raised(self, degree: int, columns: int) -> Windows | None:
+        """The windows of a higher degree, if the user left the degree open and they are affordable."""
+        if self._request.degree is not None or degree > MOST_DEGREE:
+            return None
+        try:
+            chosen = self._indices(degree)
+        except MemoryLimitError:
+            return None
+        needed = self._bytes(chosen.count, 2 * columns, self.system.size)
+        if chosen.count > MOST_RAISED_INDICES or needed > available_bytes():
+            return None
+        self.windows = Windows(chosen.build(), self._tracks, self._request.nodes)
+        return self.windows
+
+    def _draw(self, count: int, seed: int) -> Drive:
+        windows, rng = self.windows, np.random.default_rng([0, 8, seed])
+        increments = np.empty((windows.nodes[-1], len(windows.tracks), count), complex)
+        for window, values in enumerate(drawn_values(windows, lambda rows: complex_normals(rng, rows, count))):
+            for term, (track, own) in enumerate(zip(windows.tracks, values, strict=True)):
+                increments[windows.steps(window), term] = track.integrals[windows.steps(window)] @ own
+        return Drive(increments)
+
+    def _bytes(self, count: float, columns: int, size: int) -> float:
+        request = self._request
+        frames = 0 if request.writer else len(request.ends) * (2 * request.run.dofs + min(size, 32) * size)
+        indices = index_set_bytes(count, request.degree or FIRST_DEGREE)
+        return indices + 8.0 * (_COPIES_OF_STATE * count * columns * size + frames)
+
+    def _require_memory(self, count: float, size: int) -> None:
+        require_memory(
+            self._bytes(count, _USUAL_COLUMNS, size),
+            f"Windows of {count:,} coefficients, each about {_USUAL_COLUMNS} columns of {size:,} numbers, "
+            f"with {len(self._request.ends):,} saved times",
+            "Lower degree, modes, memory or noises, save fewer times, or export them as they are made.",
+        )
+
+    def frames(self) -> tuple[list[Frame], list[Array]]:
+        """The frames that are held, from time 0, and their means among the unknowns."""
+        request, run, system, subspace = self._request, self._request.run, self.system, self.subspace
+        degree, room = request.degree or FIRST_DEGREE, available_bytes() / (8.0 * _COPIES_OF_STATE * system.size)
+        marcher = Marcher(system, self.windows, degree, self._raised, float(self._strengths.sum()), self._threads)
+
+        def most_columns() -> int:
+            return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
+
+        vectors = None if subspace is None else run.whole_vectors(subspace.vectors)
+        frames, centres = [first_frame(run)], [system.initial.values[0].sum(axis=1)]
+        self._export(0.0, frames[0])
+        for position, (centre, rows) in enumerate(marcher.moments(request.ends, most_columns, self._progress)):
+            t = float(run.grid[request.nodes[request.ends[position]]])
+            if subspace is None:
+                frame = Frame(run.whole_mean(centre, t), np.ascontiguousarray(run.whole_vectors(rows.T).T))
+            else:
+                mean = subspace.means[position] if subspace.means else subspace.vectors @ centre
+                frame = Frame(run.whole_mean(mean, t), rows, vectors)
+            if request.writer is not None:
+                self._export(t, frame)
+                del frames[1:], centres[1:]
+            frames.append(frame)
+            centres.append(centre)
+        self._judge(marcher)
+        return frames, centres
+
+    def _export(self, t: float, frame: Frame) -> None:
+        if self._request.writer is not None:
+            variance = frame.variance()
+            self._request.writer.add(t, {"mean": frame.mean, "variance": variance, "std": np.sqrt(variance)})
+
+    def _judge(self, marcher: Marcher) -> None:
+        request, detail = self._request, 0.0
+        if request.noises:
+            detail = share_beyond_modes(
+                request.run, self.system, request.shapes, request.nodes, self._stops, self._threads
+            )
+        self.notes += [
+            f"columns: at most {marcher.columns}",
+            f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, modes {detail:.1e}, "
+            f"compression {marcher.compression_loss:.1e}",
+        ]
+        causes = {
+            f"is above the top degree, {marcher.degree}. Raise degree; for white noise, more windows help too": (
+                marcher.degree_loss,
+                _MATTERS,
+            ),
+            "comes from the noise's detail within the windows. Use more windows, or raise modes": (
+                detail,
+                _MODES_MATTER,
+            ),
+            f"was lost in the compression to {marcher.columns} columns. Lower noises or memory, or use solve": (
+                marcher.compression_loss,
+                _MATTERS,
+            ),
+        }
+        for cause, (share, limit) in causes.items():
+            if share > limit:
+                self.warnings.append(f"Roughly {100 * share:.2g} % of the variance {cause}.")

@@ -1,0 +1,154 @@
+"""`solve`: one chaos expansion from time 0."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.steps import SCHEMES
+from fechaos.checks import Array, number_between, one_of, whole_number
+from fechaos.errors import InputError, warn_accuracy
+from fechaos.fem.assembly import Assembly
+from fechaos.fem.problem import Problem, assembly_of
+from fechaos.linalg.threads import Threads
+from fechaos.results.frame import Frame
+from fechaos.results.moments import MomentSolution
+from fechaos.results.report import Report
+from fechaos.results.solution import Solution
+from fechaos.results.variables import Variables
+from fechaos.solvers.adaptive import solve_to_tolerance
+from fechaos.solvers.bases import TIME_BASES
+from fechaos.solvers.discretisation import Discretisation
+from fechaos.solvers.fixed import solve_fixed
+from fechaos.solvers.grid import saved_times, subdivide
+from fechaos.solvers.physics import warn_about_flow
+from fechaos.solvers.progress import Progress
+from fechaos.solvers.request import Outcome, Request
+from fechaos.solvers.subspace import Reduction
+from fechaos.solvers.workers import Workers
+
+DEFAULT_TOL = 0.05
+
+
+def solve(
+    problem: Problem,
+    t_end: float,
+    *,
+    steps: int = 100,
+    times: Any = None,
+    degree: int | None = None,
+    modes: int | None = None,
+    noises: int | None = None,
+    tol: float | None = None,
+    time_basis: str = "legendre",
+    scheme: str = "crank-nicolson",
+    reduce: str | float = "auto",
+    executor: Executor | None = None,
+    keep: str = "coefficients",
+    progress: bool | None = None,
+) -> Any:
+    """Solve `problem` on (0, t_end) by a Wiener chaos expansion, and return a `Solution`.
+
+    steps: time steps over the whole run; more only if there are more saved times than that.
+    times: the saved times, each hit exactly. By default the end; time 0 is always saved.
+    degree, modes, noises: the truncation N, n and r. `degree` with `modes` gives the full set of
+        C(n r + N, N) indices. One of them alone is a limit for `tol`.
+    tol: the root-mean-square truncation error over the root of the total variance, at each saved time.
+        The default is 0.05. It does not cover the mesh or the time step.
+    time_basis: "legendre" or "cosine".
+    scheme: "crank-nicolson" or "euler".
+    reduce: "auto" uses a checked subspace where that pays, False the full mesh, and a number is the subspace's
+        tolerance for the variance field.
+    executor: a `concurrent.futures.Executor` that shares of the work are sent to.
+    keep: "moments" keeps only the mean and the covariance, for coefficients that would not fit in memory.
+    progress: None shows a bar on a terminal or in a notebook only.
+    """
+    assembly, saved = assembly_of(problem), saved_times(t_end, times)
+    grid, nodes = subdivide(saved, float(t_end), whole_number("steps", steps, 1))
+    degree = None if degree is None else whole_number("degree", degree, 0)
+    modes = None if modes is None else whole_number("modes", modes, 1)
+    tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
+    by_hand = degree is not None and modes is not None
+    moments_only = one_of("keep", keep, ("coefficients", "moments")) == "moments"
+    if moments_only and (not by_hand or tol is not None):
+        raise InputError(
+            "keep='moments' needs degree and modes, and no tol: measuring an error takes the coefficients."
+        )
+    if modes is not None and modes > len(grid) - 1:
+        raise InputError(
+            f"modes={modes} is more than the {len(grid) - 1} time steps can hold. Raise steps, or lower modes."
+        )
+    with Threads() as threads, Progress(progress) as bar:
+        request = Request(
+            Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
+            nodes[1:],
+            one_of("time_basis", time_basis, TIME_BASES),
+            degree,
+            modes,
+            checked_noises(assembly, noises),
+            tol if by_hand else tol or DEFAULT_TOL,
+            Reduction.of(reduce),
+            moments_only,
+            Workers(executor, threads),
+            bar,
+        )
+        warn_about_flow(request.run)
+        if degree is not None and modes is not None:
+            outcome = solve_fixed(request, degree, modes)
+        elif assembly.term_count == 0 or request.noises == 0:
+            outcome = solve_fixed(request, 0, 1)
+        else:
+            outcome = solve_to_tolerance(request, tol or DEFAULT_TOL)
+    for message in outcome.warnings:
+        warn_accuracy(message)
+    return _solution(problem, saved, steps, request, outcome)
+
+
+def checked_noises(assembly: Assembly, noises: Any) -> int | None:
+    if noises is None:
+        return None
+    count = whole_number("noises", noises, 0)
+    if assembly.term_count is not None and count > assembly.term_count:
+        raise InputError(
+            f"noises={count} is more than the problem's {assembly.term_count} terms. Lower it or leave it out."
+        )
+    return count
+
+
+def _solution(problem: Problem, times: Array, steps: int, request: Request, outcome: Outcome) -> Any:
+    run, subspace, plan = request.run, outcome.subspace, outcome.plan
+    frames = [first_frame(run, plan.indices)]
+    vectors = None if subspace is None else run.whole_vectors(subspace.vectors)
+    for position, (t, rows) in enumerate(zip(times[1:], outcome.coefficients, strict=True)):
+        if subspace is None:
+            frames.append(Frame(run.whole_mean(rows[0, : len(run.order)], t), run.spread_rows(rows[1:])))
+        else:
+            frames.append(Frame(run.whole_mean(subspace.means[position], t), rows[1:], vectors))
+    report = Report(
+        run.scheme,
+        request.time_basis,
+        run.assembly.term_count,
+        [repr(term.noise) for term in run.assembly.first_terms(outcome.noises)],
+        None if subspace is None else subspace.system.size,
+        request.tol,
+        None if outcome.errors is None else [0.0, *outcome.errors.tolist()],
+        outcome.warnings,
+    )
+    if request.moments_only:
+        return MomentSolution(problem.basis, times, frames, report, problem.triple)
+    bases = [plan.bases[0], *plan.bases]
+    variables = Variables(run.grid, steps, outcome.noises, [b.weights for b in bases], [b.integrals for b in bases])
+    return Solution(problem.basis, times, frames, plan.indices, variables, report, problem.triple)
+
+
+def first_frame(run: Discretisation, indices: IndexSet | None = None) -> Frame:
+    """The initial value, with the Dirichlet values of time 0."""
+    initial = run.assembly.initial
+    mean = run.whole_mean(initial[()][run.order] if () in initial else np.zeros(len(run.order)), 0.0)
+    rows = {row: vector for index, vector in initial.items() if indices and (row := indices.position(index))}
+    if not rows:
+        return Frame(mean, np.zeros((0, run.dofs)))
+    weights = np.zeros((max(rows), len(rows)))
+    weights[np.array(list(rows)) - 1, np.arange(len(rows))] = 1.0
+    return Frame(mean, weights, run.whole_vectors(np.array(list(rows.values())).T[run.order]))
