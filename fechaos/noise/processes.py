@@ -164,10 +164,11 @@ class Custom(Noise):
         norms, roughness = [], []
         for steps in (128, 256, 512):
             coarse = factor.reshape(steps, 512 // steps, factor.shape[1]).sum(axis=1)
-            quotients = coarse @ coarse.T * (steps / t_end)
-            norms.append(eigvalsh(quotients)[-1])
-            roughness.append(quotients.diagonal().max())
-        return None if _limit(*roughness) is None else _limit(*norms)
+            norms.append(eigvalsh(coarse @ coarse.T)[-1] * steps / t_end)
+            # Differences of neighbouring increments show a rough part even under a much larger smooth one.
+            roughness.append(np.sum(np.diff(coarse, axis=0) ** 2, axis=1).max() * steps / t_end)
+        smooth_enough = roughness[-1] <= 1e-8 * norms[-1] or _limit(*roughness) is not None
+        return _limit(*norms) if smooth_enough else None
 
 
 def _limit(coarse: float, middle: float, fine: float) -> float | None:

@@ -65,21 +65,22 @@ class Factored(Increments):
         return self.factor @ rng.standard_normal((count, self.factor.shape[1])).T
 
 
-def covariance_factor(covariance: Array, times: Array) -> Array:
-    """F with F @ F.T = covariance, less the directions that are mere rounding. Refuses what is no covariance."""
+def covariance_factor(covariance: Array, places: Array, name: str = "covariance(s, t)") -> Array:
+    """F with F @ F.T = covariance, less the directions that are mere rounding. Refuses what is no covariance.
+
+    `places` has the time or the point of each row, for the messages.
+    """
     variances = covariance.diagonal()
     largest = np.abs(covariance).max()
     if largest == 0:
-        return np.zeros((times.size, 0))
+        return np.zeros((len(places), 0))
     if variances.min() < -1e-9 * largest:
         at = variances.argmin()
-        raise InputError(
-            f"covariance(t, t) is {variances[at]:g} at t = {times[at]:g}, but a variance cannot be negative."
-        )
+        raise InputError(f"{name} gives the variance {variances[at]:g} at {places[at]}, but it cannot be negative.")
     scale = np.sqrt(np.maximum(variances, 1e-6 * largest))
     scaled = covariance / scale[:, None]
     scaled /= scale
-    _require_symmetry(scaled, times)
+    _require_symmetry(scaled, places, name)
     # Pivoting on rounding errors magnifies them, so a formula that loses digits needs a coarser cut.
     for cut in (1e-14, 1e-11, 1e-8):
         packed, pivots, rank, _ = dpstrf(scaled, tol=cut, lower=1)
@@ -88,16 +89,16 @@ def covariance_factor(covariance: Array, times: Array) -> Array:
         if np.abs(scaled[np.ix_(rest, rest)] - factor[rest] @ factor[rest].T).max(initial=0.0) <= 100 * cut:
             return scale[:, None] * factor
     raise InputError(
-        f"covariance(s, t) is not positive semidefinite on (0, {times[-1]:g}): it gives some combination of values "
-        "of X a negative variance. It must be E X(s) X(t) for a process X; check the formula and its parameters."
+        f"{name} is not positive semidefinite: it gives some combination of the noise's values a negative "
+        "variance, so no noise has it. Check the formula and its parameters."
     )
 
 
-def _require_symmetry(matrix: Array, times: Array) -> None:
+def _require_symmetry(matrix: Array, places: Array, name: str) -> None:
     gap = matrix - matrix.T
     row, column = np.unravel_index(gap.argmax(), gap.shape)
     if gap[row, column] > 1e-7:
         raise InputError(
-            f"covariance(s, t) is not symmetric: it changes when s = {times[row]:g} and t = {times[column]:g} are "
-            "swapped. It must be E X(s) X(t), for s on either side of t."
+            f"{name} is not symmetric: it changes when {places[row]} and {places[column]} are swapped. "
+            "It must hold for its arguments in either order."
         )

@@ -35,7 +35,7 @@ def _legendre(share: Array) -> Array:
 _NODES, _WEIGHTS = _gauss(np.array([0.0, 1.0]), _ORDER)
 _TO_LEGENDRE = _WEIGHTS[:, None] * _legendre(_NODES)
 _HALF_NODES, _HALF_WEIGHTS = _gauss(np.array([0.0, 0.5]), 12)
-_LOG_NODES, _LOG_WEIGHTS = _gauss(np.array([0, 0.03, 0.09, 0.18, 0.3, 0.43, 0.57, 0.71, 0.85, 1]), 10)
+_LOG_NODES, _LOG_WEIGHTS = _gauss(np.array([0, 0.03, 0.09, 0.18, 0.3, 0.43, 0.57, 0.71, 0.85, 1]), 12)
 
 
 @dataclass

@@ -1,0 +1,172 @@
+"""A noise that is correlated in space, as a list of terms."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from scipy.linalg import eigh
+
+from fechaos.checks import Array, whole_number
+from fechaos.errors import InputError, MemoryLimitError, warn_accuracy
+from fechaos.fem.karhunen_loeve_factor import (
+    EXACT_POINTS,
+    Covariance,
+    CovarianceFactor,
+    coarse_to_fine,
+    covariance_block,
+    pairwise,
+)
+from fechaos.fem.pieces import solve_sparse
+from fechaos.fem.region import Region
+from fechaos.fem.sites import lagrange_components
+from fechaos.fem.terms import Term
+from fechaos.fem.triple import as_basis
+from fechaos.noise.processes import Noise
+
+_MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
+_MOST_ITERATIONS = 60
+_NEGLIGIBLE = 1e-14  # Of the first eigenvalue.
+
+
+def karhunen_loeve(
+    domain: skfem.Mesh | skfem.CellBasis, covariance: Covariance, noise: Noise, *, count: int, additive: bool = False
+) -> list[Term]:
+    """The `count` strongest terms of a noise that is `noise` in time and has `covariance` in space.
+
+    `covariance` is a `Matern`, or `c(x, y)` on arrays of coordinates x[0], x[1], …. Term l has the field √λ_l φ_l,
+    an array over the degrees of freedom, as its multiplier, or as its additive part if `additive` is set.
+    The λ_l and φ_l are the eigenvalues and the L2-orthonormal eigenfunctions of the covariance. Terms beyond
+    its rank are zero.
+    """
+    count = whole_number("count", count, 1)
+    Term(noise, multiplier=1.0)  # Refuses a bad noise before the long work.
+    if not isinstance(additive, bool | np.bool_):
+        raise InputError(f"additive must be True or False; got {additive!r:.60}.")
+    if not callable(covariance):
+        raise InputError(f"covariance must be a fechaos.Matern or a function c(x, y); got {covariance!r:.60}.")
+    cells = Region(as_basis(domain))
+    if cells.components != 1:
+        raise InputError("karhunen_loeve needs a scalar basis. For a system, pass the mesh itself.")
+    if count > cells.basis.N:
+        raise InputError(f"count is {count}, but the basis has only {cells.basis.N} degrees of freedom. Lower it.")
+    found = _modes_on_basis(cells, covariance, count)
+    _warn_if_coarse(cells.basis, covariance)
+    modes = [_signed(mode) for mode in found.T] + [np.zeros(len(found)) for _ in range(count - found.shape[1])]
+    return [Term(noise, additive=mode) if additive else Term(noise, multiplier=mode) for mode in modes]
+
+
+def _signed(mode: Array) -> Array:
+    """The mode with its first large value positive. Symmetry makes the very largest a matter of rounding."""
+    return mode * np.sign(mode[np.argmax(np.abs(mode) >= 0.618 * np.abs(mode).max())])
+
+
+def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
+    """Interpolated at the nodes of Lagrange elements, and projected from the quadrature points for others."""
+    basis, mass = cells.basis, cells.mass()
+    if lagrange_components(basis) is not None:
+        return _modes_at_points(basis.doflocs, mass, covariance, count)
+    weights = sp.diags(basis.dx.ravel(), format="csr")
+    values = _modes_at_points(cells.x.reshape(len(cells.x), -1), weights, covariance, count)
+    if values.size == 0:
+        return np.zeros((basis.N, 0))
+    loads = np.column_stack([cells.load(mode.reshape(1, *basis.dx.shape)) for mode in values.T])
+    projected = solve_sparse(mass)(loads)
+    return projected @ _strongest(projected.T @ loads, count)[1]
+
+
+def _modes_at_points(points: Array, mass: Any, covariance: Covariance, count: int) -> Array:
+    """The columns √λ φ, where C mass φ = λ φ for the covariance matrix C of the points."""
+    trial = count + count // 4 + 40
+    if trial * points.shape[1] > _MOST_VALUES:
+        raise MemoryLimitError(
+            f"{count} modes on {points.shape[1]} points need about {32e-9 * trial * points.shape[1]:.0f} GB, "
+            f"and the limit is {32e-9 * _MOST_VALUES:.0f} GB. Lower count, or use a coarser mesh."
+        )
+    order = coarse_to_fine(points)
+    points, mass = points[:, order], mass[order][:, order]
+    factor = CovarianceFactor(covariance, points)
+    if factor.is_exact:
+        modes = factor.head @ _strongest(factor.head.T @ (mass @ factor.head), count)[1]
+    else:
+        values, modes = _iterate(factor, mass, count, min(trial, factor.width))
+        modes = _corrected(covariance, points, mass, values, modes) if len(values) else modes
+    return modes[np.argsort(order)]
+
+
+def _strongest(gram: Array, count: int, metric: Array | None = None) -> tuple[Array, Array]:
+    """Up to `count` eigenvalues that are not negligible, falling, and their vectors."""
+    size = len(gram)
+    if size == 0:
+        return np.zeros(0), gram
+    values, vectors = eigh(gram, metric, subset_by_index=(size - count, size - 1) if 4 * count < size else None)
+    kept = min(count, np.count_nonzero(values > _NEGLIGIBLE * values[-1]))
+    return values[::-1][:kept], np.ascontiguousarray(vectors[:, ::-1][:, :kept])
+
+
+def _iterate(factor: CovarianceFactor, mass: Any, count: int, trial: int) -> tuple[Array, Array]:
+    """Subspace iteration on Fᵀ mass F. A block finds repeated eigenvalues, which symmetric domains have."""
+    vectors = np.random.default_rng(0).standard_normal((factor.width, trial))
+    previous = np.zeros(trial)
+    for iteration in range(_MOST_ITERATIONS + 1):
+        fields = factor.apply(vectors)
+        images = mass @ fields
+        values, rotation = _strongest(fields.T @ images, trial, vectors.T @ vectors)
+        change = np.abs(values - previous[: len(values)])[:count]
+        if iteration == _MOST_ITERATIONS or np.all(change <= 3e-4 * values[:count] + _NEGLIGIBLE * values[:1]):
+            break
+        # The shift centres the unwanted eigenvalues on zero, which nearly halves the number of iterations.
+        images = factor.apply_transposed(images)
+        vectors *= values[-1] / 2
+        images -= vectors
+        vectors, previous = images @ (rotation / values), values
+    return values[:count], fields @ rotation[:, :count]
+
+
+def _corrected(covariance: Covariance, points: Array, mass: Any, values: Array, modes: Array) -> Array:
+    """Test the eigenvalue equation with the true covariance at some points, and mend the eigenvalues by it."""
+    density = np.einsum("ij,ij,j->i", modes, modes, 1 / values)
+    chances = np.abs(mass.diagonal()) * density
+    # Evenly spaced in chance rather than independent, and more of them where that is cheap.
+    tests = int(np.clip(2e7 / len(modes), 512, 2048))
+    chosen = np.searchsorted(np.cumsum(chances), chances.sum() * (np.arange(tests) + 0.5) / tests)
+    weighted = mass @ modes
+    parts = np.array_split(chosen, tests // 64)
+    images = np.vstack([covariance_block(covariance, points[:, part], points) @ weighted for part in parts])
+    scale = density[chosen, None] ** -0.5
+    found, residuals = scale * modes[chosen], scale * (images / values - modes[chosen])
+
+    sizes = np.sum(found**2, axis=0) + np.finfo(float).tiny
+    change = np.sum(found * residuals, axis=0) / sizes
+    residuals -= change * found
+    uncertainty = np.linalg.norm(found * residuals, axis=0) / sizes
+    trusted = (uncertainty < 0.01) | (np.abs(change) > 3 * uncertainty)
+    growth = np.maximum(1 + np.where(trusted, change, 0.0), 0.0)
+    error = np.linalg.norm(residuals[:, values > 1e-9 * values[0]]) / np.linalg.norm(found)
+    if error > 0.05:
+        warn_accuracy(
+            f"The modes of this covariance are off by about {error:.0%}: on a large mesh each node is predicted from "
+            f"its neighbours, which suits it badly. Compute the terms on a mesh of at most {EXACT_POINTS} nodes."
+        )
+    order = np.argsort(-values * growth, kind="stable")
+    return modes[:, order] * np.sqrt(growth[order])
+
+
+def _warn_if_coarse(basis: Any, covariance: Covariance) -> None:
+    """Warn if, over the domain, the correlation of neighbouring nodes is below 1/e."""
+    mesh = basis.mesh
+    cells = np.arange(0, mesh.nelements, 1 + mesh.nelements // 10_000)
+    corners = basis.mapping.F(mesh.refdom.p, tind=cells)
+    refinement = max(1.0, basis.Nbfun / corners.shape[2]) ** (1 / len(corners))
+    volumes = np.abs(basis.dx[cells]).sum(axis=1)
+    shared = total = 0.0
+    for first, second in combinations(np.moveaxis(corners, 2, 0), 2):
+        second = first + (second - first) / refinement
+        shared += volumes @ pairwise(covariance, first, second)
+        total += volumes @ (pairwise(covariance, first, first) + pairwise(covariance, second, second)) / 2
+    if shared < total / np.e:
+        warn_accuracy(
+            f"The mesh is too coarse for this covariance: neighbouring nodes have a correlation of only "
+            f"{shared / total:.2f}. Refine it until the cells are well below the correlation length."
+        )

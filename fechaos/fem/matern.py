@@ -1,0 +1,72 @@
+"""The Matérn family of covariances in space."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import kv
+
+from fechaos.checks import Array, number_between
+from fechaos.errors import InputError
+
+_SMOOTHEST = 1000
+_LOG_START, _LOG_STEP, _LOG_STOP = -40.0, 2.0**-9, 6.5
+
+
+@dataclass(frozen=True)
+class Matern:
+    """The covariance std² 2^(1−ν) / Γ(ν) z^ν K_ν(z), where ν = smoothness and z = √(2ν) |x − y| / length.
+
+    With d = |x − y|, smoothness 0.5 gives std² exp(−d / length), and `math.inf` gives std² exp(−d² / (2 length²)).
+    """
+
+    length: float
+    smoothness: float
+    std: float
+
+    def __post_init__(self) -> None:
+        for name in ("length", "std"):
+            object.__setattr__(self, name, number_between(name, getattr(self, name)))
+        if not (isinstance(self.smoothness, float) and self.smoothness == math.inf):
+            object.__setattr__(self, "smoothness", number_between("smoothness", self.smoothness))
+            if self.smoothness > _SMOOTHEST:
+                raise InputError(f"smoothness must be at most {_SMOOTHEST}, or math.inf; got {self.smoothness:g}.")
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        """The covariance of the points x and y, whose coordinates x[0], x[1], … broadcast."""
+        x, y = np.atleast_1d(x, y)
+        if len(x) != len(y):
+            raise InputError(f"x has {len(x)} coordinates and y has {len(y)}. The coordinates are the first axis.")
+        distance = np.sqrt(sum(((a - b) / self.length) ** 2 for a, b in zip(x, y, strict=True)))
+        if self.smoothness == 0.5:
+            return self.std**2 * np.exp(-distance)
+        if self.smoothness == math.inf:
+            return self.std**2 * np.exp(-(distance**2) / 2)
+        return self.std**2 * _interpolated(self.smoothness, math.sqrt(2 * self.smoothness) * distance)
+
+
+def _interpolated(order: float, z: Array) -> Array:
+    """The correlation from a spline in log z, since Bessel functions are slow."""
+    pieces = _spline(order)
+    position = (np.log(np.clip(z, math.exp(_LOG_START), math.exp(_LOG_STOP))) - _LOG_START) / _LOG_STEP
+    piece = np.fmin(position, pieces.shape[1] - 1).astype(np.intp)
+    offset = position - piece
+    value = pieces[0].take(piece)
+    for row in pieces[1:]:
+        value = value * offset + row.take(piece)
+    return np.where(z == 0, 1.0, value)
+
+
+@lru_cache(maxsize=8)
+def _spline(order: float) -> Array:
+    z = np.exp(np.arange(_LOG_START, _LOG_STOP + _LOG_STEP / 2, _LOG_STEP))
+    # High orders overflow, so they are reached by a recurrence whose terms are all positive.
+    rises = math.ceil(order) - 1
+    base = order - rises
+    lower, upper = (2 ** (1 - nu) / math.gamma(nu) * z**nu * kv(nu, z) for nu in (base, base + 1))
+    for nu in base + 1 + np.arange(rises):
+        lower, upper = upper, upper + z**2 / (4 * nu * (nu - 1)) * lower
+    return CubicSpline(np.arange(z.size), lower).c

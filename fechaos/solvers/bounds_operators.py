@@ -1,0 +1,145 @@
+"""Upper bounds on the growth rate of the drift and on the norms of the noise operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from scipy.linalg import eigh
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
+
+from fechaos.checks import Array
+from fechaos.errors import InputError
+from fechaos.fem.assembly import AssembledTerm, Assembly
+from fechaos.fem.fields import Field, Kind
+from fechaos.fem.pieces import solve_sparse
+from fechaos.fem.sites import QuadratureSites
+from fechaos.linalg.ordering import nested_dissection
+
+_DENSE_SIZE = 200
+
+
+def top_eigenvalue(matrix: Any, mass: Any, scale: float) -> float:
+    """A number just above the top eigenvalue of a symmetric pencil. `scale` is a first guess of its size.
+
+    An iteration only approaches it from below, so a factorisation confirms each number that is returned.
+    """
+    rounding = 1e-14 * float(np.max(abs(matrix) @ np.ones(mass.shape[0]) / mass.diagonal()))
+    if mass.shape[0] <= _DENSE_SIZE:
+        return float(eigh(matrix.toarray(), mass.toarray(), eigvals_only=True)[-1]) + rounding
+    order = nested_dissection(abs(matrix) + abs(mass))
+    matrix, mass = matrix[order][:, order], mass[order][:, order]
+    ones = np.ones(len(order))
+    shift = max(float(ones @ matrix @ ones / (ones @ mass @ ones)), 0.0) + scale + rounding
+    while (solve := _definite_solve(shift * mass - matrix)) is None:
+        scale *= 4
+        shift += scale
+    inverse = LinearOperator(mass.shape, lambda vector: -solve(vector), dtype=float)
+    start = np.random.default_rng(0).random(len(order))
+    try:
+        below = eigsh(matrix, 1, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-4, maxiter=200)[0][0]
+    except ArpackNoConvergence:
+        return shift
+    for margin in (1e-9, 1e-6, 2e-4, 1e-2):
+        above = float(below + margin * (shift - below) + rounding)
+        if _definite_solve(above * mass - matrix) is not None:
+            return above
+    return shift
+
+
+def _definite_solve(matrix: Any) -> Callable[[Array], Array] | None:
+    """The solve of an ordered symmetric matrix, or None unless its pivots show it to be positive definite."""
+    try:
+        lu = splu(matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    return lu.solve if np.array_equal(lu.perm_r, lu.perm_c) and lu.U.diagonal().min() > 0 else None
+
+
+class Operators:
+    """A problem's matrices on its free degrees of freedom, measured in L2."""
+
+    def __init__(self, assembly: Assembly, t_end: float) -> None:
+        self.assembly, self.t_end = assembly, t_end
+        self.mass = self.restricted(assembly.mass)
+        self.has_lift = assembly.lift.varying or bool(assembly.lift.at(0.0).any())
+        self._solve_mass: Callable[[Array], Array] | None = None
+
+    def restricted(self, matrix: Any) -> Any:
+        return matrix[self.assembly.free][:, self.assembly.free] if len(self.assembly.fixed) else matrix
+
+    def project(self, load: Array) -> Array:
+        """The free function that a load stands for."""
+        self._solve_mass = self._solve_mass or solve_sparse(self.mass)
+        return self._solve_mass(load[self.assembly.free])
+
+    def load_norm(self, load: Array) -> float:
+        return float(np.sqrt(abs(load[self.assembly.free] @ self.project(load)))) if load.any() else 0.0
+
+    def symmetric_drift(self, t: float) -> Any:
+        """A + Aᵀ"""
+        drift = self.restricted(self.assembly.drift.at(t))
+        return drift + drift.T
+
+    def growth_rate(self, t: float) -> float:
+        """μ, with d/dt ‖v‖² ≤ μ ‖v‖² for the noise-free flow."""
+        return top_eigenvalue(self.symmetric_drift(t), self.mass, 1 / self.t_end)
+
+    def norm_at(self, number: int, term: AssembledTerm) -> Callable[[float], float]:
+        """‖B(t)‖ for a term that has an operator."""
+        assert term.operator is not None
+        piece, cells = term.operator, self.assembly.builder.cells
+        if term.transport is not None:
+            raise _unbounded(number, "has transport, which takes a derivative")
+        if term.term.operator is not None:
+            return self._own_operator_norm(number, term)
+        if cells.basis.dx.min() < 0 or (cells.basis.N <= _DENSE_SIZE and not piece.varying):
+            return lambda t: self._matrix_norm(piece.at(t))
+        # With positive quadrature weights, no function is multiplied by more than the largest value.
+        multiplier = Field(f"multiplier of term {number}", term.term.multiplier, Kind.scalar())
+        return lambda t: float(np.abs(multiplier.at(QuadratureSites(cells), t)).max())
+
+    def _own_operator_norm(self, number: int, term: AssembledTerm) -> Callable[[float], float]:
+        given, piece = term.term.operator, term.operator
+        assert piece is not None
+        if isinstance(given, dict) or (isinstance(given, tuple) and not isinstance(given[1], skfem.CellBasis)):
+            raise _unbounded(number, "has an operator on a boundary")
+        probes = self._smooth_functions()
+
+        def norm(t: float) -> float:
+            matrix = piece.at(t)
+            size = self._matrix_norm(matrix)
+            # Derivatives show as a norm far above what the operator does to constant and linear functions.
+            if size > 3 * np.abs(self.project(matrix @ probes)).max():
+                raise _unbounded(number, "has an operator that acts like a derivative")
+            return size
+
+        return norm
+
+    def _smooth_functions(self) -> Array:
+        components = self.assembly.builder.components
+        if components is None:
+            basis, cells = self.assembly.builder.basis, self.assembly.builder.cells
+            units = np.eye(cells.components)[:, :, None, None]
+            loads = [cells.load(unit * np.ones(basis.dx.shape)) for unit in units]
+            return solve_sparse(self.assembly.mass)(np.column_stack(loads))
+        nodes = self.assembly.builder.basis.doflocs
+        shapes = [1.0, *((nodes - nodes.min(axis=1, keepdims=True)) / np.ptp(nodes, axis=1).max())]
+        return np.column_stack([(components == part) * shape for part in np.unique(components) for shape in shapes])
+
+    def _matrix_norm(self, matrix: Any) -> float:
+        """The top singular value in L2. Boundary values that are not zero are among the inputs."""
+        rows = matrix[self.assembly.free] if self.has_lift else self.restricted(matrix)
+        scale = float(np.max(abs(rows) @ np.ones(rows.shape[1]) / (abs(self.mass) @ np.ones(rows.shape[0]))))
+        if scale == 0:
+            return 0.0
+        masses = sp.block_diag([self.mass, self.assembly.mass if self.has_lift else self.mass], format="csr")
+        return top_eigenvalue(sp.bmat([[None, rows], [rows.T, None]], format="csr"), masses, 1.1 * scale)
+
+
+def _unbounded(number: int, cause: str) -> InputError:
+    return InputError(
+        f"There is no a priori bound: it assumes that every noise operator is bounded on L2, and term {number} "
+        f"{cause}. Measure the error with fechaos.estimate_error instead."
+    )
