@@ -109,6 +109,25 @@ def test_cell_data_stay_marked_under_arithmetic(tmp_path):
     assert type(values.max()) is np.float64
 
 
+@pytest.mark.parametrize(
+    "tenths",
+    [
+        [-1, 4, 0, 9, 1, 4, 14, 10, 2, 0, 10, 3, -1, 2, 12, 14, -3, 12, 14, 14, 6, 3, 14, 14],
+        [-4, 4, 3, 7, 3, -2, 8, 12, 2, 3, 7, 2, 0, -2, 12, 13, -2, 7, 14, 14, 8, 3, 6, 14],
+    ],
+    ids=["seen from its centre", "seen from elsewhere"],
+)
+def test_distorted_solid_is_split_from_an_inner_node(tmp_path, tenths):
+    points = np.vstack([np.reshape(tenths, (8, 3)) / 10, CUBE + 5])
+    cells = [("hexahedron", [range(8)]), ("tetra", [[8, 9, 10, 12]])]
+    mesh = load_mesh(saved(tmp_path, points, cells, point_data={"z": points[:, 2]}))
+    skin = [[0, 1, 2], [0, 2, 3], [4, 7, 6], [4, 6, 5], [0, 4, 5], [0, 5, 1]]
+    skin += [[1, 5, 6], [1, 6, 2], [2, 6, 7], [2, 7, 3], [0, 3, 7], [0, 7, 4]]
+    assert mesh.nelements == 13
+    assert_measures(mesh, (abs(np.linalg.det(points[skin]).sum()) + 1) / 6)
+    np.testing.assert_allclose(mesh.point_data["z"], mesh.p[2])
+
+
 def test_quadrilateral_that_is_not_convex_is_split(tmp_path):
     assert_measures(load_mesh(saved(tmp_path, [[2, 0], [0.3, 0.3], [0, 2], [0, 0]], [("quad", [[0, 1, 2, 3]])])), 0.6)
 

@@ -112,7 +112,10 @@ def test_gmsh_fields_follow_their_labels(tmp_path):
     np.testing.assert_array_equal(mesh.cell_data["k"], [np.nan, 0.25])
 
 
-def test_gmsh_geometry_of_higher_dimension_than_the_cells_warns(tmp_path):
+def test_gmsh_geometry_of_higher_dimension_than_the_cells(tmp_path):
     text = (GENERATED / "interval_gmsh41.msh").read_text().replace("$Entities\n3 2 0 0", "$Entities\n3 2 1 0")
-    with pytest.warns(AccuracyWarning, match="Physical Surface"):
-        load_mesh(written(tmp_path, "m.msh", text.replace("$EndEntities", "1 0 0 0 2 1 0 0 0\n$EndEntities")))
+    one_more = ("$EndEntities", "1 0 0 0 2 1 0 0 0\n$EndEntities")
+    assert "physical surface" in refusal(written(tmp_path, "m.msh", text.replace(*one_more)))
+    text = (GENERATED / "rect_gmsh41_ascii.msh").read_text().replace("$Entities\n6 7 2 0", "$Entities\n6 7 2 1")
+    with pytest.warns(AccuracyWarning, match="Physical Volume"):
+        load_mesh(written(tmp_path, "m.msh", text.replace(*one_more)))

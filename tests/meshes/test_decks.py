@@ -296,6 +296,11 @@ def test_decks_that_cannot_be_read_rightly_are_refused(tmp_path, name, text, wor
     assert words in refusal(written(tmp_path, name, text))
 
 
+def test_abaqus_deck_that_stops_among_its_elements_warns(tmp_path):
+    with pytest.warns(AccuracyWarning, match="cut short"):
+        load_mesh(written(tmp_path, "m.inp", ABAQUS_FLAT.split("3, 10, 6, 5")[0]))
+
+
 def test_abaqus_set_with_unknown_labels_warns(tmp_path):
     with pytest.warns(AccuracyWarning, match="'lost' lists labels"):
         load_mesh(written(tmp_path, "m.inp", ABAQUS_FLAT + "*ELSET, ELSET=lost\n1, 1234\n"))

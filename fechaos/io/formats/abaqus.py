@@ -62,15 +62,33 @@ class _Deck:
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    deck = _Deck()
+    deck, last = _Deck(), ""
     for keyword in _keywords(data, path):
         if keyword.name in _GENERATORS:
             raise MeshError(f"*{keyword.name} is not supported. Export a deck that lists every node and element.")
+        last = keyword.name
         _read_structure(deck, keyword)
         _read_mesh(deck, deck.scope or deck.model, keyword)
     if deck.opened:
         raise damaged(f"*{deck.opened[-1]} has no *END {deck.opened[-1]}")
-    return assemble(deck.model, deck.instances or list(deck.parts.values()))
+    raw = assemble(deck.model, deck.instances or list(deck.parts.values()))
+    if _looks_cut(raw, last, ends_in_line=not data.rstrip(b" \t").endswith((b"\n", b"\r"))):
+        raw.doubts.append("the deck ends among its elements and leaves nodes unused. Is the file cut short?")
+    return raw
+
+
+def _looks_cut(raw: RawMesh, last_keyword: str, ends_in_line: bool) -> bool:
+    """A deck has neither counts nor an end mark, so unused nodes are the only sign of missing elements."""
+    if not any(keyword.startswith(last_keyword) for keyword in ("ELEMENT", "ELSET")):
+        return False
+    unused, middles = np.ones(len(raw.points), dtype=bool), 0
+    for block in raw.blocks:
+        if block.shape.dim:
+            unused[block.nodes] = False
+    if all(block.shape.dim < 2 for block in raw.blocks):  # Quadratic lines are read without their middle nodes.
+        middles = sum(len(block.nodes) for block in raw.blocks)
+    strays = 0 if ends_in_line and last_keyword == "ELEMENT" else max(2, len(unused) // 20)
+    return bool(unused.sum() > middles + strays)
 
 
 def _keywords(data: bytes, path: Path) -> Iterator[_Keyword]:

@@ -228,11 +228,13 @@ class _Reader:
     def _doubts(self) -> list[str]:
         saved = max((block.shape.dim for block, _, _ in self.cells if len(block.nodes)), default=0)
         drawn = max((dim for dim, _ in self.entity_groups), default=0)
-        if drawn > saved:
-            return [
-                f"the geometry is {drawn}D, but only {saved}D cells were saved. If you meant all of it, mesh it in "
-                f"{drawn}D and add a Physical {'Volume' if drawn == 3 else 'Surface'}."
-            ]
+        if drawn > saved == 1:
+            raise MeshError(
+                f"its geometry is {drawn}D, but it holds only line cells: the curves of an outline. Mesh the inside, "
+                f"and add a Physical {'Volume' if drawn == 3 else 'Surface'}: only cells in groups are saved."
+            )
+        if drawn > saved == 2:
+            return ["the geometry is 3D, but only a flat surface was saved. For the solid, add a Physical Volume."]
         if any(self.names.values()) and not any(block.groups for block, _, _ in self.cells):
             return ["the named groups hold no cells. Mesh.SaveAll loses them in version 2: save with -format msh41."]
         return []

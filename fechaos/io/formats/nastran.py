@@ -70,8 +70,8 @@ def _bulk(text: str) -> str:
     if any(start[1].upper() != "BULK" or "=" in start[2] for start in starts):
         raise MeshError("superelements and modules are not supported. Export the model as one bulk data section.")
     end = re.search(r"(?i)\n[ \t]*ENDDATA", text)
-    if starts and not end:
-        raise damaged("BEGIN BULK has no ENDDATA")
+    if not end and (starts or "$ Created by Gmsh" in text[:100]):  # A file meant to be included has neither mark.
+        raise damaged("it ends before ENDDATA")
     return text[starts[0].end() if starts else 0 : end.start() if end else None]
 
 

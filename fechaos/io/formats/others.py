@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fechaos.checks import Array
 from fechaos.errors import MeshError
 from fechaos.io.raw import Block, RawMesh, unsupported
 
@@ -40,15 +41,20 @@ def read(data: bytes, path: Path) -> RawMesh:
 
 
 def _converted(mesh: Any) -> RawMesh:
-    raw = RawMesh(np.asarray(mesh.points), [], dict(mesh.point_data))
+    raw = RawMesh(np.asarray(mesh.points), [], _numeric(mesh.point_data))
     raw.node_sets = {str(name): np.asarray(nodes, dtype=np.int64) for name, nodes in mesh.point_sets.items()}
     for index, cells in enumerate(mesh.cells):
         if not re.match("vertex|line|triangle|quad|tetra|pyramid|wedge|hexahedron", cells.type):
             raise unsupported(f"cells of the type {cells.type}")
         block = Block.of(cells.dim, cells.data)
-        block.data = {name: np.asarray(parts[index]) for name, parts in mesh.cell_data.items()}
+        block.data = _numeric({name: parts[index] for name, parts in mesh.cell_data.items()})
         for name, parts in mesh.cell_sets.items():
             if parts[index] is not None:
                 block.add_group(str(name), np.asarray(parts[index], dtype=np.int64))
         raw.blocks.append(block)
     return raw
+
+
+def _numeric(fields: dict[str, Any]) -> dict[str, Array]:
+    arrays = {name: np.asarray(values) for name, values in fields.items()}
+    return {name: values for name, values in arrays.items() if values.dtype.kind in "biuf"}
