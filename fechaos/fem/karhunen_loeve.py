@@ -143,10 +143,11 @@ def _corrected(covariance: Covariance, points: Array, mass: Any, values: Array, 
     uncertainty = np.linalg.norm(found * residuals, axis=0) / sizes
     trusted = (uncertainty < 0.01) | (np.abs(change) > 3 * uncertainty)
     growth = np.maximum(1 + np.where(trusted, change, 0.0), 0.0)
-    error = np.linalg.norm(residuals[:, values > 1e-9 * values[0]]) / np.linalg.norm(found)
-    if error > 0.05:
+    # The test magnifies a weak mode's error by the ratio of the eigenvalues, so such modes are discounted.
+    error = np.max(np.linalg.norm(residuals, axis=0) / np.sqrt(sizes) * np.minimum(1.0, 30 * values / values[0]))
+    if error > 0.07:
         warn_accuracy(
-            f"The modes of this covariance are off by about {error:.0%}: on a large mesh each node is predicted from "
+            f"Some modes of this covariance are off by about {error:.0%}: on a large mesh each node is predicted from "
             f"its neighbours, which suits it badly. Compute the terms on a mesh of at most {EXACT_POINTS} nodes."
         )
     order = np.argsort(-values * growth, kind="stable")

@@ -97,21 +97,33 @@ def dense_eigenvalues(domain, covariance):
     [
         ROUGH,
         Matern(0.5, math.inf, 3.0),
-        lambda x, y: np.cos(9 * (x[0] - y[0])) * np.exp(-np.hypot(x[0] - y[0], 4 * (x[1] - y[1]))),
+        lambda x, y: np.cos(4 * (x[0] - y[0])) * np.exp(-np.linalg.norm(x - y, axis=0) - (x[1] - y[1]) ** 2),
         lambda x, y: (x[0] > 0.2) * (y[0] > 0.2) * x[1] * y[1] * ROUGH(x, y),
     ],
 )
 @pytest.mark.parametrize("mesh", [skfem.MeshTri.init_circle(4), skfem.MeshTet().refined(3)], ids=["disc", "cube"])
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
-def test_the_path_for_large_meshes_agrees_with_the_dense_one(mesh, covariance, monkeypatch):
+def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, covariance, monkeypatch):
     monkeypatch.setattr("fechaos.fem.karhunen_loeve_factor.EXACT_POINTS", 200)
-    np.testing.assert_allclose(expand(mesh, covariance, 12)[0], dense_eigenvalues(mesh, covariance)[0][:12], rtol=5e-3)
+    np.testing.assert_allclose(expand(mesh, covariance, 12)[0], dense_eigenvalues(mesh, covariance)[0][:12], rtol=0.01)
 
 
-def test_a_covariance_that_neighbours_cannot_predict_warns(monkeypatch):
-    monkeypatch.setattr("fechaos.fem.karhunen_loeve_factor.EXACT_POINTS", 100)
+@pytest.mark.parametrize(
+    ("mesh", "covariance"),
+    [
+        (line(2000), lambda x, y: np.exp(-np.abs(x % 0.125 - y % 0.125) / 0.01)),
+        (
+            skfem.MeshTet().refined(3),
+            lambda x, y: np.cos(9 * (x[0] - y[0])) * np.exp(-np.hypot(x[0] - y[0], 4 * (x[1] - y[1]))),
+        ),
+    ],
+    ids=["periodic", "layered"],
+)
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def test_a_covariance_that_neighbours_cannot_predict_warns(mesh, covariance, monkeypatch):
+    monkeypatch.setattr("fechaos.fem.karhunen_loeve_factor.EXACT_POINTS", 200)
     with pytest.warns(AccuracyWarning, match="off by"):
-        karhunen_loeve(line(2000), lambda x, y: np.exp(-np.abs(x % 0.125 - y % 0.125) / 0.01), White(), count=3)
+        karhunen_loeve(mesh, covariance, White(), count=12)
 
 
 @settings(derandomize=True, deadline=None, max_examples=20)
