@@ -29,7 +29,7 @@ class Term:
     def __post_init__(self) -> None:
         if not isinstance(self.noise, Noise):
             raise InputError(
-                f"A term's noise must be a noise such as fechaos.White() or fechaos.Fractional(0.75); got {self.noise!r}."
+                f"A term's noise must be one such as fechaos.White() or fechaos.Fractional(0.75); got {self.noise!r}."
             )
         if all(part is None for part in (self.multiplier, self.transport, self.operator, self.additive)):
             raise InputError("This term does nothing. Give it a multiplier, transport, operator or additive.")

@@ -28,6 +28,10 @@ def as_basis(domain: Any) -> skfem.CellBasis:
             f"domain must be a skfem.Mesh or a skfem.CellBasis; got {type(domain).__name__}. "
             "Read a mesh file with fechaos.load_mesh(path)."
         )
+    if isinstance(basis.mesh, skfem.MeshWedge1):
+        raise InputError(
+            "scikit-fem integrates wrongly over prisms. Split them with mesh.to_meshtet(), as load_mesh does."
+        )
     if basis.nelems != basis.mesh.nelements:
         raise InputError("The basis covers only some cells of its mesh. Build it on mesh.restrict(cells) instead.")
     collapsed = np.flatnonzero(~(np.abs(basis.dx).sum(axis=1) > 0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,7 @@ from fechaos.linalg.kernels import add_sparse_mixture, sparse_products
 from fechaos.linalg.lu import Analysis, BlockLU
 from fechaos.linalg.threads import Threads
 
+PANEL_WIDTH, PANEL_NUMBERS = 64, 1 << 15  # small meshes get wider panels, or Python would take most of the time
 _ENTRIES_AT_ONCE = 1 << 14
 
 
@@ -60,7 +62,7 @@ class SparseStack:
             fill((0, self.size))
         else:
             bounds = np.linspace(0, self.size, threads.count + 1).astype(int).tolist()
-            threads.map(fill, zip(bounds, bounds[1:], strict=False))
+            threads.map(fill, pairwise(bounds))
 
     def times(self, number: int, source: Array, out: Array | None = None, threads: Threads | None = None) -> Array:
         """One of the matrices times a panel."""
@@ -104,11 +106,11 @@ class SparseStack:
 class SparseSpace:
     """The mass matrix of the full mesh, and the factoring of M − weight · A."""
 
-    panel_width = 64
     has_mass = True
 
     def __init__(self, mass: SparseStack, pattern: sp.csr_matrix) -> None:
         self.mass, self.size = mass, mass.size
+        self.panel_width = max(PANEL_WIDTH, 8 * (PANEL_NUMBERS // 8 // self.size))
         self._pattern = pattern
 
     def __reduce__(self) -> tuple[type, tuple[SparseStack, sp.csr_matrix]]:

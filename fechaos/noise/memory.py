@@ -65,7 +65,7 @@ def is_white(noise: Noise) -> bool:
 
 
 def remember(noise: Noise, increments: Increments, nodes: Array, shapes: Array, count: int | None) -> Memory:
-    """The noise with `count` memory variables, or with as many as it needs for None. With 0 it starts anew each window."""
+    """The noise with `count` memory variables, or as many as it needs for None. With 0 each window starts anew."""
     if count == 0 or is_white(noise):
         return _restarted(noise, increments.grid, nodes, shapes)
     for variables in range(MOST_VARIABLES + 1 if count is None else count + 1):

@@ -177,5 +177,6 @@ class BaseSolution(Statistics):
 
 def _no_expansion(name: str) -> InputError:
     return InputError(
-        f"`{name}` needs one global chaos expansion, which `march` does not keep. Use `solve` for this statistic."
+        f"`{name}` needs one global chaos expansion, which `march` and keep='moments' do not keep. "
+        "Use a plain `solve` for this statistic."
     )

@@ -5,13 +5,15 @@ from typing import Any
 
 from fechaos.errors import MeshError
 from fechaos.io.store import open_store
+from fechaos.results.marched import MarchedSolution
+from fechaos.results.moments import MomentSolution
 from fechaos.results.solution import Solution
 from fechaos.results.storage import read_parts
 
-KINDS: dict[str, Any] = {kind._kind: kind for kind in (Solution,)}
+KINDS: dict[str, Any] = {kind._kind: kind for kind in (Solution, MarchedSolution, MomentSolution)}
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution:
+def load_solution(path: str | os.PathLike[str]) -> Any:
     """The solution that `solution.save(path)` wrote. It needs neither the problem nor any of its functions."""
     with open_store(path) as store:
         kind = store.description["kind"]

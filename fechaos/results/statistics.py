@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fechaos.checks import Array, whole_number
-from fechaos.errors import MemoryLimitError
+from fechaos.resources import require_memory
 from fechaos.results.arguments import characteristic_set, finite_array, probabilities
 from fechaos.results.frame import Frame, chunks
 from fechaos.results.probing import point_view
@@ -155,13 +155,10 @@ class Quantity(Statistics):
 
 
 def _room(rows: int, columns: int, order: Any = "C") -> Array:
-    try:
-        return np.empty((rows, columns), order=order)
-    except (MemoryError, ValueError):
-        raise MemoryLimitError(
-            f"{rows:,} by {columns:,} values need {8e-9 * rows * columns:,.0f} GB of memory. "
-            "Lower the count, or look at fewer places with `at`."
-        ) from None
+    if rows * columns > SORTED_AT_ONCE:
+        remedy = "Lower the count, or look at fewer places with `at`."
+        require_memory(8.0 * rows * columns, f"{rows:,} by {columns:,} values", remedy)
+    return np.empty((rows, columns), order=order)
 
 
 def _gathered(blocks: Iterable[Array], samples: Array) -> Array:

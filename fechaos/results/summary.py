@@ -12,15 +12,16 @@ from fechaos.results.report import Report
 LISTED_NOISES = 8
 
 
-def opening_lines(basis: skfem.CellBasis, times: Array, steps: int, report: Report) -> list[str]:
+def opening_lines(basis: skfem.CellBasis, times: Array, steps: int | None, report: Report) -> list[str]:
     """The sizes in space and time, and the noises kept."""
     space = "the full mesh" if report.rank is None else f"a subspace of rank {report.rank}"
     terms = "an infinite series" if report.terms is None else f"{report.terms:,}"
+    stepping = report.scheme if steps is None else f"{steps:,} steps ({report.scheme})"
     return [
         "fechaos solution",
         f"  space: {basis.N:,} degrees of freedom on {basis.nelems:,} cells ({type(basis.elem).__name__}), "
         f"solved on {space}",
-        f"  time: {steps:,} steps ({report.scheme}), saved at t = {listed_times(times, 10)}",
+        f"  time: {stepping}, saved at t = {listed_times(times, 10)}",
         f"  noises: {len(report.noise_names):,} of {terms}",
     ]
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fechaos.chaos.growth import TooManyIndices
 from fechaos.chaos.system import System
 from fechaos.checks import Array
 from fechaos.fem.terms import Series
+from fechaos.resources import available_bytes, require_memory
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.ensemble import Ensemble, data_variables
 from fechaos.solvers.expansions import Plan, expand, squared_norms
+from fechaos.solvers.footprint import index_set_bytes, stepping_bytes
 from fechaos.solvers.importance import measure_importance
-from fechaos.solvers.memory import available_bytes, index_set_bytes, require_memory, stepping_bytes
 from fechaos.solvers.meter import ErrorMeter, missing_share
 from fechaos.solvers.physics import warn_about_noise
 from fechaos.solvers.request import Outcome, Request
@@ -21,10 +21,10 @@ from fechaos.solvers.selection import Selection
 from fechaos.solvers.subspace import Workload, find_subspace
 from fechaos.solvers.tails import FIRST_TERMS, MOST_TERMS, remaining_share
 
-MOST_INDICES, MOST_DEGREE, MOST_MODES = 200_000, 60, 256
+MOST_INDICES, MOST_DEGREE, MOST_MODES = 150_000, 60, 256
 _AIM = 0.55  # of tol², for the estimate itself; its upper bound must be below tol²
 _TAIL_AIM = 0.2  # of tol², for the terms of a series that are never assembled
-_FIRST_PROBES, _MOST_PROBES = 64, 1024
+_FIRST_PROBES, _CHEAP_PROBES, _MOST_PROBES = 64, 384, 1536
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ class _Search:
         self._selection = Selection(self._system, shares, MOST_DEGREE if request.degree is None else request.degree)
         tilts = [tilt for found in importance for tilt in found.tilts(run)] if len(system.acting) else []
         self._meter = ErrorMeter(run, self._system, self._bases, request.nodes, tilts, tol / 20, request.workers)
-        self._meter.add_probes(_FIRST_PROBES * (1 if self._subspace is None else 4))
+        cheap = Workload(0.0, 8.0 * _CHEAP_PROBES).seconds(self._system) < 2.0
+        self._meter.add_probes(_CHEAP_PROBES if cheap else _FIRST_PROBES)
 
     @staticmethod
     def _leading_modes(system: System) -> int:
@@ -131,41 +132,31 @@ class _Search:
         squared = np.zeros(len(self._request.nodes)) if self._subspace is None else self._subspace.errors**2
         return squared + self._beyond * mean_degree
 
-    def _enlarge(self, threshold: float, limit: int) -> tuple[float, str | None]:
-        """Lower the threshold until the set grows. Returns it, and the reason if the set cannot grow."""
-        barren = None  # a threshold that adds nothing
-        while threshold > 1e-7 * self._tol**2:
-            try:
-                if self._selection.grow(threshold, limit):
-                    return threshold, None
-                barren, threshold = threshold, threshold / 2
-            except TooManyIndices:
-                if barren is not None or threshold > 1:
-                    return threshold, "memory" if limit < MOST_INDICES else "size"
-                threshold *= 1.7
-        return threshold, "exhausted"
-
     def outcome(self) -> Outcome:
-        aim, limit = _AIM * self._tol**2, self._index_limit()
-        threshold, obstacle = self._enlarge(aim / 4, limit)
+        aim, limit, selection = _AIM * self._tol**2, self._index_limit(), self._selection
+        lowest = 1e-7 * self._tol**2
+        threshold, obstacle = selection.enlarge(aim / 4, lowest, limit)
         history: list[tuple[int, float]] = []
         while True:
             trial = self._try()
             size, worst = len(trial.plan.indices), float(trial.missing.max())
             floor = float(self._unmeasured().max())
-            if worst <= aim and trial.bound.max() <= self._tol**2:
+            if (worst <= aim and trial.bound.max() <= self._tol**2) or obstacle is not None:
                 break
-            if worst < 0.5 and any(size > 8 * earlier + 100 and worst > 0.8 * missed for earlier, missed in history):
-                obstacle = "exhausted"
-            elif floor > aim and worst < 1.3 * floor:
-                obstacle = "series"
-            elif obstacle is None:
-                history.append((size, worst))
-                wanted = (0.75 * max(aim - floor, 0.1 * floor) / max(worst - floor, 1e-300)) ** 1.5
-                threshold, obstacle = self._enlarge(threshold * float(np.clip(wanted, 0.04, 0.6)), limit)
-            if obstacle is not None:
+            stalled = any(size > 16 * earlier + 1000 and worst > 0.7 * missed for earlier, missed in history)
+            if (stalled and worst < 0.5) or (floor > aim and worst < 1.3 * floor):
                 break
+            history.append((size, worst))
+            wanted = (0.75 * max(aim - floor, 0.1 * floor) / max(worst - floor, 1e-300)) ** 1.5
+            threshold *= 1.0 if selection.held_back else float(np.clip(wanted, 0.04, 0.5))
+            threshold, obstacle = selection.enlarge(threshold, lowest, limit)
+            if len(selection.indices) == size:
+                break
+            if len(selection.indices) < limit / 2:
+                obstacle = None
             del trial
+        if obstacle == "full" and limit < MOST_INDICES:
+            obstacle = "memory"
         series = self._request.run.assembly.term_count is None and self._request.noises is None
         noises = int(trial.plan.indices.variables[:, 0].max(initial=0)) + 1 if series else self._kept_terms
         warnings = [] if trial.bound.max() <= self._tol**2 else [self._shortfall(trial, obstacle)]
@@ -182,7 +173,7 @@ class _Search:
             remedy = f"Raise or leave out {' and '.join(limits)}, or raise tol."
         elif request.time_basis == "cosine":
             remedy = "Cosines converge slowly. Use time_basis='legendre', or raise tol."
-        elif obstacle == "size":
+        elif obstacle == "full":
             remedy = (
                 f"The search stops at {MOST_INDICES:,}. Raise tol, or use march, which suits strong and rough noise."
             )

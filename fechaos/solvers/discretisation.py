@@ -15,7 +15,7 @@ from fechaos.linalg.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.processes import Noise
-from fechaos.solvers.memory import require_memory
+from fechaos.resources import require_memory
 
 Load = tuple[Callable[[int], Array], bool]  # a whole vector for each substep, and whether it varies
 

@@ -8,11 +8,12 @@ from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.chaos.system import System
 from fechaos.checks import Array
 from fechaos.errors import InputError
+from fechaos.resources import available_bytes, require_memory
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.ensemble import drive_of
 from fechaos.solvers.expansions import SHARE_BYTES, Plan, expand, squared_norms
+from fechaos.solvers.footprint import index_set_bytes, stepping_bytes
 from fechaos.solvers.losses import above_top_degree
-from fechaos.solvers.memory import available_bytes, index_set_bytes, require_memory, stepping_bytes
 from fechaos.solvers.meter import ErrorMeter, missing_share
 from fechaos.solvers.physics import warn_about_noise
 from fechaos.solvers.probes import Drive, complex_normals

@@ -11,13 +11,15 @@ import numpy as np
 from fechaos.chaos.system import System
 from fechaos.checks import Array
 from fechaos.linalg.threads import Threads
+from fechaos.resources import available_bytes
 from fechaos.solvers.bases import Basis, TimeBases
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble, Tilt
 from fechaos.solvers.probes import Drive, Probes, apply_real, complex_normals
 
 _PROBES = 16
-_CHECKPOINTS, _CHECKPOINT_BYTES = 64, 1 << 29
+_CHECKPOINT_BYTES = 1 << 29
+_SERIES_TERMS = 2
 _TILTED_DEGREES = (2, 5, 10)
 _TILTED_MODES, _TILTED_VARIABLES = 4, 24
 
@@ -60,12 +62,13 @@ def measure_importance(
     # Each probe of the mean square would do, but their sizes differ widely: milder ones give a steadier average.
     drive = drive.scaled(np.full(_PROBES, 0.7))
     last = system.steps.before(max(nodes))
-    stride = -(-last // int(np.clip(_CHECKPOINT_BYTES // (16 * _PROBES * system.size), 2, _CHECKPOINTS)))
+    stride = -(-last // max(min(_CHECKPOINT_BYTES, int(available_bytes() / 4)) // (16 * _PROBES * system.size), 2))
     forward, states = Probes(system, drive, threads), []
     for substep in range(last):
-        forward.step(substep, 0)
-        if substep % stride == 0:
-            states.append(forward.values)
+        before = forward.values if substep % stride == 0 else None
+        forward.step(substep, _SERIES_TERMS)
+        if before is not None:
+            states.append((before + forward.values) / 2)
     adjoint, rng = system.adjoint(), np.random.default_rng([seed, 2])
     found = []
     for node in nodes:
@@ -82,7 +85,7 @@ def _sensitivities(
     slopes = np.zeros((system.term_count, len(steps.grid) - 1, drive.count), complex)
     factors, later = drive.monomials(system.additive.indices), backward.values
     for i in reversed(range(steps.before(node))):
-        backward.step(len(steps) - 1 - i, 0)
+        backward.step(len(steps) - 1 - i, _SERIES_TERMS)
         earlier = backward.values
         stage, later = steps.share[i] * (later + steps.theta[i] * (earlier - later)), earlier
         if len(system.acting):

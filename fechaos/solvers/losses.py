@@ -16,7 +16,7 @@ _PAIRS = 15  # of probes; with the mean and a spare they make whole groups
 
 
 def above_top_degree(by_degree: Array, most_rate: float = 100.0) -> Array:
-    """The energy above the top degree (first axis), if it goes on from the last two like the terms of an exponential."""
+    """The energy above the top degree (first axis), if the last two go on like the terms of an exponential."""
     top = len(by_degree) - 1
     ratio = np.divide(by_degree[-1], by_degree[-2], out=np.zeros_like(by_degree[-1]), where=by_degree[-2] > 0)
     factors = np.minimum(top * ratio, most_rate)[..., None] / np.arange(top + 1, top + 40)

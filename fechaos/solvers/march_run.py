@@ -13,11 +13,12 @@ from fechaos.io.export_series import SeriesWriter
 from fechaos.linalg.threads import Threads
 from fechaos.noise.memory import MOST_VARIABLES, Memory, is_white, remember
 from fechaos.noise.processes import Noise
+from fechaos.resources import available_bytes, require_memory
 from fechaos.results.frame import Frame
 from fechaos.solvers.discretisation import Discretisation
+from fechaos.solvers.footprint import index_set_bytes
 from fechaos.solvers.losses import share_beyond_modes
 from fechaos.solvers.marcher import Marcher
-from fechaos.solvers.memory import available_bytes, index_set_bytes, require_memory
 from fechaos.solvers.physics import warn_about_flow, warn_about_noise
 from fechaos.solvers.probes import Drive, complex_normals
 from fechaos.solvers.progress import Progress

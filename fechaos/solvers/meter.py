@@ -9,16 +9,16 @@ from scipy.special import stdtrit
 from fechaos.chaos.system import System
 from fechaos.checks import Array
 from fechaos.linalg.threads import Threads
+from fechaos.resources import available_bytes
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble, Tilt
 from fechaos.solvers.expansions import Plan, truncated_sum
-from fechaos.solvers.memory import available_bytes
 from fechaos.solvers.probes import PROBE_GROUP, Drive, Probes, apply_real
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.workers import Workers
 
-_BATCH, _BATCH_BYTES = 64, 1 << 29
+_WIDEST_BATCH, _BATCH_BYTES = 192, 1 << 28
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ def solve_probes(system: System, threads: Threads, drive: Drive, stops: list[int
 def batch_sizes(system: System, count: int, saved: int = 1) -> list[int]:
     """`count` probes in batches of bounded memory."""
     each = 16 * (len(system.steps) * system.term_count + (saved + 4) * system.size)
-    size = int(np.clip(_BATCH_BYTES // each // PROBE_GROUP * PROBE_GROUP, PROBE_GROUP, _BATCH))
+    widest = min(system.space.panel_width, _WIDEST_BATCH)
+    size = int(np.clip(_BATCH_BYTES // each // PROBE_GROUP * PROBE_GROUP, PROBE_GROUP, widest))
     count = -(-count // PROBE_GROUP) * PROBE_GROUP
     return [min(size, count - start) for start in range(0, count, size)]
 

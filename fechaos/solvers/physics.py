@@ -56,6 +56,6 @@ def warn_about_noise(run: Discretisation, count: int) -> None:
             warn_accuracy(
                 "The transport noise is too strong for the diffusion: 2 diffusion − Σ transport² Var X(t) / t falls to "
                 f"{least:.3g}, and unless it is positive the variance grows without bound as the mesh is refined. "
-                "Raise the diffusion or weaken the transport. A Stratonovich model adds transport² / 2 to the diffusion."
+                "Raise the diffusion or weaken the transport. A Stratonovich model adds transport² / 2 to diffusion."
             )
             return

@@ -12,7 +12,7 @@ from fechaos.errors import InputError
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lowrank import GrowingBasis
 from fechaos.linalg.threads import Threads
-from fechaos.solvers.memory import available_bytes
+from fechaos.resources import available_bytes
 from fechaos.solvers.probes import Drive, Probes, apply_real
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.snapshots import Snapshots

@@ -13,7 +13,7 @@ from typing import Any
 from fechaos.chaos.system import System
 from fechaos.errors import InputError
 from fechaos.linalg.threads import Threads
-from fechaos.solvers.memory import require_memory
+from fechaos.resources import require_memory
 
 _resident: dict[str, System] = {}  # in a worker: the latest system, with its factors
 _resident_lock = threading.Lock()

@@ -1,4 +1,4 @@
-"""How much memory there is, and how much a run needs."""
+"""How much memory there is, and the refusal of work that needs more."""
 
 import contextlib
 import math
@@ -64,13 +64,3 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         raise MemoryLimitError(
             f"{what} would need about {gigabytes(needed)} of memory, and {gigabytes(free)} are free. {remedy}"
         )
-
-
-def index_set_bytes(count: float, degree: int) -> float:
-    """An index set with its edges, at the peak of building them."""
-    return count * (100.0 + 120.0 * degree)
-
-
-def stepping_bytes(count: float, parents: float, size: int, frames: int) -> float:
-    """The saved coefficients, the parents at the middle of a step, and their products."""
-    return 8.0 * size * (count * (frames + 0.2) + parents + 512)
