@@ -13,7 +13,7 @@ from fechaos.chaos.steps import SCHEMES
 from fechaos.io.summary import describe
 from fechaos.solvers.bases import TIME_BASES
 
-_NOISES = {"ou": fc.OrnsteinUhlenbeck, "fractional": fc.Fractional, "exponential": fc.Exponential}
+_NOISES: dict[str, Any] = {"ou": fc.OrnsteinUhlenbeck, "fractional": fc.Fractional, "exponential": fc.Exponential}
 _NOISE_FORMS = "white, ou:RATE, fractional:HURST or exponential:CORRELATION_TIME"
 _TERM_PARTS = ("multiplier", "transport", "additive")
 _OUTPUTS = (".pvd", ".vtu", ".xdmf", ".h5")

@@ -28,7 +28,9 @@ class Edges:
 
     def within(self, rows: slice, copies: int) -> "Edges":
         """Those into `rows`, with targets as columns of that panel. They must be in order of target."""
-        part = slice(*np.searchsorted(self.target, [rows.start, rows.stop]))
+        first, last = np.searchsorted(self.target, [rows.start, rows.stop])
+        # In order of origin, one addition need not wait for the one before.
+        part = first + np.argsort(self.origin[first:last], kind="stable")
         return Edges(
             (self.target[part] - rows.start) * copies, self.origin[part], self.variable[part], self.weight[part]
         )
@@ -95,11 +97,12 @@ class Coupling:
         panels = [
             Panel(
                 part,
-                *((None, shared_edges.within(part, copies)) if share else local),
+                None if share else products,
+                shared_edges.within(part, copies) if share else parents,
                 self._source.within(part, copies),
                 self._additive.within(part, copies),
             )
-            for part, local in zip(slices, own, strict=True)
+            for part, (products, parents) in zip(slices, own, strict=True)
         ]
         return Level(rows, shared if share else None, panels, threaded)
 
@@ -126,8 +129,8 @@ def _no_edges() -> Edges:
 
 
 def _sorted_edges(edges: list[tuple[int, int, int, float]]) -> Edges:
-    columns = np.array(sorted(edges), dtype=float).reshape(-1, 4).T
-    return Edges(*(column.astype(np.int64) for column in columns[:3]), columns[3].copy())
+    target, origin, variable, weight = np.array(sorted(edges), dtype=float).reshape(-1, 4).T
+    return Edges(target.astype(np.int64), origin.astype(np.int64), variable.astype(np.int64), weight.copy())
 
 
 def _source_edges(system: System, indices: IndexSet) -> Edges:
@@ -145,5 +148,5 @@ def _additive_edges(system: System, indices: IndexSet) -> Edges:
         variables = np.flatnonzero(indices.variables[:, 0] == term)
         for variable, row in zip(variables, indices.find(indices.keys[parent] + indices.codes[variables]), strict=True):
             if row >= 0:
-                edges.append((row, column, variable, np.sqrt(np.sum(indices.table[row] == variable))))
+                edges.append((row, column, int(variable), np.sqrt(np.sum(indices.table[row] == variable))))
     return _sorted_edges(edges)

@@ -11,7 +11,6 @@ from fechaos.chaos.stepper import Stepper
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Windows
 from fechaos.checks import Array
-from fechaos.linalg.threads import Threads
 
 _NUMBERS_AT_ONCE = 1 << 21
 _DRAWN_AT_ONCE = 64  # paths that share a random stream
@@ -49,9 +48,7 @@ def _normals(streams: list[np.random.Generator], columns: slice, count: int) -> 
     return np.hstack([stream.standard_normal((count, _DRAWN_AT_ONCE)) for stream in streams])[:, columns]
 
 
-def sample_paths(
-    system: System, threads: Threads, windows: Windows, ends: list[int], seed: int, first: int, count: int
-) -> Array:
+def sample_paths(system: System, windows: Windows, ends: list[int], seed: int, first: int, count: int) -> Array:
     """Paths number `first` and on after each number of windows in `ends`, shape (ends, count, unknowns).
 
     A path depends on the seed and on its number only.
@@ -59,18 +56,16 @@ def sample_paths(
     low, offset = divmod(first, _DRAWN_AT_ONCE)
     streams = [np.random.default_rng([seed, k]) for k in range(low, (first + count - 1) // _DRAWN_AT_ONCE + 1)]
     values = drawn_values(windows, partial(_normals, streams, slice(offset, offset + count)))
-    return _follow(system, threads, windows, ends, values, count)
+    return _follow(system, windows, ends, values, count)
 
 
-def recorded_path(system: System, threads: Threads, windows: Windows, end: int, increments: Array) -> Array:
+def recorded_path(system: System, windows: Windows, end: int, increments: Array) -> Array:
     """The unknowns after `end` windows, for increments of shape (noises, steps)."""
-    return _follow(system, threads, windows, [end], _recorded_values(windows, increments), 1)[0, 0]
+    return _follow(system, windows, [end], _recorded_values(windows, increments), 1)[0, 0]
 
 
-def _follow(
-    system: System, threads: Threads, windows: Windows, ends: list[int], values: Iterator[list[Array]], count: int
-) -> Array:
-    stepper, (in_memory, forgotten) = Stepper(system, windows.indices, threads), windows.factors
+def _follow(system: System, windows: Windows, ends: list[int], values: Iterator[list[Array]], count: int) -> Array:
+    stepper, (in_memory, forgotten) = Stepper(system, windows.indices), windows.factors
     collect = sp.csr_array((np.ones(len(in_memory)), (in_memory, np.arange(len(in_memory)))))
     state, found = windows.first_state(stepper, count), []
     for window, drawn in zip(range(max(ends)), values, strict=False):

@@ -12,10 +12,9 @@ from fechaos.chaos.coupling import Coupling, Edges, Level, Panel
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.system import System
 from fechaos.checks import Array
-from fechaos.linalg.kernels import add_columns, finish_step
+from fechaos.linalg.kernels import NO_MIDDLES, add_columns, finish_step
+from fechaos.linalg.lanes import aligned_empty
 from fechaos.linalg.threads import Threads
-
-_NO_MIDDLES = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,8 @@ class Stepper:
     Each degree is one block of right-hand sides, fed by the degree below at the middle of the step.
     """
 
-    def __init__(self, system: System, indices: IndexSet, threads: Threads) -> None:
-        self.system, self.indices, self._threads = system, indices, threads
+    def __init__(self, system: System, indices: IndexSet) -> None:
+        self.system, self.indices, self._threads = system, indices, Threads()
         self._coupling = Coupling(system, indices)
         self._plan: tuple[int, list[Level]] = (0, [])
         self._scratch = threading.local()
@@ -64,6 +63,12 @@ class Stepper:
         `integrals` has a row for each step from `first_step` on, with the integral of each variable's mode.
         The copies are independent; F and G act on the first `driven` of them. `tick` is called after each step.
         """
+        with self._threads:
+            self._advance(state, integrals, first_step, driven, tick)
+
+    def _advance(
+        self, state: Array, integrals: Array, first_step: int, driven: int, tick: Callable[[], None] | None
+    ) -> None:
         steps, copies = self.system.steps, state.shape[1]
         if self._plan[0] != copies:
             self._plan = (copies, self._coupling.levels(copies, self._threads.count))
@@ -74,7 +79,7 @@ class Stepper:
         for i in range(steps.before(first_step), steps.before(first_step + len(integrals))):
             substep = self._substep(i, integrals[steps.owner[i] - first_step])
             for level, values, lower, own in zip(
-                levels, panels, [_NO_MIDDLES, *middles], [*middles, _NO_MIDDLES], strict=True
+                levels, panels, [NO_MIDDLES, *middles], [*middles, NO_MIDDLES], strict=True
             ):
                 shared = self._shared_products(level, substep, lower)
                 work = partial(self._step_panel, substep, level, lower, shared, own, copies, driven)
@@ -91,7 +96,7 @@ class Stepper:
         """This thread's scratch panel. Fresh memory would cost a page fault for every 4 kB, every time."""
         count, buffers = self.system.size * width, self._scratch.__dict__
         if name not in buffers or len(buffers[name]) < count:
-            buffers[name] = np.empty(count)
+            buffers[name] = aligned_empty((count,))
         return buffers[name][:count].reshape(self.system.size, width)
 
     def _as_panel(self, slab: Array) -> Array:

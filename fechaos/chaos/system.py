@@ -13,7 +13,6 @@ from fechaos.checks import Array
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.sparse import SparseSpace
-from fechaos.linalg.threads import Threads
 
 FACTOR_CACHE_BYTES = 1 << 29
 
@@ -84,12 +83,12 @@ class System:
         firsts = ordered[np.append(True, np.diff(ordered) > 8 * np.spacing(self.steps.grid[-1]))]
         return [repr(weight) for weight in firsts[np.searchsorted(firsts, weights, side="right") - 1]]
 
-    def projected(self, vectors: Array, threads: Threads) -> tuple[Array, "System"]:
+    def projected(self, vectors: Array) -> tuple[Array, "System"]:
         """An M-orthonormal basis of the span of `vectors`, and the Galerkin system in it."""
         basis = orthonormalised(vectors, self.space.mass_times(vectors))
 
         def matrices(schedule: Schedule) -> Schedule:
-            return schedule.map(lambda stack: DenseStack(stack.projected(basis, threads)))
+            return schedule.map(lambda stack: DenseStack(stack.projected(basis)))
 
         def loads(data: Data) -> Data:
             return data.with_values(data.values.map(lambda values: basis.T @ values))

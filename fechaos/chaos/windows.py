@@ -101,12 +101,12 @@ class Windows:
         }
         expansion = np.zeros((len(self.indices), *state.shape[1:]))
         for rows, part, degrees in self._patterns:
-            blocks = [powers[id(self.tracks[term])][power] for term, power in degrees]
+            blocks: list[Array] = [np.ones((1, 1))] + [powers[id(self.tracks[term])][power] for term, power in degrees]
             old, new = (
                 state[part].reshape(part.stop - part.start, -1),
                 expansion[rows].reshape(rows.stop - rows.start, -1),
             )
-            np.matmul(reduce(np.kron, blocks, np.ones((1, 1))), old, out=new)
+            np.matmul(reduce(np.kron, blocks), old, out=new)
         steps = self.steps(window)
         integrals = np.hstack(
             [np.zeros((steps.stop - steps.start, 0)), *(track.integrals[steps] for track in self.tracks)]

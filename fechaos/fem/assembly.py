@@ -62,7 +62,7 @@ class Assembly:
         robin_matrix, robin_load = robin_data(builder, given["robin"])
         parts = [
             self._diffusion_matrix(),
-            self.velocity and builder.advection(self.velocity, -1.0),
+            builder.advection(self.velocity, -1.0),
             builder.weighted_mass("reaction", given["reaction"]),
             builder.operator("operator", given["operator"]),
             robin_matrix,
@@ -99,7 +99,7 @@ class Assembly:
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
             self.builder.weighted_mass(f"multiplier {suffix}", term.multiplier),
-            transport and self.builder.advection(transport, 1.0),
+            self.builder.advection(transport, 1.0),
             self.builder.operator(f"operator {suffix}", term.operator),
         ]
         return AssembledTerm(term, total(parts), self._loads(f"additive {suffix}", term.additive), transport)

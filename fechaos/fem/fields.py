@@ -17,7 +17,8 @@ from fechaos.fem.terms import Expansion
 class Sites(Protocol):
     """Points at which a field is wanted, with shape (dim, rows, columns)."""
 
-    basis: Any
+    @property
+    def basis(self) -> Any: ...
 
     @property
     def x(self) -> Array: ...

@@ -84,8 +84,10 @@ class Builder:
         """∫ c u v"""
         return None if value is None else integral(self.cells, Field(name, value, Kind.scalar()), self.cells.mass)
 
-    def advection(self, field: Field, sign: float) -> Piece | None:
+    def advection(self, field: Field | None, sign: float) -> Piece | None:
         """± ∫ (b · ∇u) v"""
+        if field is None:
+            return None
         return integral(self.cells, field, lambda values: self.cells.advection(sign * field.kind.widen(values)))
 
     def operator(self, name: str, value: Any) -> Piece | None:

@@ -28,7 +28,7 @@ class Midpoints:
         self._read(blocks)
         for block in cells:
             for face in block.shape.quadrilaterals:
-                sides = [(face[i - 1], face[i]) for i in range(4)]
+                sides: list[tuple[int, ...]] = [(face[i - 1], face[i]) for i in range(4)]
                 self._add_centres(block.nodes, [face[::2], face[1::2]], sides)
             if block.shape is HEXAHEDRON:
                 self._add_centres(block.nodes, list(_BODY_DIAGONALS), HEXAHEDRON.edges)

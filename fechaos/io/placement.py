@@ -30,7 +30,7 @@ def placement_of(mesh: Mesh) -> Placement:
 
 def placed(mesh: Mesh, placement: Placement) -> Mesh:
     """A shallow copy of `mesh` that stands at `placement`, as do the meshes refined or copied from it."""
-    plain = getattr(mesh, "plain_class", type(mesh))
+    plain: Any = getattr(mesh, "plain_class", type(mesh))
     result = copy.copy(mesh)
     if placement.origin.any() or not np.array_equal(placement.axes, np.eye(*placement.axes.shape)):
         result.__class__ = _placed_class(plain)

@@ -114,8 +114,8 @@ def _inner_points(cells: Block, points: Array) -> Array:
             volumes[rows, 2 * side + half, corner] = _signed_sizes(points, cones)
     volumes /= volumes.sum(axis=1).mean(axis=1)[:, None, None]
     weights = np.full((len(volumes), count), 1 / count)
-    is_face = volumes.any(axis=2)
-    for cell in np.flatnonzero((is_face & ~(volumes.mean(axis=2) > _SLIVER)).any(axis=1)):
+    is_face = np.asarray(volumes.any(axis=2))
+    for cell in np.flatnonzero((is_face & ~(volumes.mean(axis=2) > _SLIVER)).any(axis=1)).tolist():
         best = _widest_view(volumes[cell, is_face[cell]])
         if best is None:
             refuse_cells(np.array([True]), points, cells.nodes[[cell]], "twisted")

@@ -57,7 +57,7 @@ class Analysis:
 
 
 @kernel_part
-def _sweep_cost(width: int, below: int) -> int:
+def _sweep_cost(width: Any, below: int) -> int:
     """The inner steps that both sweeps spend on a block."""
     forward = (width + below + STRIP - 1) // STRIP * (width + _STRIP_OVERHEAD)
     backward = (width + STRIP - 1) // STRIP * (width + below + _STRIP_OVERHEAD)

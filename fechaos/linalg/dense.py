@@ -3,10 +3,12 @@
 They offer what the sparse ones do, so that one stepper serves both.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fechaos.checks import Array
-from fechaos.linalg.kernels import dense_products
+from fechaos.linalg.kernels import FEW_MATRICES, add_mixed_product, dense_products
 from fechaos.linalg.threads import Threads
 
 
@@ -28,10 +30,22 @@ class DenseStack:
         else:
             threads.map(lambda part: self.products(part, source, out), np.array_split(runs, threads.count))
 
-    def add_mixture(self, weights: Array, source: Array, out: Array) -> None:
-        """out[:, p] += Σ_l weights[l, p] B_l source[:, p], all complex."""
-        products = (self.entries.reshape(-1, self.size) @ source.view(float)).view(complex)
-        out += np.einsum("lip,lp->ip", products.reshape(self.count, *source.shape), weights)
+    def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
+        """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p], all complex."""
+        flat = self.entries.reshape(self.count, self.size**2)
+        if self.count > FEW_MATRICES:
+            mixed = flat.T @ weights.view(float)
+            starts, columns = (
+                np.arange(self.size + 1) * self.size,
+                np.tile(np.arange(self.size, dtype=np.int32), self.size),
+            )
+            return lambda source, out: add_mixed_product(starts, columns, mixed, source.view(float), out.view(float))
+
+        def add(source: Array, out: Array) -> None:
+            products = (flat.reshape(-1, self.size) @ source.view(float)).view(complex)
+            out += np.einsum("lip,lp->ip", products.reshape(self.count, *source.shape), weights)
+
+        return add
 
     def pairings(self, left: Array, right: Array) -> Array:
         """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""

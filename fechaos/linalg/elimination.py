@@ -48,7 +48,8 @@ def elimination_tree(graph: Graph) -> tuple[Array, Array]:
 def postorder(parent: Array, siblings: Array) -> Array:
     """The nodes, with each subtree in one run that ends at its root. Siblings come in the order of `siblings`."""
     order = np.empty_like(parent)
-    _place_subtrees(parent, siblings.astype(np.int64), *np.zeros((2, len(parent) + 1), np.int64), order)
+    first_room, second_room = np.zeros((2, len(parent) + 1), np.int64)
+    _place_subtrees(parent, siblings.astype(np.int64), first_room, second_room, order)
     return order
 
 

@@ -102,7 +102,7 @@ def _copy_entries(
                 break
             row, column = (i, j) if i >= j else (j, i)
             block = owner[column]
-            found = _find(pointer(rows, 0), row_start[block], row_start[block + 1], row)
+            found = _find(pointer(rows, 0), row_start[block], row_start[block + 1], int(row))
             if found < 0:
                 return False
             width = first[block + 1] - first[block]

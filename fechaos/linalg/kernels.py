@@ -5,9 +5,11 @@ import numpy as np
 from fechaos.checks import Array
 from fechaos.linalg.compile import kernel
 from fechaos.linalg.lanes import LANES, complex_multiply_add, load, multiply_add, repeat, store
-from fechaos.linalg.tiles import flush_subnormals, restore_subnormals
+from fechaos.linalg.tiles import flush_subnormals, pointer, prefetch, restore_subnormals
 
-_ROWS_AT_ONCE = 64
+FEW_MATRICES = 12
+NO_MIDDLES = np.zeros((0, 0))
+_ROWS_AHEAD = 32  # that are fetched into the cache
 
 
 @kernel
@@ -19,11 +21,13 @@ def sparse_products(
     The matrices share a CSR pattern and are the columns of `entries`. Only rows first to last are filled.
     """
     mode = flush_subnormals()
-    stride = source.shape[1]
+    stride, count, flat = source.shape[1], entries.shape[1], entries.reshape(-1)
     for row in range(first, last):
         low, high = starts[row], starts[row + 1]
         for run in range(len(runs)):
             matrix, origin, target, length = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
+            for offset in range(0, min(length, 64) + LANES - 1, LANES):
+                prefetch(pointer(source, (row + _ROWS_AHEAD) * stride + origin + offset))
             if length < LANES:
                 for offset in range(length):
                     total = 0.0
@@ -32,11 +36,12 @@ def sparse_products(
                     out[row, target + offset] = total
                 continue
             for tile in range(0, length, 2 * LANES):
-                # The last tile overlaps the one before it.
+                # The last tile overlaps the one before it. Unsigned indices spare Numba's test for negative ones.
                 one, two = min(tile, length - LANES), min(tile + LANES, length - LANES)
                 left, right = repeat(0.0), repeat(0.0)
                 for entry in range(low, high):
-                    weight, start = repeat(entries[entry, matrix]), columns[entry] * stride + origin
+                    weight = repeat(flat[np.uint64(entry * count + matrix)])
+                    start = columns[np.uint64(entry)] * stride + origin
                     left = multiply_add(left, weight, load(source, start + one))
                     right = multiply_add(right, weight, load(source, start + two))
                 store(out, row * out.shape[1] + target + one, left)
@@ -48,20 +53,47 @@ def sparse_products(
 def add_sparse_mixture(
     starts: Array, columns: Array, entries: Array, weights: Array, source: Array, out: Array
 ) -> None:
-    """out[:, p] += Σ_l weights[l, p] B_l source[:, p], for complex columns seen as real ones, a multiple of eight."""
+    """out[:, p] += Σ_l weights[l, p] B_l source[:, p], all B_l in one pass, four at a time.
+
+    The columns are complex, seen as real ones, and a multiple of eight. Rows of zeros pad `weights` to a multiple of 4.
+    """
+    mode = flush_subnormals()
+    (size, width), count, flat = out.shape, entries.shape[1], entries.reshape(-1)
+    for row in range(size):
+        low, high = starts[row], starts[row + 1]
+        for tile in range(0, width, LANES):
+            prefetch(pointer(source, (row + _ROWS_AHEAD) * width + tile))
+            total = load(out, row * width + tile)
+            for matrix in range(0, count, 4):
+                spare = count - 1 - matrix
+                second, third, fourth = min(1, spare), min(2, spare), min(3, spare)
+                a, b, c, d = repeat(0.0), repeat(0.0), repeat(0.0), repeat(0.0)
+                for entry in range(low, high):
+                    value, place = load(source, columns[np.uint64(entry)] * width + tile), entry * count + matrix
+                    a = multiply_add(a, repeat(flat[np.uint64(place)]), value)
+                    b = multiply_add(b, repeat(flat[np.uint64(place + second)]), value)
+                    c = multiply_add(c, repeat(flat[np.uint64(place + third)]), value)
+                    d = multiply_add(d, repeat(flat[np.uint64(place + fourth)]), value)
+                total = complex_multiply_add(total, load(weights, matrix * width + tile), a)
+                total = complex_multiply_add(total, load(weights, (matrix + 1) * width + tile), b)
+                total = complex_multiply_add(total, load(weights, (matrix + 2) * width + tile), c)
+                total = complex_multiply_add(total, load(weights, (matrix + 3) * width + tile), d)
+            store(out, row * width + tile, total)
+    restore_subnormals(mode)
+
+
+@kernel
+def add_mixed_product(starts: Array, columns: Array, mixed: Array, source: Array, out: Array) -> None:
+    """`add_sparse_mixture` where the matrices were mixed beforehand: `mixed` has a row for each entry."""
     mode = flush_subnormals()
     size, width = out.shape
-    for first in range(0, size, _ROWS_AT_ONCE):
-        last = min(first + _ROWS_AT_ONCE, size)
-        base = starts[first]
-        mixed = np.dot(entries[base : starts[last]], weights)
-        for row in range(first, last):
-            for tile in range(0, width, LANES):
-                total = load(out, row * width + tile)
-                for entry in range(starts[row], starts[row + 1]):
-                    weight = load(mixed, (entry - base) * width + tile)
-                    total = complex_multiply_add(total, weight, load(source, columns[entry] * width + tile))
-                store(out, row * width + tile, total)
+    for row in range(size):
+        for tile in range(0, width, LANES):
+            total = load(out, row * width + tile)
+            for entry in range(starts[row], starts[row + 1]):
+                value = load(source, columns[np.uint64(entry)] * width + tile)
+                total = complex_multiply_add(total, load(mixed, entry * width + tile), value)
+            store(out, row * width + tile, total)
     restore_subnormals(mode)
 
 
@@ -129,3 +161,18 @@ def finish_step(state: Array, stage: Array, theta: float, middles: Array, column
     for i in range(len(old)):
         old[i] = reach * new[i] + (1.0 - reach) * old[i]
     restore_subnormals(mode)
+
+
+@kernel
+def add_scaled(total: Array, term: Array, factor: float) -> Array:
+    """Scale `term`, add it to `total`, and return the squared length of its columns, a multiple of eight."""
+    size, width = term.shape
+    squares, scale = np.zeros(width), repeat(factor)
+    for row in range(size):
+        for tile in range(0, width, LANES):
+            place, value = row * width + tile, load(term, row * width + tile)
+            scaled = multiply_add(repeat(0.0), scale, value)
+            store(term, place, scaled)
+            store(total, place, multiply_add(load(total, place), scale, value))
+            store(squares, tile, multiply_add(load(squares, tile), scaled, scaled))
+    return squares

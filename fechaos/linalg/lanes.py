@@ -1,11 +1,15 @@
 """Eight floats as one value in kernels. Numba does not vectorise loops as short as a row of a panel."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
+
+from fechaos.checks import Array
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -18,6 +22,13 @@ class _LanesType(types.Type):
 
 _lanes = _LanesType("fechaos_lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    """Floats that start on a cache line, so that no load of eight straddles two."""
+    room = np.empty(math.prod(shape) + LANES)
+    skip = -room.ctypes.data // 8 % LANES
+    return room[skip : skip + room.size - LANES].reshape(shape)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

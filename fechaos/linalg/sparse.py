@@ -1,19 +1,20 @@
 """Operators on the full mesh, applied to panels of vectors."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from fechaos.checks import Array
-from fechaos.linalg.kernels import add_sparse_mixture, sparse_products
+from fechaos.linalg.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
+from fechaos.linalg.lanes import aligned_empty
 from fechaos.linalg.lu import Analysis, BlockLU
 from fechaos.linalg.threads import Threads
 
 PANEL_WIDTH, PANEL_NUMBERS = 64, 1 << 15  # small meshes get wider panels, or Python would take most of the time
-_ENTRIES_AT_ONCE = 1 << 14
+_ENTRIES_AT_ONCE, _MIXED_NUMBERS = 1 << 14, 1 << 24
 
 
 class SparseStack:
@@ -70,9 +71,18 @@ class SparseStack:
         self.products(np.array([[number, 0, 0, source.shape[1]]]), source, out, threads)
         return out
 
-    def add_mixture(self, weights: Array, source: Array, out: Array) -> None:
-        """out[:, p] += Σ_l weights[l, p] B_l source[:, p], all complex, with a multiple of four columns."""
-        add_sparse_mixture(self.starts, self.columns, self.entries, *(a.view(float) for a in (weights, source, out)))
+    def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
+        """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p].
+
+        All are complex, with a multiple of four columns. Many matrices are mixed once, by BLAS.
+        """
+        if self.count > FEW_MATRICES and len(self.columns) * weights.shape[1] < _MIXED_NUMBERS:
+            add = partial(add_mixed_product, self.starts, self.columns, self.entries @ weights.view(float))
+        else:
+            padded = aligned_empty((-(-self.count // 4) * 4, 2 * weights.shape[1]))
+            padded[: self.count], padded[self.count :] = weights.view(float), 0.0
+            add = partial(add_sparse_mixture, self.starts, self.columns, self.entries, padded)
+        return lambda source, out: add(source.view(float), out.view(float))
 
     def pairings(self, left: Array, right: Array) -> Array:
         """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
@@ -96,10 +106,11 @@ class SparseStack:
         starts = np.searchsorted(self.columns[order], np.arange(self.size + 1))
         return SparseStack(starts, self._rows[order], self.entries[order])
 
-    def projected(self, vectors: Array, threads: Threads) -> Array:
+    def projected(self, vectors: Array) -> Array:
         """Vᵀ B_l V for each matrix."""
         rank = vectors.shape[1]
-        products = threads.map(lambda number: vectors.T @ self.times(number, vectors), range(self.count))
+        with Threads() as threads:
+            products = threads.map(lambda number: vectors.T @ self.times(number, vectors), range(self.count))
         return np.array(products).reshape(self.count, rank, rank)
 
 

@@ -14,7 +14,6 @@ from fechaos.chaos.windows import Windows
 from fechaos.checks import Array
 from fechaos.fem.triple import Triple
 from fechaos.io.store import Store
-from fechaos.linalg.threads import Threads
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.frame import Frame, chunks
 from fechaos.results.recorded import recorded_increments
@@ -94,8 +93,7 @@ class MarchedSolution(BaseSolution):
         )
         if position == 0:
             return view.of_frame(self._frames[0]).mean
-        with Threads() as threads:
-            path = recorded_path(model.system, threads, model.windows, model.ends[position], own)
+        path = recorded_path(model.system, model.windows, model.ends[position], own)
         return next(self._seen(view, position, path[None]))[0]
 
     def _sampler(self, position: int, count: int, seed: int) -> Sampler:
@@ -143,12 +141,8 @@ class MarchedSolution(BaseSolution):
         ends, width = [model.ends[position] for position in positions], paths_at_once(model.system, model.windows)
         tasks = [(model.windows, ends, seed, first, min(width, count - first)) for first in range(0, count, width)]
         if self._spread is not None:
-            yield from self._spread(sample_paths, model.system, tasks)
-            return
-        for task in tasks:
-            with Threads() as threads:
-                batch = sample_paths(model.system, threads, *task)
-            yield batch
+            return self._spread(sample_paths, model.system, tasks)
+        return (sample_paths(model.system, *task) for task in tasks)
 
     def _packed(self) -> Packed:
         model = self._model

@@ -54,12 +54,11 @@ class _Search:
             request.stops,
             replace(request.reduction, tolerance=min(request.reduction.tolerance, tol / 4)),
             Workload(100.0 * len(request.nodes), 16.0 * _FIRST_PROBES),
-            request.workers.threads,
             request.progress,
         )
         self._system = system if self._subspace is None else self._subspace.system
         self._row_length = run.dofs if self._subspace is None else self._system.size
-        importance = measure_importance(run, self._system, self._bases, request.some_nodes(), request.workers.threads)
+        importance = measure_importance(run, self._system, self._bases, request.some_nodes())
         modes = request.modes or max(min(len(run.grid) - 1, MOST_MODES), self._leading_modes(system))
         shares = np.max([found.by_mode(self._bases, modes) for found in importance], axis=0)[: self._kept_terms]
         self._selection = Selection(self._system, shares, MOST_DEGREE if request.degree is None else request.degree)
@@ -85,9 +84,7 @@ class _Search:
         count = max(FIRST_TERMS, 2 * (request.noises or 0), *used)
         while True:
             system = run.system(count)
-            found = measure_importance(
-                run, system, self._bases_for(system), request.some_nodes(), request.workers.threads
-            )
+            found = measure_importance(run, system, self._bases_for(system), request.some_nodes())
             beyond = max(remaining_share(series, importance.by_term) for importance in found)
             fits = 64.0 * count * run.assembly.mass.nnz < available_bytes()
             if beyond <= _TAIL_AIM * self._tol**2 or request.noises is not None or 2 * count > MOST_TERMS or not fits:

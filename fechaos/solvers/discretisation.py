@@ -11,6 +11,7 @@ from fechaos.chaos.steps import Steps
 from fechaos.chaos.system import Data, System
 from fechaos.checks import Array
 from fechaos.fem.assembly import AssembledTerm, Assembly
+from fechaos.fem.pieces import Piece
 from fechaos.linalg.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.increments import Increments, increment_covariance
@@ -18,6 +19,14 @@ from fechaos.noise.processes import Noise
 from fechaos.resources import require_memory
 
 Load = tuple[Callable[[int], Array], bool]  # a whole vector for each substep, and whether it varies
+
+
+def _constant(vector: Array) -> Callable[[int], Array]:
+    return lambda substep: vector
+
+
+def _at_times(piece: Piece, time: Callable[[int], float]) -> Load:
+    return lambda substep: piece.at(time(substep)), piece.varying
 
 
 class Discretisation:
@@ -68,7 +77,7 @@ class Discretisation:
             lambda i: SparseStack.restricted([piece.at(steps.middle(i)) for piece in operators.values()], order),
             any(piece.varying for piece in operators.values()),
         )
-        initial = [(index, (lambda i, vector=vector: vector, False)) for index, vector in assembly.initial.items()]
+        initial = [(index, (_constant(vector), False)) for index, vector in assembly.initial.items()]
         additive = [(number, entry) for number, term in enumerate(terms) for entry in self._additive_loads(term)]
         return System(
             steps,
@@ -105,20 +114,14 @@ class Discretisation:
             stage = old + steps.theta[i] * (new - old)
             return assembly.drift.at(steps.stage_time(i)) @ stage - assembly.mass @ (new - old) / steps.length[i]
 
-        loads: list[tuple[Index, Load]] = [
-            (index, (lambda i, piece=piece: piece.at(steps.stage_time(i)), piece.varying))
-            for index, piece in assembly.source.items()
-        ]
+        loads = [(index, _at_times(piece, steps.stage_time)) for index, piece in assembly.source.items()]
         if self._lifted:
             loads.append(((), (from_boundary, assembly.lift.varying or assembly.drift.varying)))
         return loads
 
     def _additive_loads(self, term: AssembledTerm) -> list[tuple[Index, Load]]:
         steps, operator = self.steps, term.operator
-        loads: list[tuple[Index, Load]] = [
-            (index, (lambda i, piece=piece: piece.at(steps.middle(i)), piece.varying))
-            for index, piece in term.additive.items()
-        ]
+        loads = [(index, _at_times(piece, steps.middle)) for index, piece in term.additive.items()]
         if self._lifted and operator is not None:
             varying = operator.varying or self.assembly.lift.varying
             loads.append(((), (lambda i: operator.at(steps.middle(i)) @ np.add(*self._lift_ends(i)) / 2, varying)))

@@ -55,7 +55,7 @@ class ErrorEstimate:
             f"Truncation error at t = {self.t:g}: {self.relative:.3g} of the standard deviation "
             f"(95 % interval {self.interval[0]:.3g} to {self.interval[1]:.3g}, {self.probes} probes)\n"
             f"  mean square {self.mean_square:.3g}, by cause: {causes}\n"
-            "  This does not cover the mesh or the time step. To check those, solve again on mesh.refined() and with "
+            "  This does not cover the mesh or the time step. To check those, solve again on a finer mesh and with "
             "twice the steps, and compare."
         )
 
@@ -88,11 +88,9 @@ def estimate_error(
         raise _other_problem("its mesh or its number of terms differs")
     if list(report.noise_names) != [repr(term.noise) for term in assembly.first_terms(len(report.noise_names))]:
         raise _other_problem("its noises differ")
-    with Threads() as threads, Progress(progress) as bar:
-        estimator = _Estimator(
-            Discretisation(assembly, solution.step_times, report.scheme), solution, position, threads
-        )
-        samples = estimator.samples(count, seed, Workers(executor, threads), bar)
+    with Threads(), Progress(progress) as bar:
+        estimator = _Estimator(Discretisation(assembly, solution.step_times, report.scheme), solution, position)
+        samples = estimator.samples(count, seed, Workers(executor), bar)
     error, variance = MeanSquare.of(samples.sum(axis=0)), np.array(solution.total_variance(t))
     relative, low, high = (float(missing_share(part, variance) ** 0.5) for part in (error.value, error.low, error.high))
     noises, modes, degree = samples.mean(axis=1).tolist()
@@ -103,20 +101,20 @@ def _other_problem(reason: str) -> InputError:
     return InputError(f"The solution is not one of this problem: {reason}. Pass the problem that was solved.")
 
 
-def _solve_each(system: System, threads: Threads, drives: list[Drive], stop: int, accuracy: float) -> list[Array]:
+def _solve_each(system: System, drives: list[Drive], stop: int, accuracy: float) -> list[Array]:
     """The probes for each drive; one that repeats the drive before is not solved again."""
     values: list[Array] = []
     for number, drive in enumerate(drives):
         repeated = number > 0 and drive is drives[number - 1]
-        values.append(values[-1] if repeated else solve_probes(system, threads, drive, [stop], accuracy)[0])
+        values.append(values[-1] if repeated else solve_probes(system, drive, [stop], accuracy)[0])
     return values
 
 
 class _Estimator:
     """Probes with all noises, with the kept noises, and with the kept modes. Their differences are orthogonal."""
 
-    def __init__(self, run: Discretisation, solution: Solution, position: int, threads: Threads) -> None:
-        self._run, self._threads = run, threads
+    def __init__(self, run: Discretisation, solution: Solution, position: int) -> None:
+        self._run = run
         self._frame, self._indices = solution._frames[position], solution._index_set
         self._basis = Basis(solution._variables.weights[position], solution._variables.integrals[position])
         self._bases = TimeBases(run, solution._report.time_basis)
@@ -126,7 +124,7 @@ class _Estimator:
         self._system = run.system(max(4 * solution._variables.noises, 2 * FIRST_TERMS) if count is None else count)
         self._kept = np.isin(np.arange(self._system.term_count), self._indices.variables[:, 0])
         silent = Drive(np.zeros((len(run.grid) - 1, self._system.term_count, PROBE_GROUP), complex))
-        self._mean = solve_probes(self._system, threads, silent, [self._stop], 1.0)[0][:, :1]
+        self._mean = solve_probes(self._system, silent, [self._stop], 1.0)[0][:, :1]
         stored = self._frame.mean[run.order]
         if np.abs(self._mean[:, 0] - stored).max() > 1e-6 * np.abs(stored).max():
             raise _other_problem("its mean differs")
@@ -135,7 +133,7 @@ class _Estimator:
         """Weighted squared errors from the noises, the modes and the degree, shape (3, probes)."""
         run, system, tilts, beyond = self._run, self._system, [], 1.0
         if self._node and system.term_count:
-            importance = measure_importance(run, system, self._bases, [self._node], self._threads, seed)[0]
+            importance = measure_importance(run, system, self._bases, [self._node], seed)[0]
             tilts = importance.tilts(run) if len(system.acting) else []
             cut = importance.by_term[~self._kept].sum()
             if isinstance(run.assembly.terms, Series) and cut > 0:

@@ -13,9 +13,7 @@ from fechaos.chaos.system import System
 from fechaos.checks import Array
 from fechaos.errors import InputError
 from fechaos.linalg.lowrank import compressed_rows
-from fechaos.linalg.threads import Threads
 from fechaos.solvers.bases import Basis
-from fechaos.solvers.probes import apply_real
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.workers import Workers
 
@@ -48,7 +46,8 @@ def truncated_sum(indices: IndexSet, z: Array, rows: Array, first_row: int = 0) 
     parts = []
     for start in range(0, z.shape[1], count):
         values = monomials(indices, z[:, start : start + count])
-        parts.append(apply_real(rows.T, values[first_row : first_row + len(rows)]))
+        used = np.ascontiguousarray(values[first_row : first_row + len(rows)]).view(float)
+        parts.append(np.ascontiguousarray((used.T @ rows).T).view(complex))
     return np.hstack(parts)
 
 
@@ -61,10 +60,9 @@ def squared_norms(system: System, rows: Array) -> Array:
     return norms
 
 
-def _step(
-    system: System, threads: Threads, plan: Plan, row_length: int = 0, tick: Callable[[], None] | None = None
-) -> list[Array]:
-    stepper, saved = Stepper(system, plan.indices, threads), []
+def _step(system: System, plan: Plan, row_length: int = 0, tick: Callable[[], None] | None = None) -> list[Array]:
+    stepper = Stepper(system, plan.indices)
+    saved: list[Array] = []
     for start, node, basis in plan.segments():
         state = saved[-1][:, None].copy() if start else stepper.initial_state(row_length)
         stepper.advance(state, basis.integrals.T[start:node], start, tick=tick)
@@ -83,8 +81,8 @@ def require_finite(state: Array) -> None:
             )
 
 
-def _step_share(system: System, threads: Threads, plan: Plan, own: Array, moments: bool) -> list[Array]:
-    saved = _step(system, threads, plan)
+def _step_share(system: System, plan: Plan, own: Array, moments: bool) -> list[Array]:
+    saved = _step(system, plan)
     if moments:
         return [np.vstack([rows[:1], compressed_rows(rows[own[own > 0]])]) for rows in saved]
     return [rows[own] for rows in saved]
@@ -115,7 +113,7 @@ def expand(
     """
     if not workers.remote and not moments:
         progress.stage(f"Stepping {len(plan.indices):,} coefficients", sum(b - a for a, b, _ in plan.segments()))
-        return _step(system, workers.threads, plan, row_length, progress.tick)
+        return _step(system, plan, row_length, progress.tick)
     total = 8 * len(plan.indices) * len(plan.nodes) * system.size
     shares = split(plan.indices, workers.count * math.ceil(total / (SHARE_BYTES * workers.count)))
     progress.stage(f"Stepping {len(shares)} shares", len(shares))

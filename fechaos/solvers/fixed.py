@@ -50,7 +50,8 @@ class _Memory:
         require_memory(
             self.needed(row_length),
             f"{self._what} of {row_length:,} numbers each at {len(self._request.nodes):,} saved times",
-            "Lower degree, modes or noises, save fewer times, or give tol instead, which keeps only what matters.",
+            "Lower degree, modes or noises, or save fewer times. tol keeps only the coefficients that matter, "
+            "and keep='moments' none.",
         )
 
 
@@ -72,8 +73,7 @@ def solve_fixed(request: Request, degree: int, modes: int) -> Outcome:
         )
 
     workload = Workload(memory.count, fits=memory.needed(run.dofs) <= available_bytes())
-    threads = request.workers.threads
-    subspace = find_subspace(system, draw, request.stops, request.reduction, workload, threads, request.progress)
+    subspace = find_subspace(system, draw, request.stops, request.reduction, workload, request.progress)
     system = system if subspace is None else subspace.system
     row_length = run.dofs if subspace is None else system.size
     memory.require(row_length)

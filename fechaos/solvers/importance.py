@@ -10,7 +10,6 @@ import numpy as np
 
 from fechaos.chaos.system import System
 from fechaos.checks import Array
-from fechaos.linalg.threads import Threads
 from fechaos.resources import available_bytes
 from fechaos.solvers.bases import Basis, TimeBases
 from fechaos.solvers.discretisation import Discretisation
@@ -36,7 +35,7 @@ class Importance:
     def by_mode(self, bases: TimeBases, count: int) -> Array:
         """The share of each of the first `count` modes, shape (terms, count)."""
         shares = np.zeros((len(self.by_term), count))
-        for term in np.flatnonzero(self.by_term):
+        for term in np.flatnonzero(self.by_term).tolist():
             slopes = apply_real(bases.modes(term, count, self.node).integrals.T, self.sensitivities[term])
             shares[term] = np.sum(np.abs(slopes) ** 2, axis=1) / self.total
         return shares
@@ -55,7 +54,7 @@ class Importance:
 
 
 def measure_importance(
-    run: Discretisation, system: System, bases: TimeBases, nodes: list[int], threads: Threads, seed: int = 0
+    run: Discretisation, system: System, bases: TimeBases, nodes: list[int], seed: int = 0
 ) -> list[Importance]:
     """The importance at each of the saved times `grid[nodes]`."""
     drive = Ensemble(run, system.term_count, _PROBES, [seed, 1], []).drive(system, bases)
@@ -63,7 +62,7 @@ def measure_importance(
     drive = drive.scaled(np.full(_PROBES, 0.7))
     last = system.steps.before(max(nodes))
     stride = -(-last // max(min(_CHECKPOINT_BYTES, int(available_bytes() / 4)) // (16 * _PROBES * system.size), 2))
-    forward, states = Probes(system, drive, threads), []
+    forward, states = Probes(system, drive), []
     for substep in range(last):
         before = forward.values if substep % stride == 0 else None
         forward.step(substep, _SERIES_TERMS)
@@ -73,7 +72,7 @@ def measure_importance(
     found = []
     for node in nodes:
         start = system.space.white_noise_scale() * complex_normals(rng, system.size, _PROBES)
-        backward = Probes(adjoint, Drive(drive.increments), threads, start)
+        backward = Probes(adjoint, Drive(drive.increments), start)
         found.append(_summary(run, node, _sensitivities(system, drive, backward, states, stride, node)))
     return found
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from fechaos.chaos.system import System
 from fechaos.checks import Array
-from fechaos.linalg.threads import Threads
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble
 from fechaos.solvers.meter import probe_norms
@@ -23,9 +22,7 @@ def above_top_degree(by_degree: Array, most_rate: float = 100.0) -> Array:
     return by_degree[-1] * np.cumprod(factors, axis=-1).sum(axis=-1)
 
 
-def share_beyond_modes(
-    run: Discretisation, system: System, shapes: Array, nodes: Array, stops: list[int], threads: Threads
-) -> float:
+def share_beyond_modes(run: Discretisation, system: System, shapes: Array, nodes: Array, stops: list[int]) -> float:
     """Roughly the share of the variance that comes from the noise's detail within the windows.
 
     It compares probes with the whole noise and with its projection on each window's modes.
@@ -39,7 +36,7 @@ def share_beyond_modes(
             -1, *whole.shape[1:]
         )
     shares = []
-    for values in Probes(system, Drive(np.concatenate([whole, smooth], axis=2)), threads).at(stops, 1e-2):
+    for values in Probes(system, Drive(np.concatenate([whole, smooth], axis=2))).at(stops, 1e-2):
         exact, projected = np.split(values - values[:, :1], 2, axis=1)
         variance, floor = probe_norms(system, exact).sum(), 1e-26 * probe_norms(system, values[:, :1])[0]
         shares.append(probe_norms(system, exact - projected).sum() / variance if variance > floor else 0.0)

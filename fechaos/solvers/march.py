@@ -82,9 +82,9 @@ def march(
         Reduction.of(reduce),
         None if export is None else SeriesWriter(export, problem.basis),
     )
-    with Threads() as threads, Progress(progress) as bar:
-        workers = Workers(executor, threads)
-        run = MarchRun(request, threads, bar)
+    with Threads(), Progress(progress) as bar:
+        workers = Workers(executor)
+        run = MarchRun(request, bar)
         frames, centres = run.frames()
     for message in run.warnings:
         warn_accuracy(message)

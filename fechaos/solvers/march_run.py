@@ -10,7 +10,6 @@ from fechaos.chaos.windows import Track, Windows
 from fechaos.checks import Array
 from fechaos.errors import MemoryLimitError
 from fechaos.io.export_series import SeriesWriter
-from fechaos.linalg.threads import Threads
 from fechaos.noise.memory import MOST_VARIABLES, Memory, is_white, remember
 from fechaos.noise.processes import Noise
 from fechaos.resources import available_bytes, require_memory
@@ -26,7 +25,7 @@ from fechaos.solvers.solve import first_frame
 from fechaos.solvers.subspace import LEAST_RANK, Reduction, Workload, find_subspace
 from fechaos.solvers.window_indices import WindowIndices, term_strengths
 
-FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 20_000
+FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 8000
 _MOST_COLUMNS, _USUAL_COLUMNS = 400, 16
 _MATTERS, _MEMORY_MATTERS, _MODES_MATTER = 0.005, 0.005, 0.04  # shares of the variance that are warned about
 _COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compressed
@@ -48,8 +47,8 @@ class MarchRequest:
 
 
 class MarchRun:
-    def __init__(self, request: MarchRequest, threads: Threads, progress: Progress) -> None:
-        self._request, self._threads, self._progress, run = request, threads, progress, request.run
+    def __init__(self, request: MarchRequest, progress: Progress) -> None:
+        self._request, self._progress, run = request, progress, request.run
         self.warnings: list[str] = []
         self.notes: list[str] = []
         warn_about_flow(run)
@@ -62,9 +61,7 @@ class MarchRun:
         self._stops = [run.steps.before(request.nodes[end]) for end in request.ends]
         fits = self._bytes(chosen.count, _USUAL_COLUMNS, full.size) < available_bytes()
         workload, keep_means = Workload(chosen.count * _USUAL_COLUMNS, fits=fits), request.writer is None
-        self.subspace = find_subspace(
-            full, self._draw, self._stops, request.reduction, workload, threads, progress, keep_means
-        )
+        self.subspace = find_subspace(full, self._draw, self._stops, request.reduction, workload, progress, keep_means)
         self.system: System = full if self.subspace is None else self.subspace.system
         self._require_memory(chosen.count, self.system.size)
 
@@ -136,7 +133,7 @@ class MarchRun:
         """The frames that are held, from time 0, and their means among the unknowns."""
         request, run, system, subspace = self._request, self._request.run, self.system, self.subspace
         degree, room = request.degree or FIRST_DEGREE, available_bytes() / (8.0 * _COPIES_OF_STATE * system.size)
-        marcher = Marcher(system, self.windows, degree, self._raised, float(self._strengths.sum()), self._threads)
+        marcher = Marcher(system, self.windows, degree, self._raised, float(self._strengths.sum()))
 
         def most_columns() -> int:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
@@ -167,9 +164,7 @@ class MarchRun:
     def _judge(self, marcher: Marcher) -> None:
         request, detail = self._request, 0.0
         if request.noises:
-            detail = share_beyond_modes(
-                request.run, self.system, request.shapes, request.nodes, self._stops, self._threads
-            )
+            detail = share_beyond_modes(request.run, self.system, request.shapes, request.nodes, self._stops)
         self.notes += [
             f"columns: at most {marcher.columns}",
             f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, modes {detail:.1e}, "

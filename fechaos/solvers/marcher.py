@@ -10,7 +10,6 @@ from fechaos.chaos.system import System
 from fechaos.chaos.windows import Windows
 from fechaos.checks import Array
 from fechaos.linalg.lowrank import compressed_rows
-from fechaos.linalg.threads import Threads
 from fechaos.solvers.expansions import require_finite
 from fechaos.solvers.losses import above_top_degree
 from fechaos.solvers.progress import Progress
@@ -33,12 +32,11 @@ class Marcher:
         degree: int,
         raised: Callable[[int, int], Windows | None],
         strength: float,
-        threads: Threads,
     ) -> None:
         self.windows, self.degree, self.columns = windows, degree, 1
         self.degree_loss = self.compression_loss = 0.0
-        self._system, self._raised, self._strength, self._threads = system, raised, strength, threads
-        self._stepper = Stepper(system, windows.indices, threads)
+        self._system, self._raised, self._strength = system, raised, strength
+        self._stepper = Stepper(system, windows.indices)
         self._state = windows.first_state(self._stepper, 1)
         self._volumes = 1 / system.space.white_noise_scale()[:, 0]  # scaled by these, lengths are close to L2 norms
         self._lost = np.zeros(2)
@@ -101,5 +99,5 @@ class Marcher:
         state = np.zeros((len(new.remembered), *self._state.shape[1:]))
         state[np.searchsorted(new.remembered, new.indices.find(old.indices.keys[old.remembered]))] = self._state
         self.windows, self.degree, self._state = new, self.degree + 1, state
-        self._stepper = Stepper(self._system, new.indices, self._threads)
+        self._stepper = Stepper(self._system, new.indices)
         return True

@@ -8,7 +8,6 @@ from scipy.special import stdtrit
 
 from fechaos.chaos.system import System
 from fechaos.checks import Array
-from fechaos.linalg.threads import Threads
 from fechaos.resources import available_bytes
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.discretisation import Discretisation
@@ -50,8 +49,8 @@ def probe_norms(system: System, probes: Array) -> Array:
     return np.einsum("ij,ij->j", parts, system.space.mass_times(parts)).reshape(-1, 2).sum(axis=1)
 
 
-def solve_probes(system: System, threads: Threads, drive: Drive, stops: list[int], accuracy: float) -> list[Array]:
-    return list(Probes(system, drive, threads).at(stops, accuracy))
+def solve_probes(system: System, drive: Drive, stops: list[int], accuracy: float) -> list[Array]:
+    return list(Probes(system, drive).at(stops, accuracy))
 
 
 def batch_sizes(system: System, count: int, saved: int = 1) -> list[int]:

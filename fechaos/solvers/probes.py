@@ -7,6 +7,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +16,12 @@ from fechaos.chaos.coupling import THREAD_SECONDS
 from fechaos.chaos.indices import Index
 from fechaos.chaos.system import System
 from fechaos.checks import Array
-from fechaos.linalg.kernels import finish_step
+from fechaos.linalg.kernels import NO_MIDDLES, add_scaled, finish_step
+from fechaos.linalg.lanes import aligned_empty
 from fechaos.linalg.threads import Threads
 
 PROBE_GROUP = 4  # probes come in multiples of this
 _MOST_TERMS = 40
-_NO_MIDDLES = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -62,19 +64,24 @@ class Probes:
     the same to second order, but always convergent, and without that rule's error on rough increments.
     """
 
-    def __init__(self, system: System, drive: Drive, threads: Threads, start: Array | None = None) -> None:
-        self._system, self._drive, self._threads = system, drive, threads
+    def __init__(self, system: System, drive: Drive, start: Array | None = None) -> None:
+        self._system, self._drive = system, drive
         self._source, self._additive = (drive.monomials(data.indices) for data in (system.source, system.additive))
+        self._threads = Threads()
         self._threaded = 2 * drive.count * system.space.column_seconds > THREAD_SECONDS
         groups = drive.count // PROBE_GROUP
-        width = PROBE_GROUP * min(-(-groups // (threads.count if self._threaded else 1)), system.space.panel_width // 8)
+        width = PROBE_GROUP * min(
+            -(-groups // (self._threads.count if self._threaded else 1)), system.space.panel_width // 8
+        )
         self._parts = [slice(first, min(first + width, drive.count)) for first in range(0, drive.count, width)]
         initial = drive.monomials(system.initial.indices)
-        self.panels = [
-            apply_real(system.initial.values[0], initial[:, part]) if start is None else start[:, part].copy()
-            for part in self._parts
-        ]
-        self._stages = [np.empty_like(panel) for panel in self.panels]
+        values = apply_real(system.initial.values[0], initial) if start is None else start
+        self.panels, self._stages, self._middles = (
+            [aligned_empty((system.size, 2 * (part.stop - part.start))).view(complex) for part in self._parts]
+            for _ in range(3)
+        )
+        for panel, part in zip(self.panels, self._parts, strict=True):
+            panel[:] = values[:, part]
 
     @property
     def values(self) -> Array:
@@ -99,45 +106,45 @@ class Probes:
 
         With no terms the noise is explicit, and costs no solve of its own.
         """
-        system, steps = self._system, self._system.steps
-        theta, factor, noise = float(steps.theta[i]), system.factor(i), system.noise[i]
-        source, additive = system.source.values[i], system.additive.values[i]
-        increments = steps.share[i] * self._drive.increments[steps.owner[i]]
-
-        def solved(rhs: Array) -> Array:
-            factor.solve_panel(rhs.view(float))
-            return rhs
-
-        def with_noise(out: Array, values: Array, part: slice, scale: float, with_additive: bool = True) -> Array:
-            if noise.count:
-                noise.add_mixture(np.ascontiguousarray(scale * increments[system.acting, part]), values, out)
-            if with_additive and additive.size:
-                own = increments[list(system.additive.terms), part]
-                out += apply_real(additive, scale * own * self._additive[:, part])
-            return out
-
-        def advance(item: tuple[slice, Array, Array]) -> None:
-            part, values, stage = item
-            system.space.mass_times(values.view(float), stage.view(float))
-            if source.size:
-                stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
-            solved(stage if terms else with_noise(stage, values, part, theta))
-            middle = np.empty_like(values) if terms else _NO_MIDDLES
-            finish_step(values.view(float), stage.view(float), theta, middle.view(float), 0)
-            term, spare, first = middle, stage, 0.0
-            for k in range(1, terms + 1):
-                spare.fill(0.0)
-                term, spare = solved(with_noise(spare, term, part, 1.0 / k, k == 1)), term
-                values += term
-                if accuracy:
-                    sizes = np.einsum("ij,ij->j", term.view(float), term.view(float)).reshape(-1, 2).sum(axis=1)
-                    first = sizes if k == 1 else first
-                    if not noise.count or np.all(sizes <= accuracy**2 * first):
-                        break
-
-        items = list(zip(self._parts, self.panels, self._stages, strict=True))
+        system = self._system
+        operators = system.factor(i), system.noise[i], system.source.values[i], system.additive.values[i]
+        advance = partial(self._advance, i, terms, accuracy, operators)
         if self._threaded:
-            self._threads.map(advance, items)
+            self._threads.map(advance, range(len(self._parts)))
         else:
-            for item in items:
-                advance(item)
+            for panel in range(len(self._parts)):
+                advance(panel)
+
+    def _advance(
+        self, i: int, terms: int, accuracy: float, operators: tuple[Any, Any, Array, Array], panel: int
+    ) -> None:
+        system, steps, part = self._system, self._system.steps, self._parts[panel]
+        factor, noise, source, additive = operators
+        values, stage, middle = self.panels[panel], self._stages[panel], self._middles[panel]
+        theta = float(steps.theta[i])
+        increments = steps.share[i] * (1.0 if terms else theta) * self._drive.increments[steps.owner[i], :, part]
+        add_product = noise.mixture(np.ascontiguousarray(increments[system.acting])) if noise.count else None
+
+        def add_noise(state: Array, out: Array) -> None:
+            if add_product is not None:
+                add_product(state, out)
+            if additive.size:
+                out += apply_real(additive, increments[list(system.additive.terms)] * self._additive[:, part])
+
+        system.space.mass_times(values.view(float), stage.view(float))
+        if source.size:
+            stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
+        if not terms:
+            add_noise(values, stage)
+        factor.solve_panel(stage.view(float))
+        finish_step(values.view(float), stage.view(float), theta, middle.view(float) if terms else NO_MIDDLES, 0)
+        before, term, first = middle, stage, np.zeros(0)
+        for k in range(1, terms + 1 if add_product else min(terms, 1) + 1):
+            term.fill(0.0)
+            (add_product if add_product and k > 1 else add_noise)(before, term)
+            factor.solve_panel(term.view(float))
+            sizes = add_scaled(values.view(float), term.view(float), 1.0 / k).reshape(-1, 2).sum(axis=1)
+            first = sizes if k == 1 else first
+            if np.all(sizes <= accuracy**2 * first):
+                break
+            before, term = term, before

@@ -8,6 +8,7 @@ from fechaos.solvers.probes import Probes
 
 _BLOCK = 48  # snapshots handed to the basis at once
 _TIMES_PER_PROBE = 6
+_WAITING_BYTES = 1 << 27
 _MEAN_TIMES = 48
 _MEAN_WEIGHT = 10.0  # the mean drives all else, so it is held more tightly
 _INITIAL_WEIGHT = 1e3
@@ -18,7 +19,8 @@ class Snapshots:
 
     def __init__(self, basis: GrowingBasis, initial: Array) -> None:
         self.basis, self.count, self.finite = basis, 0, True
-        self._block, self._filled = np.empty((_BLOCK, len(initial))), 0
+        self._size, self._filled = len(initial), 0
+        self._blocks: list[Array] = []
         self._passes = 0
         for vector in initial.T:
             self._put(vector, _INITIAL_WEIGHT)
@@ -61,12 +63,18 @@ class Snapshots:
         self.finite &= bool(np.isfinite(size))
         if size == 0 or not self.finite:
             return
-        np.multiply(vector, weight / size, out=self._block[self._filled])
-        self._filled, self.count = self._filled + 1, self.count + 1
-        if self._filled == _BLOCK:
+        if self._filled == 0:
+            self._blocks.append(np.empty((_BLOCK, self._size)))
+        np.multiply(vector, weight / size, out=self._blocks[-1][self._filled])
+        self._filled, self.count = (self._filled + 1) % _BLOCK, self.count + 1
+        # Those of a check are needed only if it fails, so they wait while there is room.
+        waiting = self._passes > 1 and len(self._blocks) * self._blocks[0].nbytes < _WAITING_BYTES
+        if self._filled == 0 and not waiting:
             self.flush()
 
     def flush(self) -> None:
         if self._filled:
-            self.basis.add(self._block[: self._filled])
+            self._blocks[-1] = self._blocks[-1][: self._filled]
+        while self._blocks:
+            self.basis.add(self._blocks.pop(0))
         self._filled = 0

@@ -79,7 +79,7 @@ def solve(
         raise InputError(
             f"modes={modes} is more than the {len(grid) - 1} time steps can hold. Raise steps, or lower modes."
         )
-    with Threads() as threads, Progress(progress) as bar:
+    with Threads(), Progress(progress) as bar:
         request = Request(
             Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
             nodes[1:],
@@ -90,7 +90,7 @@ def solve(
             tol if by_hand else tol or DEFAULT_TOL,
             Reduction.of(reduce),
             moments_only,
-            Workers(executor, threads),
+            Workers(executor),
             bar,
         )
         warn_about_flow(request.run)

@@ -11,7 +11,6 @@ from fechaos.checks import Array, number_between
 from fechaos.errors import InputError
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lowrank import GrowingBasis
-from fechaos.linalg.threads import Threads
 from fechaos.resources import available_bytes
 from fechaos.solvers.probes import Drive, Probes, apply_real
 from fechaos.solvers.progress import Progress
@@ -19,9 +18,10 @@ from fechaos.solvers.snapshots import Snapshots
 
 DEFAULT_TOLERANCE = 1e-3
 LEAST_RANK = 8  # assumed when asking whether a run can fit at all
-_PROBES_BY_PASS = (16, 16, 16, 32, 32, 64, 64, 128)
-_SCALES = (0.5, 1.6)  # of the probes: small ones show the low degrees, and large ones the high
-_SERIES_STEPS = 4  # substeps at the start, where data may be rough, on which the noise is not explicit
+_PROBES_BY_PASS = (16, 8, 16, 16, 32, 32, 64, 64, 128)
+_SCALES = (0.3, 1.6)  # of the probes: small ones show the low degrees, and large ones the high
+_OPENING_STEPS, _FEW_STEPS = 2, 12
+_SAFETY = 0.3  # of the tolerance: a check has few probes
 _MOST_RANK = 1500
 _FLOP_SECONDS = 3e-11
 
@@ -71,7 +71,7 @@ class Workload:
         space, entries = (
             (system.space, noise.entries.size) if rank is None else (DenseSpace(rank), noise.count * rank**2)
         )
-        stepping = (self.coefficients + self.probes) * space.column_seconds + self.probes * 2 * entries * _FLOP_SECONDS
+        stepping = (self.coefficients + self.probes) * space.column_seconds + self.probes * entries * _FLOP_SECONDS
         projecting = 2 * (noise.count * (steps if system.varying else 1) + 40) * system.size * (rank or 0) ** 2
         return steps * stepping + projecting * _FLOP_SECONDS
 
@@ -97,7 +97,6 @@ def find_subspace(
     stops: list[int],
     reduction: Reduction,
     workload: Workload,
-    threads: Threads,
     progress: Progress,
     keep_means: bool = True,
 ) -> Subspace | None:
@@ -105,11 +104,12 @@ def find_subspace(
     most_rank = largest_rank(system, reduction, workload)
     if most_rank == 0:
         return None
-    accuracy = reduction.tolerance / 20
+    accuracy = reduction.tolerance / 60
     basis = GrowingBasis(system.size, accuracy)
     snapshots = Snapshots(basis, system.initial.values[0])
     budget = np.inf if reduction.forced or not workload.fits else workload.seconds(system)
     trial: tuple[Array, System] | None = None
+    earlier = np.inf
     for number, count in enumerate(_PROBES_BY_PASS):
         budget -= Workload(0, 2 * count).seconds(system)
         if budget < 0 and number > 1:
@@ -117,7 +117,7 @@ def find_subspace(
         progress.stage("Checking the subspace" if trial else "Finding the subspace", stops[-1])
         # The first probe has no noise: it is the mean.
         drive = draw(count, number).scaled(np.append(0.0, np.geomspace(*_SCALES, count - 1)))
-        findings = _Pass(system, drive, stops, trial, reduction.tolerance, threads).run(
+        findings = _Pass(system, drive, stops, trial, reduction.tolerance).run(
             snapshots, most_rank, progress, keep_means
         )
         if findings is None:
@@ -125,12 +125,15 @@ def find_subspace(
         means, errors, passed = findings
         if trial is not None and passed:
             return Subspace(*trial, means, errors)
+        if number > 2 and errors.max() > max(0.5 * earlier, 30 * reduction.tolerance):
+            break  # far off, and not closing in
+        earlier = errors.max()
         basis.resolution = accuracy = accuracy / (1.5 if trial else 1.0)
         snapshots.flush()
         vectors = basis.leading(accuracy**2 * snapshots.count)
         if not 0 < vectors.shape[1] <= most_rank:
             break
-        trial = system.projected(vectors, threads)
+        trial = system.projected(vectors)
     return None
 
 
@@ -144,10 +147,9 @@ class _Pass:
         stops: list[int],
         trial: tuple[Array, System] | None,
         tolerance: float,
-        threads: Threads,
     ) -> None:
-        self._full = Probes(system, drive, threads)
-        self._reduced = None if trial is None else (trial[0], Probes(trial[1], drive, threads))
+        self._full = Probes(system, drive)
+        self._reduced = None if trial is None else (trial[0], Probes(trial[1], drive))
         self._stops, self._tolerance, self._count, self._space = stops, tolerance, drive.count, system.space
 
     def run(
@@ -158,7 +160,7 @@ class _Pass:
         saved = set(self._stops)
         snapshots.start(self._full, self._count, self._stops)
         for substep in range(self._stops[-1]):
-            terms = 0 if substep >= _SERIES_STEPS else 2 if self._stops[0] > 2 * _SERIES_STEPS else 4
+            terms = self._series_terms(substep)
             self._full.step(substep, terms)
             if self._reduced is not None:
                 self._reduced[1].step(substep, terms)
@@ -168,13 +170,19 @@ class _Pass:
                     means.append(self._full.column(0).real.copy())
                 worst, error = self._compare()
                 errors.append(error)
-                fails = not worst <= self._tolerance
+                fails = not worst <= _SAFETY * self._tolerance
                 passed &= not fails
             snapshots.take(substep + 1, everything=fails)
             if snapshots.basis.rank > 2 * most_rank + 32 or not snapshots.finite:
                 return None
             progress.tick()
         return means, np.array(errors), passed
+
+    def _series_terms(self, substep: int) -> int:
+        """Explicit noise is cheap, and reaches the same space over many steps; not so over the first few."""
+        if self._stops[0] <= _FEW_STEPS:
+            return 4 if substep < _FEW_STEPS else 0
+        return 2 if substep < _OPENING_STEPS else 0
 
     def _compare(self) -> tuple[float, float]:
         """A bound on the largest error of the variance over its largest value, and the relative error in L2."""

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from fechaos.chaos.growth import TooManyIndices, children, descendants
+from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Track
@@ -16,7 +17,7 @@ from fechaos.solvers.discretisation import Discretisation
 
 MOST_PATTERNS = 500_000
 _UNWEIGHTED_UP_TO = 4  # variables
-_NEGLIGIBLE = 1e-6  # of the variance that a window adds
+_FIRST_THRESHOLD, _NEGLIGIBLE = 1e-6, 2e-4  # of the variance that a window adds: one pattern, and all left out
 _HIGHER_MODE = 0.1  # of a white noise's first
 
 
@@ -81,11 +82,24 @@ class WindowIndices:
 
 
 def _weighted(groups: Array, gains: Array, additive: Array, degree: int) -> IndexSet:
-    mean, one = IndexSet.closure([], groups), np.ones(1)
-    scale = min(float(gains.sum()), 1.0) or 1.0
+    """Patterns by their energy if the noises commuted, Π gain^α / α!, until those left out hold next to none."""
+    mean, strength = IndexSet.closure([], groups), float(gains.sum())
+    scale = min(strength, 1.0) or 1.0
     # Every variable is kept on its own. One with additive noise starts a family as strong as any.
-    rows, energies = children(
-        mean.table, one, np.maximum(gains, scale * np.maximum(additive, _NEGLIGIBLE)), 0.0, MOST_PATTERNS
-    )
-    tables = descendants(mean, [(rows, energies)], gains, _NEGLIGIBLE * scale, degree, MOST_PATTERNS)
-    return IndexSet.closure(tables, groups)
+    seeds = [
+        children(
+            mean.table,
+            np.ones(1),
+            np.maximum(gains, scale * np.maximum(additive, _FIRST_THRESHOLD)),
+            0.0,
+            MOST_PATTERNS,
+        )
+    ]
+    whole = sum(strength**k / math.factorial(k) for k in range(1, min(degree, 100) + 1))
+    threshold = _FIRST_THRESHOLD * scale
+    while True:
+        patterns = IndexSet.closure(descendants(mean, seeds, gains, threshold, degree, MOST_PATTERNS), groups)
+        kept = np.sum(monomials(patterns, np.sqrt(gains)[:, None])[1:] ** 2)
+        if whole - kept <= _NEGLIGIBLE * whole:
+            return patterns
+        threshold /= 4

@@ -26,8 +26,8 @@ def _run_task(token: str, packed: bytes, function: Callable[..., Any], arguments
             _resident[token] = pickle.loads(packed)
         system = _resident[token]
         system.factor(0)
-    with Threads() as threads:
-        return function(system, threads, *arguments)
+    with Threads():
+        return function(system, *arguments)
 
 
 def _worker_count(executor: Any) -> int:
@@ -48,15 +48,15 @@ def _is_open(executor: Any) -> bool:
 
 
 class Workers:
-    """Calls `function(system, threads, *arguments)`. An executor gets matrices, never the user's functions."""
+    """Calls `function(system, *arguments)`. An executor gets matrices, never the user's functions."""
 
-    def __init__(self, executor: Executor | None, threads: Threads) -> None:
+    def __init__(self, executor: Executor | None) -> None:
         if executor is not None and not isinstance(executor, Executor):
             raise InputError(
                 f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "
                 "For Dask, pass client.get_executor()."
             )
-        self._executor, self.threads = executor, threads
+        self._executor = executor
         self._parcels: weakref.WeakKeyDictionary[System, tuple[str, bytes]] = weakref.WeakKeyDictionary()
 
     @property
@@ -72,7 +72,7 @@ class Workers:
     ) -> Iterator[tuple[int, Any]]:
         """(number, result) for each task, as they finish. Only a few results are held at a time."""
         if self._executor is None:
-            yield from enumerate(function(system, self.threads, *task) for task in tasks)
+            yield from enumerate(function(system, *task) for task in tasks)
             return
         parcel, waiting, most = self._parcel(system), enumerate(tasks), 2 * self.count
         running: dict[Future[Any], int] = {}

@@ -1,0 +1,98 @@
+"""The subspace against the full mesh."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from hard_cases import CASES, WHITE, blob, far_from_the_mean, square, waves
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from references import relative_gap
+
+import fechaos as fc
+from fechaos.linalg.lowrank import GrowingBasis, compress
+
+pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses")
+TIMES = [0.025, 0.3, 1.0]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_hard_cases_keep_the_variance_at_every_saved_time(case):
+    problem, truncation = case(24)
+    full, reduced = (fc.solve(problem, 1.0, steps=40, times=TIMES, reduce=r, **truncation) for r in (False, 1e-3))
+    assert full.rank is None
+    assert case is far_from_the_mean or reduced.rank < len(problem._assembly.free)
+    for t in TIMES:
+        assert relative_gap(reduced.variance(t), full.variance(t)) < 1e-3
+        assert relative_gap(reduced.mean(t), full.mean(t)) < 1e-12
+
+
+@settings(derandomize=True, deadline=None, max_examples=12)
+@given(st.floats(-2.3, 0), st.floats(-3, 0.5), st.sampled_from([3, 12, 40]), st.integers(1, 5), st.booleans())
+def test_random_problems_keep_the_variance(diffusion, strength, steps, degree, fixed):
+    terms = [*waves(1, 10**strength), fc.Term(WHITE, multiplier=lambda x: 10**strength * (x[1] > 0.4), additive=0.01)]
+    problem = fc.Problem(
+        square(14), diffusion=10**diffusion, initial=blob, dirichlet=0.2 if fixed else None, terms=terms
+    )
+    full, reduced = (fc.solve(problem, 1.0, steps=steps, degree=degree, modes=2, reduce=r) for r in (False, 1e-3))
+    assert relative_gap(reduced.variance(), full.variance()) < 1e-3
+
+
+def _plate(cells):
+    return fc.Problem(square(cells), diffusion=0.05, initial=blob, dirichlet=0.0, terms=waves(6, 0.4))
+
+
+def test_a_tighter_tolerance_takes_a_higher_rank():
+    problem, options = _plate(20), {"steps": 20, "degree": 2, "modes": 2}
+    full, ranks = fc.solve(problem, 1.0, reduce=False, **options), []
+    for tolerance in (1e-2, 1e-4, 1e-6):
+        solution = fc.solve(problem, 1.0, reduce=tolerance, **options)
+        assert relative_gap(solution.variance(), full.variance()) < tolerance
+        ranks.append(solution.rank)
+    assert ranks[0] < ranks[1] < ranks[2]
+
+
+def test_auto_takes_the_subspace_only_where_it_pays():
+    assert fc.solve(_plate(40), 1.0, steps=20, degree=1, modes=2).rank is None
+    solution = fc.solve(_plate(40), 1.0, steps=20, degree=3, modes=3)
+    assert f"rank {solution.rank}" in str(solution)
+    assert solution.rank < 150
+
+
+def test_the_whole_array_is_never_built(tmp_path):
+    problem = _plate(64)
+    tracemalloc.start()
+    solution = fc.solve(problem, 1.0, steps=16, degree=4, modes=4)
+    solution.sobol(), solution.sample(3), solution.export(tmp_path / "u.pvd"), solution.save(tmp_path / "u.h5")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * problem.basis.N * len(solution.indices) / 4
+
+
+def test_random_initial_values_are_held():
+    start = fc.Expansion({(): 1.0, ((0, 1),): blob, ((1, 0), (1, 0)): lambda x: x[0] > 0.5})
+    problem = fc.Problem(square(16), diffusion=0.02, initial=start, terms=waves(2, 0.5))
+    full, reduced = (fc.solve(problem, 1.0, steps=20, degree=4, modes=2, reduce=r) for r in (False, 1e-3))
+    assert reduced.rank is not None
+    for t in (0.0, 1.0):
+        assert relative_gap(reduced.variance(t), full.variance(t)) < 1e-3
+
+
+def test_growing_basis_holds_its_snapshots():
+    rng = np.random.default_rng(0)
+    snapshots = rng.standard_normal((90, 30)) * np.geomspace(1, 1e-12, 30) @ rng.standard_normal((30, 200))
+    basis = GrowingBasis(200, 1e-9)
+    for block in np.split(snapshots, 3):
+        basis.add(block.copy())
+    vectors = basis.leading(1e-10)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-12)
+    assert np.sum((snapshots - snapshots @ vectors @ vectors.T) ** 2) < 2e-10
+    assert vectors.shape[1] < 20
+
+
+@pytest.mark.parametrize("shape", [(40, 9), (9, 40)])
+def test_compression_reports_what_it_drops(shape):
+    rows = np.random.default_rng(1).standard_normal(shape)
+    kept, lost = compress(rows, 0.0, 5)
+    assert lost == pytest.approx(np.sum(np.linalg.svd(rows, compute_uv=False)[5:] ** 2))
+    assert np.trace(rows.T @ rows - kept.T @ kept) == pytest.approx(lost)

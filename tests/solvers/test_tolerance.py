@@ -1,0 +1,206 @@
+"""solve(tol=...) and estimate_error, against known errors."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pytest
+import skfem
+from references import slope
+from rod import NOISES, TABLE, initial, line, multiplier, rod
+from scipy.special import polygamma
+
+import fechaos as fc
+
+by_hand = pytest.mark.filterwarnings("ignore:This truncation misses")
+
+
+def lognormal(*terms):
+    return fc.Problem(line(2), initial=1.0, terms=terms[0] if isinstance(terms[0], fc.Series) else terms)
+
+
+@pytest.mark.parametrize("reduce", [False, 1e-3])
+@pytest.mark.parametrize("name", NOISES)
+def test_rod_table_is_met_at_every_saved_time(name, reduce):
+    solution = fc.solve(rod(name), 1.0, times=[0.25, 0.5, 1], tol=0.03, reduce=reduce)
+    for t in (0.25, 0.5, 1):
+        assert solution.total_variance(t) == pytest.approx(TABLE[name][t][0], rel=1e-3)
+    kept = {tuple(index) for index in solution.indices}
+    assert all(parent in kept for index in kept for parent in combinations(index, max(len(index) - 1, 0)))
+
+
+@pytest.mark.parametrize(("size", "tol"), [(1e-6, 0.05), (0.5, 0.2), (0.5, 0.005), (2.0, 0.05)])
+def test_tolerance_holds_from_weak_to_strong_noise(size, tol):
+    times = np.linspace(0.1, 1, 10)
+    solution = fc.solve(lognormal(fc.Term(fc.Fractional(0.7), multiplier=size)), 1.0, steps=400, times=times, tol=tol)
+    for t in times:
+        assert solution.total_variance(t) == pytest.approx(np.expm1(size**2 * t**1.4), rel=tol**2)
+
+
+def test_a_long_run_with_one_expansion():
+    solution = fc.solve(rod("ou"), 8.0, steps=400)
+    assert solution.total_variance() == pytest.approx(TABLE["ou"][8][0], rel=0.05**2)
+
+
+def test_a_noise_that_acts_only_on_what_another_makes():
+    """The mean is zero, so the multiplier has no coefficient of degree one. E u² = (exp(σ² t) − 1) / σ²."""
+    terms = [fc.Term(fc.White(), multiplier=0.6), fc.Term(fc.White(), additive=1.0)]
+    solution = fc.solve(fc.Problem(line(2), terms=terms), 1.0, tol=0.05)
+    assert solution.total_variance() == pytest.approx(np.expm1(0.36) / 0.36, rel=0.05**2)
+
+
+def test_samples_of_different_times_follow_one_path():
+    solution = fc.solve(lognormal(fc.Term(fc.Fractional(0.75), multiplier=0.3)), 1.0, times=[0.5, 1.0], tol=0.01)
+    early, late = (np.log(solution.sample(20_000, t, seed=3)[:, 0]) for t in (0.5, 1.0))
+    assert np.cov(early, late)[0, 1] == pytest.approx(0.09 * 0.5, rel=0.03)
+
+
+def test_two_hundred_noises_need_few_indices():
+    def term(k):
+        return fc.Term(fc.White(), multiplier=lambda x: 0.5 / (k + 1) * np.cos(k * np.pi * x[0]))
+
+    basis = line(200, skfem.ElementLineP1)
+    problem = fc.Problem(basis, diffusion=0.01, initial=initial, terms=[term(k) for k in range(200)])
+    solution = fc.solve(problem, 1.0, tol=0.05)
+    degree = max(map(len, solution.indices))
+    noises, modes = np.max([pair for index in solution.indices for pair in index], axis=0) + 1
+    assert len(solution.indices) <= math.comb(noises * modes + degree, degree) / 100
+    assert fc.estimate_error(problem, solution, seed=5).relative < 0.05
+    assert solution.sobol().shape == (200, basis.N)
+
+
+def _series(tail):
+    """Multipliers 0.5 / (l + 1)^1.5, so that ε(r) = −ψ''(r + 1) / 8."""
+    return fc.Series(lambda k: fc.Term(fc.White(), multiplier=0.5 / (k + 1) ** 1.5), tail)
+
+
+def epsilon(r):
+    return float(-polygamma(2, r + 1) / 8)
+
+
+@pytest.mark.parametrize("tail", [epsilon, None])
+def test_tolerance_chooses_the_number_of_noises(tail):
+    counts = []
+    for tol in (0.1, 0.03):
+        solution = fc.solve(lognormal(_series(tail)), 1.0, steps=50, tol=tol)
+        assert solution.total_variance() == pytest.approx(np.expm1(epsilon(0)), rel=tol**2)
+        counts.append(len(solution.sobol()))
+    assert 2 * counts[0] < counts[1] < 200
+
+
+@by_hand
+def test_error_in_the_number_of_noises_follows_the_tail():
+    problem, counts, true, measured = lognormal(_series(epsilon)), [2, 4, 8], [], []
+    for count in counts:
+        solution = fc.solve(problem, 1.0, steps=50, degree=5, modes=1, noises=count)
+        true.append(np.expm1(epsilon(0)) - solution.total_variance())
+        measured.append(fc.estimate_error(problem, solution).noises)
+    assert slope([epsilon(count) for count in counts], true) == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(measured, true, rtol=0.3)
+
+
+def test_a_series_that_does_not_decay_is_reported(monkeypatch):
+    monkeypatch.setattr("fechaos.solvers.adaptive.MOST_TERMS", 32)
+    with pytest.warns(fc.AccuracyWarning, match="decays too slowly"):
+        fc.solve(lognormal(fc.Series(lambda k: fc.Term(fc.White(), multiplier=0.05))), 1.0, steps=10)
+
+
+def test_a_tolerance_beyond_memory_gives_the_best_result(monkeypatch):
+    monkeypatch.setenv("FECHAOS_MEMORY_GB", "0.0004")
+    with pytest.warns(fc.AccuracyWarning, match=r"not reached: the relative error is 0\.0\d+.*memory"):
+        solution = fc.solve(rod("ou"), 1.0, tol=0.002)
+    assert solution.total_variance() == pytest.approx(TABLE["ou"][1][0], rel=0.003)
+    assert "not reached" in str(solution)
+
+
+@pytest.mark.parametrize("limit", [{"degree": 1}, {"modes": 1}])
+def test_a_lone_degree_or_modes_limits_the_search(limit):
+    with pytest.warns(fc.AccuracyWarning, match=f"leave out {next(iter(limit))}"):
+        solution = fc.solve(rod("white"), 1.0, tol=0.01, **limit)
+    assert all(len(index) <= 1 if "degree" in limit else not any(k for _, k in index) for index in solution.indices)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (rod("white"), {"degree": 4, "modes": 1, "times": [0.25, 1.0]}),
+        (rod("white"), {"degree": 1, "modes": 6}),
+        (rod("white"), {"degree": 3, "modes": 2, "tol": 0.02}),
+        (fc.Problem(line(2), reaction=-10.0, terms=[fc.Term(fc.White(), additive=1.0)]), {"degree": 1, "modes": 2}),
+        (lognormal(fc.Term(fc.White(), multiplier=3.0)), {"degree": 6, "modes": 1}),
+    ],
+)
+def test_a_poor_truncation_by_hand_is_reported(problem, options):
+    with pytest.warns(fc.AccuracyWarning, match="misses roughly"):
+        fc.solve(problem, 1.0, **options)
+
+
+def test_expansion_data_outside_the_truncation_are_reported():
+    start = fc.Expansion({(): 1.0, ((0, 3),): 0.01})
+    problem = fc.Problem(line(2), initial=start, terms=[fc.Term(fc.White(), multiplier=0.5)])
+    with pytest.warns(fc.AccuracyWarning, match=r"leaves out the index \[\(0, 3\)\]"):
+        solution = fc.solve(problem, 1.0, degree=7, modes=1)
+    assert fc.estimate_error(problem, solution).modes == pytest.approx(1e-4 * np.exp(0.25), rel=0.3)
+
+
+def test_no_variance_is_no_error():
+    for problem in (
+        fc.Problem(line(), terms=[fc.Term(fc.White(), multiplier=1.0)]),
+        lognormal(fc.Term(fc.White(), transport=0.5)),
+    ):
+        solution = fc.solve(problem, 1.0, steps=20)
+        assert solution.total_variance() < 1e-25
+        assert fc.estimate_error(problem, solution, probes=8).relative == 0
+
+
+@by_hand
+@pytest.mark.parametrize(
+    ("name", "t", "options"),
+    [
+        ("white", 1, {"degree": 3, "modes": 2}),
+        ("ou", 0.5, {"degree": 3, "modes": 4}),
+        ("smooth", 1, {"degree": 4, "modes": 2}),
+        ("rough", 1, {"degree": 3, "modes": 3}),
+        ("smooth", 1, {"degree": 3, "modes": 4, "time_basis": "cosine"}),
+    ],
+)
+def test_estimate_is_close_for_every_seed(name, t, options):
+    problem = rod(name, line(6))
+    solution = fc.solve(problem, 1.0, steps=50, times=[0.5, 1.0], **options)
+    converged = fc.solve(problem, t, steps=round(50 * t), degree=7, modes=7).total_variance()
+    truth = converged - solution.total_variance(t)
+    estimates = [fc.estimate_error(problem, solution, t, seed=seed) for seed in range(10)]
+    assert all(0.7 < (estimate.mean_square / truth) ** 0.5 < 1.4 for estimate in estimates)
+    assert np.mean([estimate.mean_square for estimate in estimates]) == pytest.approx(truth, rel=0.1)
+    assert sum(e.interval[0] <= (truth / converged) ** 0.5 <= e.interval[1] for e in estimates) >= 7
+
+
+@by_hand
+def test_estimate_splits_by_cause():
+    """With constant multipliers, one mode at t = T / 2 holds half of each exponent."""
+    problem = lognormal(fc.Term(fc.White(), multiplier=1.0), fc.Term(fc.White(), multiplier=0.4))
+    solution = fc.solve(problem, 1.0, times=[0.5, 1.0], degree=1, modes=1, noises=1)
+    estimate = fc.estimate_error(problem, solution, 0.5, probes=2048)
+    expected = np.diff([1.25, np.exp(0.25), np.exp(0.5), np.exp(0.58)])
+    np.testing.assert_allclose([estimate.degree, estimate.modes, estimate.noises], expected, rtol=0.15)
+    assert estimate.mean_square == pytest.approx(estimate.degree + estimate.modes + estimate.noises)
+    assert estimate.relative == pytest.approx(np.sqrt(expected.sum() / np.expm1(0.58)), rel=0.05)
+    assert "does not cover the mesh or the time step" in str(estimate)
+    assert fc.estimate_error(problem, solution, 0.0).relative == 0
+
+
+def test_estimate_works_in_a_subspace_and_from_a_file(tmp_path):
+    problem = rod("white", line(30))
+    solution = fc.load_solution(fc.solve(problem, 1.0, times=[0.5, 1], reduce=1e-3).save(tmp_path / "rod.h5"))
+    missing = 1 - solution.total_variance() / TABLE["white"][1][0]
+    assert fc.estimate_error(problem, solution).relative == pytest.approx(missing**0.5, rel=0.3)
+
+
+def test_estimate_refuses_another_problem():
+    solution = fc.solve(rod("white"), 1.0, steps=10)
+    faster = fc.Problem(line(), diffusion=0.2, initial=initial, terms=[fc.Term(fc.White(), multiplier=multiplier)])
+    for other in (rod("white", line(5)), rod("ou"), faster):
+        with pytest.raises(fc.InputError, match="not one of this problem"):
+            fc.estimate_error(other, solution)
+    with pytest.raises(fc.InputError, match="march"):
+        fc.estimate_error(rod("white"), fc.march(rod("white"), 0.5, windows=2))
