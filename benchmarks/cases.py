@@ -40,20 +40,29 @@ def problem(mesh: skfem.Mesh, noises: Sequence[Any] = (fc.Fractional(0.75),) * 8
     return fc.Problem(mesh, diffusion=DIFFUSION, initial=bump, dirichlet=0.0, terms=terms)
 
 
-def deterministic_solve(mesh: skfem.Mesh, steps: int = STEPS, t_end: float = 1.0) -> np.ndarray:
-    """Assemble with scikit-fem, factor with SuperLU, and take Crank–Nicolson steps for one vector.
+def scipy_step(mesh: skfem.Mesh, length: float) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """Assemble with scikit-fem and factor with SuperLU. Returns a Crank–Nicolson step, and the initial value.
 
     The inner nodes are found from their coordinates, so that scikit-fem's slow table of facets does not flatter us.
     """
     basis = skfem.Basis(mesh, mesh.elem())
     inner = np.flatnonzero(((mesh.p > 0) & (mesh.p < 1)).all(axis=0))
     weights, stiffness = (form.assemble(basis)[inner][:, inner] for form in (mass, laplace))
-    implicit = (weights + DIFFUSION * t_end / (2 * steps) * stiffness).tocsc()
+    implicit = (weights + DIFFUSION * length / 2 * stiffness).tocsc()
     factors = splu(implicit, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    values = bump(mesh.p[:, inner])
+    return lambda values: 2 * factors.solve(weights @ values) - values, bump(mesh.p[:, inner])
+
+
+def deterministic_solve(mesh: skfem.Mesh, steps: int = STEPS, t_end: float = 1.0) -> np.ndarray:
+    step, values = scipy_step(mesh, t_end / steps)
     for _ in range(steps):
-        values = 2 * factors.solve(weights @ values) - values
+        values = step(values)
     return values
+
+
+def warm_up() -> None:
+    """Load the compiled kernels."""
+    fc.solve(problem(unit_mesh("plate", 9)), 1.0, **TRUNCATION, reduce=1e-3)
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

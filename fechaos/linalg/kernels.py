@@ -21,20 +21,21 @@ def sparse_products(
     The matrices share a CSR pattern and are the columns of `entries`. Only rows first to last are filled.
     """
     mode = flush_subnormals()
-    stride, count, flat = source.shape[1], entries.shape[1], entries.reshape(-1)
+    stride, count, flat, values = source.shape[1], entries.shape[1], entries.reshape(-1), source.reshape(-1)
     for row in range(first, last):
         low, high = starts[row], starts[row + 1]
         for run in range(len(runs)):
             matrix, origin, target, length = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
-            for offset in range(0, min(length, 64) + LANES - 1, LANES):
-                prefetch(pointer(source, (row + _ROWS_AHEAD) * stride + origin + offset))
             if length < LANES:
                 for offset in range(length):
                     total = 0.0
                     for entry in range(low, high):
-                        total += entries[entry, matrix] * source[columns[entry], origin + offset]
+                        place = columns[np.uint64(entry)] * stride + origin + offset
+                        total += flat[np.uint64(entry * count + matrix)] * values[np.uint64(place)]
                     out[row, target + offset] = total
                 continue
+            for offset in range(0, min(length, 64) + LANES - 1, LANES):
+                prefetch(pointer(source, (row + _ROWS_AHEAD) * stride + origin + offset))
             for tile in range(0, length, 2 * LANES):
                 # The last tile overlaps the one before it. Unsigned indices spare Numba's test for negative ones.
                 one, two = min(tile, length - LANES), min(tile + LANES, length - LANES)

@@ -13,12 +13,13 @@ from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.ensemble import Ensemble, data_variables
 from fechaos.solvers.expansions import Plan, expand, squared_norms
 from fechaos.solvers.footprint import index_set_bytes, stepping_bytes
-from fechaos.solvers.importance import measure_importance
+from fechaos.solvers.importance import Importance, measure_importance
 from fechaos.solvers.meter import ErrorMeter, missing_share
 from fechaos.solvers.physics import warn_about_noise
+from fechaos.solvers.probes import Drive
 from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.selection import Selection
-from fechaos.solvers.subspace import Workload, find_subspace
+from fechaos.solvers.subspace import Subspace, Workload, find_subspace
 from fechaos.solvers.tails import FIRST_TERMS, MOST_TERMS, remaining_share
 
 MOST_INDICES, MOST_DEGREE, MOST_MODES = 150_000, 60, 256
@@ -33,6 +34,7 @@ class _Trial:
 
     plan: Plan
     coefficients: list[Array]
+    subspace: Subspace | None
     missing: Array
     bound: Array
 
@@ -48,24 +50,56 @@ class _Search:
         self._kept_terms = system.term_count if request.noises is None else min(request.noises, system.term_count)
         warn_about_noise(run, self._kept_terms)
         self._bases = self._bases_for(system)
-        self._subspace = find_subspace(
-            system,
-            lambda count, seed: Ensemble(run, system.term_count, count, [0, 4, seed], []).drive(system, self._bases),
-            request.stops,
-            replace(request.reduction, tolerance=min(request.reduction.tolerance, tol / 4)),
-            Workload(100.0 * len(request.nodes), 16.0 * _FIRST_PROBES),
-            request.progress,
-        )
-        self._system = system if self._subspace is None else self._subspace.system
-        self._row_length = run.dofs if self._subspace is None else self._system.size
-        importance = measure_importance(run, self._system, self._bases, request.some_nodes())
-        modes = request.modes or max(min(len(run.grid) - 1, MOST_MODES), self._leading_modes(system))
-        shares = np.max([found.by_mode(self._bases, modes) for found in importance], axis=0)[: self._kept_terms]
-        self._selection = Selection(self._system, shares, MOST_DEGREE if request.degree is None else request.degree)
+        self._full = system
+        self._subspace: Subspace | None = None
+        self._expected = 100  # coefficients, when a subspace was last looked for
+        self._look_for_subspace(Workload(self._expected * len(request.nodes), 16.0 * _FIRST_PROBES))
+        self._probed, self._room = self._system, 0.85 * available_bytes()
+        importance = measure_importance(run, self._probed, self._bases, request.some_nodes())
+        self._ranked_nodes = set(request.some_nodes())
+        degree = MOST_DEGREE if request.degree is None else request.degree
+        self._selection = Selection(system, self._shares(importance), degree)
         tilts = [tilt for found in importance for tilt in found.tilts(run)] if len(system.acting) else []
-        self._meter = ErrorMeter(run, self._system, self._bases, request.nodes, tilts, tol / 20, request.workers)
-        cheap = Workload(0.0, 8.0 * _CHEAP_PROBES).seconds(self._system) < 2.0
+        self._meter = ErrorMeter(run, self._probed, self._bases, request.nodes, tilts, tol / 20, request.workers)
+        cheap = Workload(0.0, 8.0 * _CHEAP_PROBES).seconds(self._probed) < 2.0
         self._meter.add_probes(_CHEAP_PROBES if cheap else _FIRST_PROBES)
+
+    @property
+    def _system(self) -> System:
+        return self._full if self._subspace is None else self._subspace.system
+
+    @property
+    def _row_length(self) -> int:
+        return self._request.run.dofs if self._subspace is None else self._system.size
+
+    def _look_for_subspace(self, workload: Workload) -> None:
+        request, system = self._request, self._full
+
+        def draw(count: int, seed: int) -> Drive:
+            return Ensemble(request.run, system.term_count, count, [0, 4, seed], []).drive(system, self._bases)
+
+        reduction = replace(request.reduction, tolerance=min(request.reduction.tolerance, self._tol / 4))
+        self._subspace = find_subspace(system, draw, request.stops, reduction, workload, request.progress)
+
+    def _reconsider_subspace(self, full: bool) -> None:
+        """One that did not pay for a small set may for a large one, or may be the way to fit in memory."""
+        count = len(self._selection.indices)
+        if self._subspace is None and not self._request.reduction.forced and (full or count > 6 * self._expected):
+            self._expected = count
+            self._look_for_subspace(Workload(2.0 * count * len(self._request.nodes), fits=not full))
+
+    def _shares(self, importance: list[Importance]) -> Array:
+        steps = len(self._request.run.grid) - 1
+        modes = self._request.modes or max(min(steps, MOST_MODES), self._leading_modes(self._full))
+        return np.max([found.by_mode(self._bases, modes) for found in importance], axis=0)[: self._kept_terms]
+
+    def _rank_variables_at(self, node: int) -> None:
+        """Importance is measured at a few saved times at first, and then at those that turn out worst."""
+        if node not in self._ranked_nodes:
+            self._ranked_nodes.add(node)
+            self._selection.weigh(
+                self._shares(measure_importance(self._request.run, self._probed, self._bases, [node]))
+            )
 
     @staticmethod
     def _leading_modes(system: System) -> int:
@@ -96,11 +130,11 @@ class _Search:
         fixed = stepping_bytes(0, 0, self._row_length, frames)
         each = stepping_bytes(1, 1, self._row_length, frames) - fixed + index_set_bytes(1, 8)
         require_memory(
-            fixed + (len(self._selection.indices) + 1) * each,
-            f"Even the least expansion at {frames:,} saved times",
+            fixed + 2 * each,
+            f"Even two coefficients at {frames:,} saved times",
             "Save fewer times, or use a coarser mesh.",
         )
-        return int(min(MOST_INDICES, max((0.85 * available_bytes() - fixed) / each, len(self._selection.indices) + 1)))
+        return int(np.clip((self._room - fixed) / each, 2, MOST_INDICES))
 
     def _try(self) -> _Trial:
         request, indices = self._request, self._selection.indices.trimmed()
@@ -109,8 +143,9 @@ class _Search:
         energies = np.array([squared_norms(self._system, rows) for rows in coefficients])
         rounding, energies[:, 0] = 1e-26 * energies[:, 0], 0.0
         variance = energies.sum(axis=1)
+        vectors = self._subspace.vectors if self._subspace and self._probed is self._full else None
         while True:
-            error = self._meter.measure(plan, coefficients, request.progress)
+            error = self._meter.measure(plan, coefficients, request.progress, vectors)
             total = variance + error.value
             self._selection.record((energies / np.where(total > rounding, total, np.inf)[:, None]).max(axis=0))
             missing, bound = (
@@ -119,45 +154,57 @@ class _Search:
             )
             undecided = missing.max() <= _AIM * self._tol**2 and bound.max() > self._tol**2
             if not undecided or self._meter.probes >= _MOST_PROBES:
-                return _Trial(plan, coefficients, missing, bound)
+                return _Trial(plan, coefficients, self._subspace, missing, bound)
             self._meter.add_probes(self._meter.probes)
 
     def _unmeasured(self) -> Array:
         """The shares that the probes cannot see: the subspace's error, and the far terms of a series."""
         growth = max(self._selection.growth, 1e-9)
         mean_degree = growth / -math.expm1(-growth)
-        squared = np.zeros(len(self._request.nodes)) if self._subspace is None else self._subspace.errors**2
-        return squared + self._beyond * mean_degree
+        unseen = np.full(len(self._request.nodes), self._beyond * mean_degree)
+        return unseen + self._subspace.errors**2 if self._subspace and self._probed is not self._full else unseen
 
-    def outcome(self) -> Outcome:
-        aim, limit, selection = _AIM * self._tol**2, self._index_limit(), self._selection
-        lowest = 1e-7 * self._tol**2
-        threshold, obstacle = selection.enlarge(aim / 4, lowest, limit)
+    def _enlarge(self, threshold: float) -> tuple[float, str | None]:
+        """Grow the set. Returns the threshold used, and why this is the last time if it is."""
+        selection, limit, reduced = self._selection, self._index_limit(), self._subspace is not None
+        threshold, obstacle = selection.enlarge(threshold, 1e-7 * self._tol**2, limit)
+        if obstacle == "full" and limit < MOST_INDICES:
+            obstacle = "memory"
+        self._reconsider_subspace(obstacle == "memory")
+        if obstacle == "memory" and self._subspace and not reduced:
+            return self._enlarge(threshold)
+        return threshold, obstacle
+
+    def _search(self) -> tuple[_Trial, str | None]:
+        aim, selection = _AIM * self._tol**2, self._selection
+        threshold, obstacle = self._enlarge(aim / 4)
         history: list[tuple[int, float]] = []
         while True:
             trial = self._try()
-            size, worst = len(trial.plan.indices), float(trial.missing.max())
-            floor = float(self._unmeasured().max())
-            if (worst <= aim and trial.bound.max() <= self._tol**2) or obstacle is not None:
-                break
-            stalled = any(size > 16 * earlier + 1000 and worst > 0.7 * missed for earlier, missed in history)
-            if (stalled and worst < 0.5) or (floor > aim and worst < 1.3 * floor):
-                break
+            size, worst, floor = len(selection.indices), float(trial.missing.max()), float(self._unmeasured().max())
+            passed = worst <= aim and trial.bound.max() <= self._tol**2
+            stalled = worst < 0.5 and any(
+                size > 16 * earlier + 1000 and worst > 0.7 * missed for earlier, missed in history
+            )
+            crowded = obstacle is not None and size >= self._index_limit() / 2
+            if passed or stalled or crowded or (floor > aim and worst < 1.3 * floor):
+                return trial, obstacle
             history.append((size, worst))
+            self._rank_variables_at(int(self._request.nodes[trial.bound.argmax()]))
             wanted = (0.75 * max(aim - floor, 0.1 * floor) / max(worst - floor, 1e-300)) ** 1.5
-            threshold *= 1.0 if selection.held_back else float(np.clip(wanted, 0.04, 0.5))
-            threshold, obstacle = selection.enlarge(threshold, lowest, limit)
+            threshold, obstacle = self._enlarge(
+                threshold * (1.0 if selection.held_back else np.clip(wanted, 0.04, 0.5))
+            )
             if len(selection.indices) == size:
-                break
-            if len(selection.indices) < limit / 2:
-                obstacle = None
+                return trial, obstacle
             del trial
-        if obstacle == "full" and limit < MOST_INDICES:
-            obstacle = "memory"
+
+    def outcome(self) -> Outcome:
+        trial, obstacle = self._search()
         series = self._request.run.assembly.term_count is None and self._request.noises is None
         noises = int(trial.plan.indices.variables[:, 0].max(initial=0)) + 1 if series else self._kept_terms
         warnings = [] if trial.bound.max() <= self._tol**2 else [self._shortfall(trial, obstacle)]
-        return Outcome(trial.plan, trial.coefficients, self._subspace, noises, np.sqrt(trial.missing), warnings)
+        return Outcome(trial.plan, trial.coefficients, trial.subspace, noises, np.sqrt(trial.missing), warnings)
 
     def _shortfall(self, trial: _Trial, obstacle: str | None) -> str:
         request, worst = self._request, int(trial.bound.argmax())

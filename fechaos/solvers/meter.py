@@ -109,7 +109,8 @@ class ErrorMeter:
         self, plan: Plan, coefficients: list[Array], progress: Progress, vectors: Array | None = None
     ) -> MeanSquare:
         """E‖u − its truncation‖² at each saved time. `vectors` span a subspace that only the coefficients are in."""
-        indices, size, samples = plan.indices, self._system.size, {}
+        indices, samples = plan.indices, {}
+        size = self._system.size if vectors is None else vectors.shape[1]
         for batch, values in self._batches(progress):
             ensemble, rows = self._ensemble(batch), []
             for basis, exact, known in zip(plan.bases, values, coefficients, strict=True):

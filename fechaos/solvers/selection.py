@@ -18,8 +18,7 @@ class Selection:
     def __init__(self, system: System, shares: Array, degree: int) -> None:
         self._system, self._shares, self._degree = system, shares, degree
         self._variables = variable_grid(*shares.shape)
-        acting = (shares * np.isin(np.arange(len(shares)), system.acting)[:, None]).ravel()
-        self._acting_shares = acting / (acting.sum() or 1.0)
+        self.weigh(shares)
         forced = [self._row(index) for index in system.data_indices if self._allows(index)]
         self.indices = IndexSet.closure(forced, self._variables)
         self.growth = _FIRST_GROWTH
@@ -27,6 +26,12 @@ class Selection:
         self._energies = np.zeros(len(self.indices))
         self._gains = self.growth * self._acting_shares
         self._unexplained = np.zeros(shares.shape)
+
+    def weigh(self, shares: Array) -> None:
+        """Take in the importance at one more time."""
+        self._shares = np.maximum(self._shares, shares)
+        acting = (self._shares * np.isin(np.arange(len(shares)), self._system.acting)[:, None]).ravel()
+        self._acting_shares = acting / (acting.sum() or 1.0)
 
     def _allows(self, index: Index) -> bool:
         return len(index) <= self._degree and all(np.all(np.less(pair, self._shares.shape)) for pair in index)

@@ -204,3 +204,19 @@ def test_estimate_refuses_another_problem():
             fc.estimate_error(other, solution)
     with pytest.raises(fc.InputError, match="march"):
         fc.estimate_error(rod("white"), fc.march(rod("white"), 0.5, windows=2))
+
+
+def test_a_noise_that_matters_at_one_saved_time_only():
+    def pulse(x, t):
+        return 3.0 * (0.2 < t < 0.3)
+
+    terms = [fc.Term(fc.White(), additive=0.1), fc.Term(fc.White(), additive=pulse)]
+    problem = fc.Problem(line(2), reaction=-50.0, terms=terms)
+    solution = fc.solve(problem, 1.0, steps=200, times=np.linspace(0.1, 1, 10))
+    assert solution.total_variance(0.3) == pytest.approx(9.01 / 100, rel=0.05**2)
+
+
+def test_a_subspace_is_looked_for_again_when_the_set_grows():
+    solution = fc.solve(rod("rough", line(20)), 1.0, tol=0.01)
+    assert solution.rank is not None
+    assert solution.total_variance() == pytest.approx(TABLE["rough"][1][0], rel=5e-4)

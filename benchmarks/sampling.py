@@ -1,0 +1,78 @@
+"""Euler–Maruyama paths on fechaos's own LU and kernels: the peer of `monte_carlo.py`."""
+
+import numba
+import numpy as np
+from scipy.stats import norm, qmc
+
+from fechaos.linalg.kernels import NO_MIDDLES, finish_step
+from fechaos.linalg.lanes import LANES, load, multiply_add, repeat, store
+from fechaos.linalg.threads import Threads
+from fechaos.solvers.discretisation import Discretisation
+
+PANEL = 32
+
+
+@numba.njit(nogil=True, fastmath=True)
+def add_noise(starts, columns, entries, increments, values, out):
+    """out[:, p] += Σ_l increments[l, p] B_l values[:, p], for a multiple of four matrices."""
+    width, count, flat = out.shape[1], entries.shape[1], entries.reshape(-1)
+    for row in range(len(out)):
+        for tile in range(0, width, LANES):
+            total = load(out, row * width + tile)
+            for first in range(0, count, 4):
+                a = b = c = d = repeat(0.0)
+                for entry in range(starts[row], starts[row + 1]):
+                    value, at = load(values, columns[np.uint64(entry)] * width + tile), entry * count + first
+                    a = multiply_add(a, repeat(flat[np.uint64(at)]), value)
+                    b = multiply_add(b, repeat(flat[np.uint64(at + 1)]), value)
+                    c = multiply_add(c, repeat(flat[np.uint64(at + 2)]), value)
+                    d = multiply_add(d, repeat(flat[np.uint64(at + 3)]), value)
+                for offset, product in enumerate((a, b, c, d)):
+                    total = multiply_add(total, load(increments, (first + offset) * width + tile), product)
+            store(out, row * width + tile, total)
+
+
+class Sampler:
+    """Crank–Nicolson in the drift, and the noise explicit."""
+
+    def __init__(self, problem, steps):
+        self.run = Discretisation(problem._assembly, np.linspace(0, 1, steps + 1), "crank-nicolson")
+        self.system = self.run.system(len(problem.terms))
+        self.factor, self.noise = self.system.factor(0), self.system.noise[0]
+
+    def _sums(self, increments):
+        values = np.repeat(self.system.initial.values[0], PANEL, axis=1)
+        stage, noise = np.empty_like(values), self.noise
+        for step in np.ascontiguousarray(increments / 2):
+            self.system.space.mass_times(values, stage)
+            add_noise(noise.starts, noise.columns, noise.entries, step, values, stage)
+            self.factor.solve_panel(stage)
+            finish_step(values, stage, 0.5, NO_MIDDLES, 0)
+        return np.array([values.sum(axis=1), np.einsum("ij,ij->i", values, values)])
+
+    def sums(self, increments):
+        """Σ u and Σ u² of each panel of paths, for increments of shape (steps, noises, paths)."""
+        with Threads() as threads:
+            return np.array(threads.map(self._sums, np.split(increments, increments.shape[2] // PANEL, axis=2)))
+
+    def variance(self, sums):
+        count, (first, second) = PANEL * len(sums), sums.sum(axis=0)
+        return self.run.whole_vectors(((second - first**2 / count) / (count - 1))[:, None])[:, 0]
+
+
+def random_increments(steps, noises, paths, seed):
+    return np.random.default_rng(seed).standard_normal((steps, noises, paths)) / np.sqrt(steps)
+
+
+def sobol_increments(steps, noises, paths, seed):
+    """Scrambled Sobol points, whose first coordinates set the ends of the paths and the next their middles."""
+    points = qmc.Sobol(steps * noises, seed=seed).random(paths)
+    normals = iter(norm.ppf(np.clip(points, 1e-12, 1 - 1e-12)).T.reshape(steps, noises, paths))
+    path, span = np.zeros((steps + 1, noises, paths)), steps
+    path[steps] = next(normals)
+    while span > 1:
+        for left in range(0, steps, span):
+            middle = (path[left] + path[left + span]) / 2
+            path[left + span // 2] = middle + np.sqrt(span / steps) / 2 * next(normals)
+        span //= 2
+    return np.diff(path, axis=0)

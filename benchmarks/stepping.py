@@ -1,0 +1,52 @@
+"""Stepping all 6,545 coefficients on the full mesh. A few steps are timed and scaled to 64.
+
+The peer is SciPy's share of the same work: only the mass products and the SuperLU solves, without any coupling.
+A script given as the argument is run too, as `SCRIPT CASE`, and must print its own seconds first.
+"""
+
+import subprocess
+import sys
+import time
+import warnings
+from unittest.mock import patch
+
+import cases
+import numpy as np
+from isolation import isolated
+
+import fechaos as fc
+from fechaos.solvers.progress import Progress
+
+COEFFICIENTS, TIMED_STEPS = 6545, 5
+
+
+def ours(case):
+    cases.warm_up()
+    mesh, ticks = cases.unit_mesh(case), []
+    with patch.object(Progress, "tick", lambda _: ticks.append(time.perf_counter())), warnings.catch_warnings():
+        warnings.simplefilter("ignore", fc.AccuracyWarning)  # four modes are few for so early a time
+        options = cases.TRUNCATION | {"times": [TIMED_STEPS / cases.STEPS], "reduce": False}
+        seconds, _ = cases.timed(lambda: fc.solve(cases.problem(mesh), 1.0, **options))
+    each = np.diff(ticks[1:TIMED_STEPS]).mean()  # the first two steps are taken in halves
+    return seconds + each * (cases.STEPS - TIMED_STEPS), cases.peak_gigabytes() / (8e-9 * COEFFICIENTS * mesh.nvertices)
+
+
+def scipy_floor(case):
+    step, start = cases.scipy_step(cases.unit_mesh(case), 1 / cases.STEPS)
+    block = np.outer(start, np.linspace(1, 2, 32))
+    return min(cases.timed(lambda: step(block))[0] for _ in range(5)) * COEFFICIENTS / 32 * cases.STEPS
+
+
+def main(script=None):
+    print("Stepping on the full mesh, scaled to 64 steps")
+    for case in cases.NODES_A_SIDE:
+        (seconds, memory), peers = isolated(ours, case), {"SciPy's solves alone": isolated(scipy_floor, case)}
+        if script:
+            peers[script] = float(subprocess.check_output([sys.executable, script, case], text=True).split()[0])
+        print(f"  {case}: {seconds:.0f} s, peak memory {memory:.2f} times the coefficients")
+        for name, theirs in peers.items():
+            print(f"    {name}: {theirs:.0f} s, {theirs / seconds:.1f} times as long", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])
