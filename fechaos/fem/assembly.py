@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import skfem
 
 from fechaos.checks import Array
 from fechaos.errors import InputError
@@ -38,6 +39,10 @@ def least_eigenvalue(tensor: Array) -> Array:
     return np.linalg.eigvalsh(pointwise + pointwise.swapaxes(-1, -2))[..., 0] / 2
 
 
+def _scalar(name: str, value: Any) -> Field | None:
+    return None if value is None else Field(name, value, Kind.scalar())
+
+
 class Assembly:
     """`mass` is M and `drift` is A. `initial` and `source` map chaos indices to vectors and to pieces.
 
@@ -59,11 +64,12 @@ class Assembly:
 
         self.diffusion = Field("diffusion", given["diffusion"], Kind.tensor(builder.dim))
         self.velocity = self._vector("velocity", given["velocity"])
+        self.reaction = _scalar("reaction", given["reaction"])
         robin_matrix, robin_load = robin_data(builder, given["robin"])
         parts = [
             self._diffusion_matrix(),
             builder.advection(self.velocity, -1.0),
-            builder.weighted_mass("reaction", given["reaction"]),
+            builder.weighted_mass(self.reaction),
             builder.operator("operator", given["operator"]),
             robin_matrix,
         ]
@@ -98,7 +104,7 @@ class Assembly:
     def _assemble(self, term: Term, suffix: str) -> AssembledTerm:
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
-            self.builder.weighted_mass(f"multiplier {suffix}", term.multiplier),
+            self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier)),
             self.builder.advection(transport, 1.0),
             self.builder.operator(f"operator {suffix}", term.operator),
         ]
@@ -134,9 +140,10 @@ class Assembly:
         if self.diffusion.is_zero:
             self._check_diffusion(np.zeros((1, 1)))
         basis = cells.basis
-        if not (self.has_own_operator or basis.nodal_dofs.size or basis.facet_dofs.size):
+        broken = isinstance(basis.elem, skfem.ElementTriMorley) or not (basis.nodal_dofs.size or basis.facet_dofs.size)
+        if broken and not self.has_own_operator:
             raise InputError(
-                f"{type(basis.elem).__name__} is discontinuous, so diffusion would not cross between cells. "
+                f"{type(basis.elem).__name__} is discontinuous, so diffusion would not pass rightly between cells. "
                 "Use a continuous element, or give the coupling as your own operator."
             )
         return integral(cells, self.diffusion, assemble)

@@ -13,6 +13,8 @@ from fechaos.checks import Array
 from fechaos.errors import InputError
 from fechaos.fem.terms import Expansion
 
+USERS_MISTAKES = (TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
+
 
 class Sites(Protocol):
     """Points at which a field is wanted, with shape (dim, rows, columns)."""
@@ -95,7 +97,8 @@ def _required_arguments(name: str, function: Callable[..., Any]) -> int:
         return 1
     required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     if len(required) > 2 or not parameters or any(p.kind is p.KEYWORD_ONLY for p in required):
-        raise InputError(f"{name} must be a function f(x) or f(x, t); this one requires {len(required)} arguments.")
+        wanted = ", ".join(f"{p.name}=" if p.kind is p.KEYWORD_ONLY else p.name for p in required)
+        raise InputError(f"{name} must be a function f(x) or f(x, t) of positional arguments; this one is f({wanted}).")
     return max(len(required), 1)
 
 
@@ -171,7 +174,7 @@ class Field:
             try:
                 with np.errstate(all="ignore"):
                     result, points = sites.call(lambda x: value(x, t))
-            except (TypeError, ValueError, IndexError) as error:
+            except USERS_MISTAKES as error:
                 raise InputError(
                     f"{self.name} failed with {error!r}. It is called with arrays x[0], x[1], … of "
                     f"{len(sites.x)} coordinates and many points: use NumPy's functions, and np.where for a choice."

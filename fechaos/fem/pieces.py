@@ -11,7 +11,7 @@ import skfem
 
 from fechaos.checks import Array
 from fechaos.errors import InputError
-from fechaos.fem.fields import Field, Kind, group
+from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu import BlockLU
@@ -80,9 +80,9 @@ class Builder:
             self._boundaries[name] = self.cells.on_facets(facets)
         return self._boundaries[name]
 
-    def weighted_mass(self, name: str, value: Any) -> Piece | None:
+    def weighted_mass(self, field: Field | None) -> Piece | None:
         """∫ c u v"""
-        return None if value is None else integral(self.cells, Field(name, value, Kind.scalar()), self.cells.mass)
+        return None if field is None else integral(self.cells, field, self.cells.mass)
 
     def advection(self, field: Field | None, sign: float) -> Piece | None:
         """± ∫ (b · ∇u) v"""
@@ -129,12 +129,21 @@ class Builder:
         return total(self._form(name, form, basis) for form, basis in pairs)
 
     def _form(self, name: str, form: Any, basis: Any) -> Piece:
-        try:
-            return Piece.of(lambda t: self._checked(name, form.assemble(basis)), False)
-        except (AttributeError, KeyError) as error:
-            if "'t'" not in str(error):
-                raise InputError(f"{name} failed with {error!r}. A form can use w.x, w.h, w.n and w.t.") from error
-        return Piece(lambda t: self._checked(name, form.assemble(basis, t=t)), True)
+        def assemble(**given: float) -> Any:
+            try:
+                return form.assemble(basis, **given)
+            except USERS_MISTAKES as error:
+                if not given and "'t'" in str(error):
+                    return None
+                raise InputError(
+                    f"{name} failed with {error!r}. A form gives one real number at each point, "
+                    "and can use w.x, w.h, w.n and w.t."
+                ) from error
+
+        constant = assemble()
+        return Piece.of(
+            lambda t: self._checked(name, assemble(t=t) if constant is None else constant), constant is None
+        )
 
     def _checked(self, name: str, value: Any) -> Any:
         size = int(self.basis.N)

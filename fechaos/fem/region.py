@@ -1,5 +1,6 @@
 """Integrals of basis functions over the cells of a mesh or over some of its facets."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -119,10 +120,12 @@ class Region:
     def on_facets(self, facets: Array) -> "Region":
         """The same element on some facets."""
         mesh, element = self.basis.mesh, self.basis.elem
-        if mesh.affine or not isinstance(mesh.elem(), skfem.ElementH1):
+        centre = mesh.doflocs.mean(axis=1, keepdims=True)
+        if mesh.affine or np.abs(centre).max() < 10 * np.ptp(mesh.doflocs, axis=1).max():
             return Region(skfem.FacetBasis(mesh, element, self.basis.mapping, facets=facets), self.pattern)
         # scikit-fem inverts a curved map by Newton's method, which stalls far from the origin.
-        centre = mesh.doflocs.mean(axis=1, keepdims=True)
+        element = deepcopy(element)
+        vars(element).pop("V", None)  # an ElementGlobal's functions on the mesh where it stands
         basis = skfem.FacetBasis(replace(mesh, doflocs=mesh.doflocs - centre), element, facets=facets)
         basis._global_coordinates = skfem.DiscreteField(np.asarray(basis.global_coordinates()) + centre[..., None])
         return Region(basis, self.pattern)

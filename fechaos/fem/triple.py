@@ -14,13 +14,20 @@ from fechaos.linalg.lu import BlockLU
 from fechaos.linalg.ordering import nested_dissection
 
 NORMS = ("H1", "L2", "H-1")
+# A periodic mesh describes its geometry with a discontinuous element.
+_PERIODIC = {
+    skfem.MeshLine1DG.elem: skfem.ElementLineP1,
+    skfem.MeshTri1DG.elem: skfem.ElementTriP1,
+    skfem.MeshQuad1DG.elem: skfem.ElementQuad1,
+    skfem.MeshHex1DG.elem: skfem.ElementHex1,
+}
 
 
 def as_basis(domain: Any) -> skfem.CellBasis:
     """The basis that a user's `domain` stands for."""
     if isinstance(domain, skfem.Mesh):
         with np.errstate(divide="ignore", invalid="ignore"):
-            basis = skfem.CellBasis(domain, domain.elem())
+            basis = skfem.CellBasis(domain, _PERIODIC.get(domain.elem, domain.elem)())
     elif isinstance(domain, skfem.CellBasis):
         basis = domain
     else:

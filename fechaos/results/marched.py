@@ -1,7 +1,7 @@
 """The result of `march`: moments at each saved time, and the means to follow sample paths."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -68,6 +68,10 @@ class MarchedSolution(BaseSolution):
     def step_times(self) -> Array:
         """The times between which the run stepped."""
         return np.array(self._model.system.steps.grid)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickled without the user's functions and executor."""
+        return vars(self) | {"_model": replace(self._model, system=self._model.system.tabulated()), "_spread": None}
 
     def __str__(self) -> str:
         windows = self._model.windows

@@ -55,7 +55,10 @@ class Statistics(ABC):
         return self._covariance(point_view(self._solution._locator, point, single=True), t)
 
     def coefficient(self, index: Sequence[tuple[int, int]], t: float | None = None) -> Any:
-        """The chaos coefficient of `index`: pairs (term, mode) in any order, or [] for the mean."""
+        """The chaos coefficient of `index`: pairs (term, mode) in any order, or [] for the mean.
+
+        After a solve with `tol`, the modes are those of the interval from 0 to `t`.
+        """
         row, frame = self._solution._row(characteristic_set(index)), self._frame(t)
         if row == 0:
             return self.mean(t)

@@ -20,7 +20,7 @@ from fechaos.solvers.probes import Drive
 from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.selection import Selection
 from fechaos.solvers.subspace import Subspace, Workload, find_subspace
-from fechaos.solvers.tails import FIRST_TERMS, MOST_TERMS, remaining_share
+from fechaos.solvers.tails import MOST_TERMS, WARY_UP_TO, least_terms, possible_share, remaining_share
 
 MOST_INDICES, MOST_DEGREE, MOST_MODES = 150_000, 60, 256
 _AIM = 0.55  # of tol², for the estimate itself; its upper bound must be below tol²
@@ -114,14 +114,19 @@ class _Search:
         series = run.assembly.terms
         if not isinstance(series, Series):
             return run.system(len(series)), 0.0
-        used = [term + 1 for index in run.assembly.data_indices for term, _ in index]
-        count = max(FIRST_TERMS, 2 * (request.noises or 0), *used)
+        count = least_terms(run.assembly, request.noises or 0)
         while True:
             system = run.system(count)
             found = measure_importance(run, system, self._bases_for(system), request.some_nodes())
-            beyond = max(remaining_share(series, importance.by_term) for importance in found)
+            beyond = max(remaining_share(run.assembly, importance.by_term) for importance in found)
             fits = 64.0 * count * run.assembly.mass.nnz < available_bytes()
-            if beyond <= _TAIL_AIM * self._tol**2 or request.noises is not None or 2 * count > MOST_TERMS or not fits:
+            doubt = possible_share(series, count) if count < WARY_UP_TO else 0.0
+            if (
+                max(beyond, doubt) <= _TAIL_AIM * self._tol**2
+                or request.noises is not None
+                or 2 * count > MOST_TERMS
+                or not fits
+            ):
                 return system, beyond
             count *= 2
 
@@ -219,7 +224,8 @@ class _Search:
             remedy = "Cosines converge slowly. Use time_basis='legendre', or raise tol."
         elif obstacle == "full":
             remedy = (
-                f"The search stops at {MOST_INDICES:,}. Raise tol, or use march, which suits strong and rough noise."
+                f"The next set would have over {MOST_INDICES:,}. Raise tol, or use march, which suits strong, rough or "
+                "short-lived noise."
             )
         else:
             remedy = "More coefficients no longer help. Take more steps, raise tol, or use march."

@@ -18,6 +18,7 @@ from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.processes import Noise
 from fechaos.resources import require_memory
 
+PROBE_BYTES = 3 * 16 * 16  # for each noise and step: a few copies of the increments of 16 complex probes
 Load = tuple[Callable[[int], Array], bool]  # a whole vector for each substep, and whether it varies
 
 
@@ -64,9 +65,9 @@ class Discretisation:
         """The operators and data with the first `count` terms."""
         assembly, steps, (order, space) = self.assembly, self.steps, self._ordered
         require_memory(
-            2.0 * space.factor_bytes + 8.0 * count * assembly.mass.nnz,
-            f"The LU factors and {count:,} noise operators on {space.size:,} unknowns",
-            "Use a coarser mesh or fewer noises.",
+            2.0 * space.factor_bytes + count * (16.0 * assembly.mass.nnz + PROBE_BYTES * len(steps)),
+            f"The LU factors and {count:,} noises on {space.size:,} unknowns and {len(self.grid) - 1:,} steps",
+            "Use a coarser mesh, or fewer noises or steps.",
         )
         terms = assembly.first_terms(count)
         operators = {number: term.operator for number, term in enumerate(terms) if term.operator is not None}

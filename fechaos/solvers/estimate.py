@@ -10,7 +10,6 @@ from fechaos.chaos.system import System
 from fechaos.checks import Array, whole_number
 from fechaos.errors import InputError
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.fem.terms import Series
 from fechaos.linalg.threads import Threads
 from fechaos.results.solution import Solution
 from fechaos.solvers.bases import Basis, TimeBases
@@ -21,7 +20,7 @@ from fechaos.solvers.importance import measure_importance
 from fechaos.solvers.meter import MeanSquare, batch_sizes, missing_share, probe_norms, solve_probes
 from fechaos.solvers.probes import PROBE_GROUP, Drive, apply_real
 from fechaos.solvers.progress import Progress
-from fechaos.solvers.tails import FIRST_TERMS, remaining_share
+from fechaos.solvers.tails import least_terms, remaining_share
 from fechaos.solvers.workers import Workers
 
 
@@ -120,8 +119,7 @@ class _Estimator:
         self._bases = TimeBases(run, solution._report.time_basis)
         self._node = int(np.abs(run.grid - solution.times[position]).argmin())
         self._stop = run.steps.before(self._node)
-        count = run.assembly.term_count
-        self._system = run.system(max(4 * solution._variables.noises, 2 * FIRST_TERMS) if count is None else count)
+        self._system = run.system(least_terms(run.assembly, solution._variables.noises))
         self._kept = np.isin(np.arange(self._system.term_count), self._indices.variables[:, 0])
         silent = Drive(np.zeros((len(run.grid) - 1, self._system.term_count, PROBE_GROUP), complex))
         self._mean = solve_probes(self._system, silent, [self._stop], 1.0)[0][:, :1]
@@ -136,8 +134,8 @@ class _Estimator:
             importance = measure_importance(run, system, self._bases, [self._node], seed)[0]
             tilts = importance.tilts(run) if len(system.acting) else []
             cut = importance.by_term[~self._kept].sum()
-            if isinstance(run.assembly.terms, Series) and cut > 0:
-                beyond += min(remaining_share(run.assembly.terms, importance.by_term) / cut, 1e6)
+            if cut > 0:
+                beyond += min(remaining_share(run.assembly, importance.by_term) / cut, 1e6)
         sizes = batch_sizes(system, count, 3)
         pending: dict[int, tuple[Array, Array]] = {}
 

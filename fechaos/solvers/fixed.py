@@ -19,6 +19,7 @@ from fechaos.solvers.physics import warn_about_noise
 from fechaos.solvers.probes import Drive, complex_normals
 from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.subspace import LEAST_RANK, Subspace, Workload, find_subspace
+from fechaos.solvers.tails import least_terms
 
 PLAINLY_MISSING = 0.1  # share of the variance
 
@@ -34,6 +35,7 @@ class _Memory:
 
     def __init__(self, request: Request, degree: int, modes: int, noises: int) -> None:
         self._request, self._degree = request, degree if noises else 0
+        self._variables = modes * noises
         self.count = _count(modes * noises, degree)
         self._parents = _count(modes * noises, degree - 1) if degree else 0.0
         self._what = f"{self.count:,.0f}" if self.count < 1e15 else f"{self.count:.2g}"
@@ -44,7 +46,9 @@ class _Memory:
         stepping = stepping_bytes(self.count, self._parents, row_length, frames)
         if self._request.moments_only:
             stepping = min(stepping, 4.0 * SHARE_BYTES)
-        return index_set_bytes(self.count, self._degree) + stepping
+        return (
+            index_set_bytes(self.count, self._degree) + stepping + 32.0 * self._variables * len(self._request.run.grid)
+        )
 
     def require(self, row_length: int) -> None:
         require_memory(
@@ -83,7 +87,7 @@ def solve_fixed(request: Request, degree: int, modes: int) -> Outcome:
         return Outcome(plan, coefficients, subspace, noises)
     missing = _missing_shares(request, system, subspace, bases, plan, coefficients)
     errors = None if request.tol is None else np.sqrt(missing)
-    return Outcome(plan, coefficients, subspace, noises, errors, _warnings(request, plan, missing))
+    return Outcome(plan, coefficients, subspace, noises, errors, _warnings(request, missing))
 
 
 def _missing_shares(
@@ -95,7 +99,7 @@ def _missing_shares(
     variance = energies[:, 1:].sum(axis=1)
     by_degree = np.array([energies[:, rows].sum(axis=1) for rows in plan.indices.levels])
     beyond = above_top_degree(by_degree) if len(system.acting) and len(by_degree) > 2 else 0.0
-    every = run.assembly.term_count if run.assembly.term_count is not None else 2 * kept + 8
+    every = least_terms(run.assembly, kept)
     if every > kept:
         system = run.system(every)
     lifted = subspace.vectors if subspace is not None and every > kept else None
@@ -112,20 +116,12 @@ def _missing_shares(
     return missing
 
 
-def _warnings(request: Request, plan: Plan, missing: Array) -> list[str]:
-    found = []
-    assembly = request.run.assembly
-    left_out = sorted(index for index in assembly.data_indices if plan.indices.position(index) is None)
-    if left_out:
-        found.append(
-            f"The truncation leaves out the index {list(left_out[0])}, for which an Expansion has data. "
-            "Raise degree, modes or noises."
-        )
+def _warnings(request: Request, missing: Array) -> list[str]:
     worst = int(missing.argmax())
-    if missing[worst] > (PLAINLY_MISSING if request.tol is None else request.tol**2):
-        found.append(
-            f"This truncation misses roughly {100 * missing[worst]:.2g} % of the variance at "
-            f"t = {request.run.grid[request.nodes[worst]]:g}. Raise degree, modes or noises (estimate_error tells "
-            "which), or give tol alone. Saved times before the end need many more modes than the end does."
-        )
-    return found
+    if missing[worst] <= (PLAINLY_MISSING if request.tol is None else request.tol**2):
+        return []
+    return [
+        f"This truncation misses roughly {100 * min(missing[worst], 0.99):.2g} % of the variance at "
+        f"t = {request.run.grid[request.nodes[worst]]:g}. Raise degree, modes or noises (estimate_error tells "
+        "which), or give tol alone. Saved times before the end need many more modes than the end does."
+    ]

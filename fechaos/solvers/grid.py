@@ -30,21 +30,35 @@ def saved_times(t_end: Any, times: Any) -> Array:
     return np.append(0.0, np.minimum(values, end))
 
 
-def subdivide(marks: Array, end: float, count: int, name: str = "steps") -> tuple[Array, Array]:
-    """A grid of `count` pieces on (0, end) through all `marks`, as even as can be, and the node of each mark.
-
-    There is at least one piece between two marks, so there may be more than `count`.
-    """
+def _edges(marks: Array, end: float, count: int, name: str) -> Array:
     if count > MOST_STEPS:
         raise InputError(f"{name} must be at most {MOST_STEPS:,}; got {count:,}.")
-    edges = marks if marks[-1] >= end * (1 - _SAME_TIME) else np.append(marks, end)
+    return marks if marks[-1] >= end * (1 - _SAME_TIME) else np.append(marks, end)
+
+
+def _grid(edges: Array, pieces: Array, marks: int) -> tuple[Array, Array]:
+    parts = [np.linspace(edges[i], edges[i + 1], piece + 1)[1:] for i, piece in enumerate(pieces)]
+    return np.concatenate([[0.0], *parts]), np.append(0, np.cumsum(pieces))[:marks]
+
+
+def subdivide(marks: Array, end: float, steps: int) -> tuple[Array, Array]:
+    """A grid of `steps` steps on (0, end) through all `marks`, as even as can be, and the node of each mark.
+
+    There is at least one step between two marks, so there may be more.
+    """
+    edges = _edges(marks, end, steps, "steps")
     lengths = np.diff(edges)
-    pieces = np.maximum(np.floor(lengths / end * max(count - len(lengths), 0)), 1).astype(int)
+    pieces = np.maximum(np.floor(lengths / end * max(steps - len(lengths), 0)), 1).astype(int)
     longest = [(-length / piece, i) for i, (length, piece) in enumerate(zip(lengths, pieces, strict=True))]
     heapq.heapify(longest)
-    for _ in range(count - pieces.sum()):
+    for _ in range(steps - pieces.sum()):
         i = longest[0][1]
         pieces[i] += 1
         heapq.heapreplace(longest, (-lengths[i] / pieces[i], i))
-    parts = [np.linspace(edges[i], edges[i + 1], piece + 1)[1:] for i, piece in enumerate(pieces)]
-    return np.concatenate([[0.0], *parts]), np.append(0, np.cumsum(pieces))[: len(marks)]
+    return _grid(edges, pieces, len(marks))
+
+
+def window_edges(marks: Array, end: float, windows: int) -> tuple[Array, Array]:
+    """The fewest windows, none longer than end / windows, that end at all `marks`; and the edge of each mark."""
+    edges = _edges(marks, end, windows, "windows")
+    return _grid(edges, np.maximum(np.ceil(np.diff(edges) / end * windows - 1e-6), 1).astype(int), len(marks))

@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from fechaos.chaos.steps import SCHEMES
@@ -15,7 +16,7 @@ from fechaos.results.marched import MarchedSolution, Model
 from fechaos.results.report import Report
 from fechaos.solvers.bases import TIME_BASES
 from fechaos.solvers.discretisation import Discretisation
-from fechaos.solvers.grid import saved_times, subdivide
+from fechaos.solvers.grid import saved_times, subdivide, window_edges
 from fechaos.solvers.march_run import MarchRequest, MarchRun
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.solve import checked_noises
@@ -23,6 +24,7 @@ from fechaos.solvers.subspace import Reduction
 from fechaos.solvers.workers import Workers
 
 STEPS_A_WINDOW, LEAST_STEPS = 8, 256
+MOST_MODES, MOST_DEGREE = 64, 40
 
 
 def march(
@@ -46,7 +48,7 @@ def march(
     """Solve `problem` on (0, t_end) with a new expansion in each of `windows` windows: the way to reach long times.
 
     steps: time steps over the whole run. By default 8 a window, and at least 256.
-    times: the saved times, by default the end of each window. A window ends at each.
+    times: the saved times, by default the end of each window. A window ends at each, which can add windows.
     degree, modes: the truncation within a window. By default the degree is 4, and rises when a long memory or
         a strong noise fills it.
     memory: the variables that each coloured noise carries from window to window: "auto" or a count.
@@ -57,13 +59,18 @@ def march(
     The other arguments are those of `solve`.
     """
     assembly, marks = assembly_of(problem), saved_times(t_end, times)
-    edges, ends = subdivide(marks, float(t_end), whole_number("windows", windows, 1), "windows")
-    modes = whole_number("modes", modes, 1)
-    count = len(edges) - 1
+    edges, ends = window_edges(marks, float(t_end), whole_number("windows", windows, 1))
+    count, modes, steps_chosen = len(edges) - 1, whole_number("modes", modes, 1), steps is None
+    degree = None if degree is None else whole_number("degree", degree, 1)
+    if modes > MOST_MODES or (degree or 0) > MOST_DEGREE:
+        raise InputError(f"march takes at most modes={MOST_MODES} and degree={MOST_DEGREE}. Use more windows instead.")
     if steps is None:
         steps = count * max(STEPS_A_WINDOW, 2 * modes, -(-LEAST_STEPS // count))
     if whole_number("steps", steps, 1) < count:
         raise InputError(f"steps counts the whole run, so it must be at least the {count} windows; got {steps}.")
+    new_writer = None if export is None else partial(SeriesWriter, export, problem.basis)
+    if new_writer is not None:
+        new_writer()  # a bad name is refused before the work
     grid, nodes = subdivide(edges, float(t_end), steps)
     noises = checked_noises(assembly, noises) if noises is not None else assembly.term_count
     if noises is None:
@@ -76,11 +83,12 @@ def march(
         nodes,
         window_shapes(nodes, modes, one_of("time_basis", time_basis, TIME_BASES)),
         list(range(1, count + 1)) if times is None else ends[1:].tolist(),
-        None if degree is None else whole_number("degree", degree, 1),
+        degree,
         noises,
         None if isinstance(memory, str) and one_of("memory", memory, ["auto"]) else whole_number("memory", memory, 0),
         Reduction.of(reduce),
-        None if export is None else SeriesWriter(export, problem.basis),
+        steps_chosen,
+        new_writer,
     )
     with Threads(), Progress(progress) as bar:
         workers = Workers(executor)

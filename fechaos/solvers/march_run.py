@@ -1,5 +1,6 @@
 """One march from start to end: its noises, index set, subspace and memory, and what it has to warn about."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +17,9 @@ from fechaos.resources import available_bytes, require_memory
 from fechaos.results.frame import Frame
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.footprint import index_set_bytes
-from fechaos.solvers.losses import share_beyond_modes
-from fechaos.solvers.marcher import Marcher
-from fechaos.solvers.physics import warn_about_flow, warn_about_noise
+from fechaos.solvers.losses import share_beyond_modes, time_step_error
+from fechaos.solvers.marcher import Marcher, StartAgain
+from fechaos.solvers.physics import warn_about_drift, warn_about_noise
 from fechaos.solvers.probes import Drive, complex_normals
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.solve import first_frame
@@ -26,8 +27,9 @@ from fechaos.solvers.subspace import LEAST_RANK, Reduction, Workload, find_subsp
 from fechaos.solvers.window_indices import WindowIndices, term_strengths
 
 FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 8000
-_MOST_COLUMNS, _USUAL_COLUMNS = 400, 16
-_MATTERS, _MEMORY_MATTERS, _MODES_MATTER = 0.005, 0.005, 0.04  # shares of the variance that are warned about
+_MOST_COLUMNS, _USUAL_COLUMNS, _USUAL_PATHS = 400, 16, 32
+# Shares of the variance that are warned about.
+_MATTERS, _MODES_MATTER, _STEPS_MATTER = 0.005, 0.01, 0.03
 _COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compressed
 
 
@@ -43,7 +45,8 @@ class MarchRequest:
     noises: int
     memory: int | None
     reduction: Reduction
-    writer: SeriesWriter | None
+    steps_chosen: bool  # by default, not by the user
+    new_writer: Callable[[], SeriesWriter] | None
 
 
 class MarchRun:
@@ -51,7 +54,7 @@ class MarchRun:
         self._request, self._progress, run = request, progress, request.run
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        warn_about_flow(run)
+        warn_about_drift(run)
         warn_about_noise(run, request.noises)
         self._tracks, full = self._noise_tracks(), run.system(request.noises)
         self._strengths = term_strengths(run, full, self._tracks, request.nodes)
@@ -60,7 +63,10 @@ class MarchRun:
         self.windows = Windows(chosen.build(), self._tracks, request.nodes)
         self._stops = [run.steps.before(request.nodes[end]) for end in request.ends]
         fits = self._bytes(chosen.count, _USUAL_COLUMNS, full.size) < available_bytes()
-        workload, keep_means = Workload(chosen.count * _USUAL_COLUMNS, fits=fits), request.writer is None
+        workload, keep_means = (
+            Workload(chosen.count * (_USUAL_COLUMNS + _USUAL_PATHS), fits=fits),
+            request.new_writer is None,
+        )
         self.subspace = find_subspace(full, self._draw, self._stops, request.reduction, workload, progress, keep_means)
         self.system: System = full if self.subspace is None else self.subspace.system
         self._require_memory(chosen.count, self.system.size)
@@ -82,7 +88,7 @@ class MarchRun:
                 f"memory=0 restarts {noise!r} in every window. That forgets its past, and for coloured noise solves "
                 "another equation, the more so the shorter the windows. Use memory='auto'."
             )
-        elif memory.error > _MEMORY_MATTERS:
+        elif memory.error > _MATTERS:
             remedy = "Raise memory, or use 'auto'" if asked else f"Set memory above {MOST_VARIABLES}, or use solve"
             self.warnings.append(
                 f"With memory={memory.count}, the variance of {noise!r} is off by up to {100 * memory.error:.2g} %. "
@@ -117,7 +123,7 @@ class MarchRun:
 
     def _bytes(self, count: float, columns: int, size: int) -> float:
         request = self._request
-        frames = 0 if request.writer else len(request.ends) * (2 * request.run.dofs + min(size, 32) * size)
+        frames = 0 if request.new_writer else len(request.ends) * (2 * request.run.dofs + min(size, 32) * size)
         indices = index_set_bytes(count, request.degree or FIRST_DEGREE)
         return indices + 8.0 * (_COPIES_OF_STATE * count * columns * size + frames)
 
@@ -131,16 +137,28 @@ class MarchRun:
 
     def frames(self) -> tuple[list[Frame], list[Array]]:
         """The frames that are held, from time 0, and their means among the unknowns."""
+        degree = self._request.degree or FIRST_DEGREE
+        while True:
+            marcher = Marcher(self.system, self.windows, degree, self._raised, float(self._strengths.sum()))
+            try:
+                found = self._march(marcher)
+            except StartAgain:
+                degree = marcher.degree
+                continue
+            self._judge(marcher)
+            return found
+
+    def _march(self, marcher: Marcher) -> tuple[list[Frame], list[Array]]:
         request, run, system, subspace = self._request, self._request.run, self.system, self.subspace
-        degree, room = request.degree or FIRST_DEGREE, available_bytes() / (8.0 * _COPIES_OF_STATE * system.size)
-        marcher = Marcher(system, self.windows, degree, self._raised, float(self._strengths.sum()))
+        room = available_bytes() / (8.0 * _COPIES_OF_STATE * system.size)
 
         def most_columns() -> int:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
 
         vectors = None if subspace is None else run.whole_vectors(subspace.vectors)
         frames, centres = [first_frame(run)], [system.initial.values[0].sum(axis=1)]
-        self._export(0.0, frames[0])
+        writer = None if request.new_writer is None else request.new_writer()
+        _export(writer, 0.0, frames[0])
         for position, (centre, rows) in enumerate(marcher.moments(request.ends, most_columns, self._progress)):
             t = float(run.grid[request.nodes[request.ends[position]]])
             if subspace is None:
@@ -148,42 +166,49 @@ class MarchRun:
             else:
                 mean = subspace.means[position] if subspace.means else subspace.vectors @ centre
                 frame = Frame(run.whole_mean(mean, t), rows, vectors)
-            if request.writer is not None:
-                self._export(t, frame)
+            if writer is not None:
+                _export(writer, t, frame)
                 del frames[1:], centres[1:]
             frames.append(frame)
             centres.append(centre)
-        self._judge(marcher)
         return frames, centres
 
-    def _export(self, t: float, frame: Frame) -> None:
-        if self._request.writer is not None:
-            variance = frame.variance()
-            self._request.writer.add(t, {"mean": frame.mean, "variance": variance, "std": np.sqrt(variance)})
-
     def _judge(self, marcher: Marcher) -> None:
-        request, detail = self._request, 0.0
+        request, system, detail, stepping = self._request, self.system, 0.0, 0.0
         if request.noises:
-            detail = share_beyond_modes(request.run, self.system, request.shapes, request.nodes, self._stops)
+            white = all(is_white(term.noise) for term in request.run.assembly.first_terms(request.noises))
+            detail = share_beyond_modes(request.run, system, request.shapes, request.nodes, self._stops, white)
+        if request.steps_chosen and not system.source.indices and not system.additive.indices:
+            steps = np.diff(request.nodes)[: request.ends[-1]]
+            stepping = time_step_error(np.array(marcher.mean_squares), steps, request.run.scheme)
         self.notes += [
             f"columns: at most {marcher.columns}",
             f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, modes {detail:.1e}, "
             f"compression {marcher.compression_loss:.1e}",
         ]
-        causes = {
-            f"is above the top degree, {marcher.degree}. Raise degree; for white noise, more windows help too": (
-                marcher.degree_loss,
-                _MATTERS,
-            ),
-            "comes from the noise's detail within the windows. Use more windows, or raise modes": (
+        above = f"is above the top degree, {marcher.degree}, and the error can be several times that. Raise degree"
+        findings = [
+            (marcher.degree_loss, _MATTERS, f"{above}; for white noise, more windows help too"),
+            (
                 detail,
                 _MODES_MATTER,
+                "depends on the noise's detail within the windows. Use more windows, or raise modes",
             ),
-            f"was lost in the compression to {marcher.columns} columns. Lower noises or memory, or use solve": (
+            (
                 marcher.compression_loss,
                 _MATTERS,
+                f"was lost in the compression to {marcher.columns} columns. Lower noises or memory",
             ),
-        }
-        for cause, (share, limit) in causes.items():
-            if share > limit:
-                self.warnings.append(f"Roughly {100 * share:.2g} % of the variance {cause}.")
+            (stepping, _STEPS_MATTER, f"is error from the {request.nodes[-1]:,} default time steps. Raise steps"),
+        ]
+        self.warnings += [
+            f"Roughly {100 * min(share, 0.99):.2g} % of the variance {cause}."
+            for share, limit, cause in findings
+            if share > limit
+        ]
+
+
+def _export(writer: SeriesWriter | None, t: float, frame: Frame) -> None:
+    if writer is not None:
+        variance = frame.variance()
+        writer.add(t, {"mean": frame.mean, "variance": variance, "std": np.sqrt(variance)})

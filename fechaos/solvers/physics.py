@@ -12,7 +12,7 @@ from fechaos.solvers.discretisation import Discretisation
 
 def _check_times(run: Discretisation, fields: list[Field]) -> Array:
     middles = (run.grid[:-1] + run.grid[1:]) / 2
-    count = 9 if any(field.varying for field in fields) else 1
+    count = 65 if any(field.varying for field in fields) else 1
     return np.unique(middles[np.linspace(0, len(middles) - 1, count).astype(int)])
 
 
@@ -20,10 +20,28 @@ def _values(assembly: Assembly, field: Field, t: float) -> Array:
     return field.kind.widen(field.at(QuadratureSites(assembly.builder.cells), t))
 
 
-def warn_about_flow(run: Discretisation) -> None:
+def warn_about_drift(run: Discretisation) -> None:
+    _warn_about_flow(run)
+    _warn_about_growth(run)
+
+
+def _warn_about_growth(run: Discretisation) -> None:
+    """An implicit step has a pole where the growth rate times its length reaches 1 or 2."""
+    reaction, length = run.assembly.reaction, np.diff(run.grid).max()
+    if reaction is None:
+        return
+    rate = max(float(_values(run.assembly, reaction, t).max()) for t in _check_times(run, [reaction]))
+    if rate * length > 1:
+        warn_accuracy(
+            f"The time step is too long for the reaction: their product reaches {rate * length:.3g}, and should be "
+            f"well below 1. Take many more than {rate * run.grid[-1]:.0f} steps."
+        )
+
+
+def _warn_about_flow(run: Discretisation) -> None:
     """Galerkin's method oscillates where the cell Péclet number is above 1."""
     assembly = run.assembly
-    if assembly.velocity is None or assembly.has_own_operator:
+    if assembly.velocity is None or assembly.diffusion.is_zero:
         return
     cells, worst = assembly.builder.cells, 0.0
     for t in _check_times(run, [assembly.velocity, assembly.diffusion]):
@@ -37,6 +55,8 @@ def warn_about_flow(run: Discretisation) -> None:
         warn_accuracy(
             f"The mesh is too coarse for the velocity: the cell Péclet number reaches {worst:.3g}, and above 1 the "
             f"solution can oscillate. Refine the mesh there by a factor of {worst:.2g}, or raise the diffusion."
+            + " Ignore this if your own operator stabilises the flow."
+            * assembly.has_own_operator
         )
 
 

@@ -22,7 +22,7 @@ from fechaos.solvers.bases import TIME_BASES
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.fixed import solve_fixed
 from fechaos.solvers.grid import saved_times, subdivide
-from fechaos.solvers.physics import warn_about_flow
+from fechaos.solvers.physics import warn_about_drift
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.subspace import Reduction
@@ -79,6 +79,8 @@ def solve(
         raise InputError(
             f"modes={modes} is more than the {len(grid) - 1} time steps can hold. Raise steps, or lower modes."
         )
+    if (last := max((mode for index in assembly.data_indices for _, mode in index), default=0)) >= len(grid) - 1:
+        raise InputError(f"An Expansion uses mode {last}, which {len(grid) - 1} time steps cannot hold. Raise steps.")
     with Threads(), Progress(progress) as bar:
         request = Request(
             Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
@@ -93,13 +95,18 @@ def solve(
             Workers(executor),
             bar,
         )
-        warn_about_flow(request.run)
+        warn_about_drift(request.run)
         if degree is not None and modes is not None:
             outcome = solve_fixed(request, degree, modes)
         elif assembly.term_count == 0 or request.noises == 0:
             outcome = solve_fixed(request, 0, 1)
         else:
             outcome = solve_to_tolerance(request, tol or DEFAULT_TOL)
+    if left_out := sorted(index for index in assembly.data_indices if outcome.plan.indices.position(index) is None):
+        outcome.warnings.append(
+            f"The truncation leaves out the index {list(left_out[0])}, for which an Expansion has data. "
+            "Raise degree, modes or noises."
+        )
     for message in outcome.warnings:
         warn_accuracy(message)
     return _solution(problem, saved, steps, request, outcome)

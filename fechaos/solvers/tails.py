@@ -5,9 +5,11 @@ from numbers import Real
 
 from fechaos.checks import Array
 from fechaos.errors import InputError
+from fechaos.fem.assembly import Assembly
 from fechaos.fem.terms import Series
 
-FIRST_TERMS, MOST_TERMS = 16, 4096
+FIRST_TERMS, MOST_TERMS = 64, 4096
+WARY_UP_TO = 512  # terms are assembled this far for as long as `tail` allows that the rest matter
 
 
 def _tail(series: Series, count: int) -> float:
@@ -17,16 +19,33 @@ def _tail(series: Series, count: int) -> float:
     return float(value)
 
 
-def remaining_share(series: Series, shares: Array) -> float:
+def least_terms(assembly: Assembly, kept: int) -> int:
+    """How many terms to look at when `kept` are used: all of a list, and of a series some way beyond."""
+    if assembly.term_count is not None:
+        return assembly.term_count
+    assembly.first_terms(max(FIRST_TERMS, 2 * kept))
+    return max(FIRST_TERMS, 2 * kept, *(term + 1 for index in assembly.data_indices for term, _ in index))
+
+
+def remaining_share(assembly: Assembly, shares: Array) -> float:
     """The importance of all later terms, given the `shares` of the first ones.
 
     The last half of those is carried on in step with `tail`, or else by its ratio to the quarter before.
     """
-    count = len(shares)
-    last, before = shares[count // 2 :].sum(), shares[count // 4 : count // 2].sum()
-    beyond, from_half = _tail(series, count), _tail(series, count // 2)
-    if beyond > 0:
-        return last * beyond / (from_half - beyond) if from_half > beyond else math.inf
-    if last <= 1e-12:
+    series, count = assembly.terms, len(shares)
+    if not isinstance(series, Series):
         return 0.0
-    return last**2 / (before - last) if last < 0.95 * before else math.inf
+    last, before = shares[count // 2 :].sum(), shares[count // 4 : count // 2].sum()
+    by_ratio = 0.0 if last <= 1e-12 else last**2 / (before - last) if last < 0.95 * before else math.inf
+    beyond, from_half = _tail(series, count), _tail(series, count // 2)
+    if beyond == 0:
+        return by_ratio
+    by_tail = last * beyond / (from_half - beyond) if from_half > beyond else math.inf
+    # ε(r) says nothing of additive parts.
+    return max(by_tail, by_ratio) if any(term.additive for term in assembly.first_terms(count)) else by_tail
+
+
+def possible_share(series: Series, count: int) -> float:
+    """The importance of the terms after `count` if, for their norms, they mattered as much as all others."""
+    beyond = _tail(series, count)
+    return beyond / max(_tail(series, 1), beyond) if beyond else 0.0

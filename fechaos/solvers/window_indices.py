@@ -45,7 +45,7 @@ class WindowIndices:
         terms, modes = self._variables.T
         starts_group = (modes == 0) | np.array([not tracks[term].memory for term in terms], dtype=bool)
         self._group_of, groups = np.cumsum(starts_group) - 1, self._variables[starts_group]
-        gains = np.minimum(strengths[groups[:, 0]], 1.0) * np.where(groups[:, 1] > 0, _HIGHER_MODE, 1.0)
+        gains = np.minimum(strengths[groups[:, 0]], degree) * np.where(groups[:, 1] > 0, _HIGHER_MODE, 1.0)
         if len(terms) <= _UNWEIGHTED_UP_TO:
             gains = np.where(gains > 0, float(degree), 0.0)
         try:
@@ -95,7 +95,7 @@ def _weighted(groups: Array, gains: Array, additive: Array, degree: int) -> Inde
             MOST_PATTERNS,
         )
     ]
-    whole = sum(strength**k / math.factorial(k) for k in range(1, min(degree, 100) + 1))
+    whole = np.cumprod(strength / np.arange(1, degree + 1)).sum()
     threshold = _FIRST_THRESHOLD * scale
     while True:
         patterns = IndexSet.closure(descendants(mean, seeds, gains, threshold, degree, MOST_PATTERNS), groups)

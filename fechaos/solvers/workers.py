@@ -56,6 +56,8 @@ class Workers:
                 f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "
                 "For Dask, pass client.get_executor()."
             )
+        if executor is not None and not _is_open(executor):
+            raise InputError("The executor has been shut down, or its client closed. Pass one that is running.")
         self._executor = executor
         self._parcels: weakref.WeakKeyDictionary[System, tuple[str, bytes]] = weakref.WeakKeyDictionary()
 

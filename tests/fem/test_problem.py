@@ -230,6 +230,8 @@ def test_callers_data_are_neither_changed_nor_watched():
         ({"diffusion": [[1.0, 2.0], [2.0, 1.0]]}, "positive definite"),
         ({"diffusion": [1.0, 2.0]}, "tensor"),
         ({"operator": sp.eye(3)}, "25 degrees"),
+        ({"operator": skfem.BilinearForm(lambda u, v, w: u.grad * v.grad[2])}, "operator failed"),
+        ({"source": lambda x: 1 / 0}, "ZeroDivisionError"),
         ({"operator": 2.0}, "BilinearForm"),
         ({"terms": [fc.White()]}, "must be a fechaos.Term"),
         ({"terms": [fc.Term(fc.White(), multiplier=np.inf)]}, "multiplier of term 0"),
@@ -249,6 +251,7 @@ def test_bad_input_is_named(given, words):
         (lambda: fc.Problem(skfem.MeshWedge1()), "prisms"),
         (lambda: fc.Problem(skfem.Basis(SQUARE, skfem.ElementDG(skfem.ElementTriP1()))), "discontinuous"),
         (lambda: fc.Problem(skfem.Basis(SQUARE, skfem.ElementTriP1(), elements="soft")), "restrict"),
+        (lambda: fc.Problem(skfem.Basis(SQUARE, skfem.ElementTriMorley())), "discontinuous"),
         (lambda: fc.Term(fc.White()), "does nothing"),
         (lambda: fc.Term(fc.White, multiplier=1.0), r"White\(\)"),
         (lambda: fc.Expansion({"mean": 1.0}), "pairs"),
@@ -258,3 +261,21 @@ def test_bad_input_is_named(given, words):
 def test_bad_objects_are_named(make, words):
     with pytest.raises(fc.InputError, match=words):
         make()
+
+
+@pytest.mark.parametrize("origin", [0.0, 11.0])
+def test_boundary_integrals_of_global_elements(origin):
+    mesh = skfem.MeshQuad.init_tensor(*[origin + np.linspace(0, 1, 3)] * 2)
+    basis = skfem.Basis(mesh, skfem.ElementQuad2G())
+    means = [
+        fc.solve(fc.Problem(domain, robin=(2.0, 1.0)), 0.1, steps=4).functional(skfem.LinearForm(lambda v, w: v)).mean()
+        for domain in (basis, skfem.Basis(mesh, skfem.ElementQuad2()))
+    ]
+    assert means[0] == pytest.approx(means[1], rel=1e-6)
+
+
+def test_a_periodic_mesh_carries_a_wave_round():
+    mesh = skfem.MeshLine1DG.init_tensor(np.linspace(0, 1, 101), periodic=[0])
+    problem = fc.Problem(mesh, diffusion=0.01, velocity=1.0, initial=lambda x: np.sin(2 * np.pi * x[0]))
+    solution = fc.solve(problem, 1.0, steps=400)
+    assert relative_gap(solution.mean(), np.exp(-0.04 * np.pi**2) * solution.mean(0.0)) < 1e-3

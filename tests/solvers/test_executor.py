@@ -56,7 +56,7 @@ def test_dask_runs_shares_probes_and_paths(client):
         fc.estimate_error(problem, serial).mean_square, rel=1e-9
     )
     watched = Watched(executor)
-    assert_same(*(fc.march(problem, 1.0, windows=4, steps=12, executor=e) for e in (watched, None)))
+    assert_same(*(fc.march(problem, 1.0, windows=4, modes=3, steps=12, executor=e) for e in (watched, None)))
     assert len(watched.futures) > 1
 
 
@@ -81,8 +81,10 @@ def test_users_functions_stay_on_the_client():
     problem = driven(4)[0]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same(fc.solve(problem, 1.0, executor=pool, **FULL), fc.solve(problem, 1.0, **FULL))
-        marched = fc.march(problem, 1.0, windows=4, steps=12, executor=pool)
-    assert_same(marched, fc.march(problem, 1.0, windows=4, steps=12))
+        marched = fc.march(problem, 1.0, windows=4, modes=3, steps=12, executor=pool)
+    with pytest.raises(fc.InputError, match="shut down"):
+        fc.solve(problem, 1.0, executor=pool)
+    assert_same(marched, fc.march(problem, 1.0, windows=4, modes=3, steps=12))
 
 
 def test_a_worker_factors_once(monkeypatch):

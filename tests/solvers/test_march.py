@@ -1,5 +1,6 @@
 """march against the rod, closed forms, solve and exact paths."""
 
+import pickle
 import xml.etree.ElementTree as ElementTree
 
 import meshio
@@ -59,7 +60,7 @@ def test_mixed_and_many_noises():
 def test_equals_solve_with_every_kind_of_data(reduce):
     problem, _ = driven(8)
     times = [0.37, 1.0]
-    marched = fc.march(problem, 1.0, windows=10, steps=100, times=times, reduce=reduce)
+    marched = fc.march(problem, 1.0, windows=20, modes=3, steps=100, times=times, reduce=reduce)
     solved = fc.solve(problem, 1.0, times=times, tol=0.02)
     assert marched.times.tolist() == [0.0, *times]
     for t in times:
@@ -124,7 +125,7 @@ def test_paths_are_consistent_through_time_and_lognormal():
     solution = fc.march(lognormal(fc.Fractional(0.75), size=0.4), 2.0, windows=4, steps=16)
     early, late = (solution.sample(8000, t, seed=1)[:, 0] for t in (1.0, 2.0))
     expected = 0.16 * fc.Fractional(0.75).covariance(np.array([[1.0], [2.0]]), np.array([[1.0, 2.0]]))
-    np.testing.assert_allclose(np.cov(np.log(early), np.log(late)), expected, rtol=0.05)
+    np.testing.assert_allclose(np.cov(np.log(np.abs([early, late]))), expected, rtol=0.05)
     np.testing.assert_allclose(solution.sample(5, 1.0, seed=1)[:, 0], early[:5], rtol=1e-12)
     spread = expected[1, 1] ** 0.5
     assert solution.quantile(0.9)[0] == pytest.approx(np.exp(spread * norm.ppf(0.9) - spread**2 / 2), rel=0.04)
@@ -143,10 +144,14 @@ def test_paths_carry_sources_and_boundary_values():
 @pytest.mark.parametrize(
     ("problem", "options", "words"),
     [
-        (rod("smooth"), {"degree": 2}, "above the top degree, 2. Raise degree"),
+        (rod("smooth"), {"degree": 2}, "above the top degree, 2.*Raise degree"),
         (rod("white"), {"degree": 1}, "above the top degree"),
         (rod("smooth"), {"memory": 1}, "memory=1.*Raise memory"),
         (fc.Problem(line(), reaction=-200.0, terms=[fc.Term(fc.White(), additive=1.0)]), {}, "more windows"),
+        (fc.Problem(line(1), reaction=-30.0, terms=[fc.Term(fc.OrnsteinUhlenbeck(50), additive=1.0)]), {}, "detail"),
+        (lognormal(fc.Fractional(0.1), size=1.6), {"degree": 7}, "above the top degree"),
+        (lognormal(fc.Fractional(0.75), size=1.8), {"memory": 3}, "above the top degree"),
+        (fc.Problem(line(1), reaction=25.0, initial=1.0, terms=rod("white").terms), {}, "Raise steps"),
     ],
 )
 def test_what_matters_is_warned_about(problem, options, words):
@@ -168,6 +173,8 @@ def test_compression_that_matters_is_warned_about(monkeypatch):
         ({"windows": 2, "memory": "some"}, "memory"),
         ({"windows": 2, "memory": -1}, "memory"),
         ({"windows": 2, "degree": 0}, "degree"),
+        ({"windows": 2, "degree": 10**6}, "at most"),
+        ({"windows": 2, "modes": 10**5}, "at most"),
     ],
 )
 def test_bad_arguments(options, words):
@@ -196,9 +203,10 @@ def test_no_noise_is_the_plain_solve():
 
 @pytest.mark.parametrize("reduce", [False, 1e-3])
 def test_a_saved_march_is_whole(reduce, tmp_path):
-    solution = fc.march(driven(5)[0], 1.0, windows=4, steps=12, reduce=reduce)
+    solution = fc.march(driven(5)[0], 1.0, windows=4, modes=3, steps=12, reduce=reduce)
     loaded, increments = fc.load_solution(solution.save(tmp_path / "march.h5")), np.full((2, 12), 0.05)
     assert str(loaded) == str(solution)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).sample(3), solution.sample(3))
     np.testing.assert_array_equal(loaded.variance(0.5), solution.variance(0.5))
     np.testing.assert_allclose(loaded.sample(3), solution.sample(3), atol=1e-13)
     np.testing.assert_allclose(loaded.realize(increments, 0.5), solution.realize(increments, 0.5), atol=1e-13)
@@ -235,3 +243,20 @@ def test_an_interrupted_march_keeps_its_frames(tmp_path):
     frames = _frames(tmp_path / "u.pvd")
     assert list(frames) == [0.0, 0.25, 0.5]
     np.testing.assert_allclose(meshio.read(frames[0.5]).point_data["mean"], 0.5)
+
+
+@pytest.mark.parametrize(
+    ("noises", "size", "t_end", "windows"),
+    [([fc.Fractional(0.75)], 0.3, 10.0, 20), ([fc.White()] * 3, 0.8, 2.0, 1)],
+)
+def test_the_degree_rises_with_a_strong_noise(noises, size, t_end, windows):
+    spread = sum(size**2 * noise.covariance(t_end, t_end) for noise in noises)
+    problem = lognormal(*noises, size=size)
+    solution = fc.march(problem, t_end, windows=windows, steps=160, modes=1)
+    assert solution.total_variance() == pytest.approx(np.expm1(spread), rel=5e-3)
+
+
+def test_early_saved_times_do_not_use_up_the_windows():
+    problem = fc.Problem(line(1), reaction=-3.0, terms=[fc.Term(fc.White(), additive=1.0)])
+    solution = fc.march(problem, 10.0, windows=40, times=np.geomspace(1e-3, 10, 40))
+    assert solution.total_variance() == pytest.approx(1 / 6, rel=5e-3)

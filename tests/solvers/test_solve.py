@@ -160,3 +160,8 @@ def test_ctrl_c_stops_a_run_of_hours():
             assert child.communicate(timeout=60)[0].endswith("stopped\n")
         finally:
             child.kill()
+
+
+def test_a_step_that_cannot_follow_the_reaction_is_reported():
+    with pytest.warns(fc.AccuracyWarning, match="too long for the reaction"):
+        fc.solve(fc.Problem(line(), reaction=300.0, initial=1.0), 1.0)

@@ -100,7 +100,7 @@ def test_error_in_the_number_of_noises_follows_the_tail():
 
 
 def test_a_series_that_does_not_decay_is_reported(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.adaptive.MOST_TERMS", 32)
+    monkeypatch.setattr("fechaos.solvers.adaptive.MOST_TERMS", 128)
     with pytest.warns(fc.AccuracyWarning, match="decays too slowly"):
         fc.solve(lognormal(fc.Series(lambda k: fc.Term(fc.White(), multiplier=0.05))), 1.0, steps=10)
 
@@ -140,6 +140,8 @@ def test_expansion_data_outside_the_truncation_are_reported():
     problem = fc.Problem(line(2), initial=start, terms=[fc.Term(fc.White(), multiplier=0.5)])
     with pytest.warns(fc.AccuracyWarning, match=r"leaves out the index \[\(0, 3\)\]"):
         solution = fc.solve(problem, 1.0, degree=7, modes=1)
+    with pytest.warns(fc.AccuracyWarning, match="leaves out the index"):
+        fc.solve(problem, 1.0, modes=2)
     assert fc.estimate_error(problem, solution).modes == pytest.approx(1e-4 * np.exp(0.25), rel=0.3)
 
 
@@ -220,3 +222,11 @@ def test_a_subspace_is_looked_for_again_when_the_set_grows():
     solution = fc.solve(rod("rough", line(20)), 1.0, tol=0.01)
     assert solution.rank is not None
     assert solution.total_variance() == pytest.approx(TABLE["rough"][1][0], rel=5e-4)
+
+
+def test_the_tail_keeps_the_search_going_past_terms_that_do_nothing():
+    def term(k):
+        return fc.Term(fc.White(), multiplier=0.3 if k in (0, 100) else 0.0)
+
+    series = fc.Series(term, tail=lambda r: 0.09 * (r <= 100))
+    assert fc.solve(lognormal(series), 1.0, steps=20).total_variance() == pytest.approx(np.expm1(0.18), rel=0.05**2)

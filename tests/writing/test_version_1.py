@@ -26,3 +26,13 @@ def test_it_is_the_lognormal_solution(t):
     assert solution.total_variance(t) == pytest.approx(4 * np.expm1(power), rel=2e-3)
     steady = np.array([[0.1] * 10, [-0.05] * 10])
     assert solution.realize(steady, t) == pytest.approx(2 * np.exp((0.4 - 0.1) * t - power / 2), rel=5e-3)
+
+
+@pytest.mark.parametrize("kind", ["march", "march_subspace", "moments"])
+def test_the_other_kinds_are_lognormal_too(kind):
+    solution = fc.load_solution(FILE.with_name(f"version1_{kind}.h5"))
+    power = 0.4**2 * -np.expm1(-2.0) / 2 + 0.2**2
+    assert solution.total_variance() == pytest.approx(np.expm1(power), rel=1e-3)
+    if kind != "moments":
+        assert solution.realize(np.full((2, 20), 0.02)) == pytest.approx(np.exp(0.6 * 0.4 - power / 2), rel=1e-3)
+        assert solution.sample(2000).var() == pytest.approx(np.expm1(power), rel=0.15)
