@@ -47,7 +47,7 @@ def solve(
     executor: Executor | None = None,
     keep: str = "coefficients",
     progress: bool | None = None,
-) -> Any:
+) -> Solution:
     """Solve `problem` on (0, t_end) by a Wiener chaos expansion, and return a `Solution`.
 
     steps: time steps over the whole run; more only if there are more saved times than that.
