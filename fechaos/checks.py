@@ -1,4 +1,4 @@
-"""Checks of scalar arguments, and the array type that all packages share."""
+"""Checks of scalar arguments, and the types that all packages share."""
 
 import math
 from collections.abc import Collection
@@ -10,6 +10,7 @@ import numpy as np
 from fechaos.errors import InputError
 
 Array = np.ndarray[Any, np.dtype[Any]]
+Index = tuple[tuple[int, int], ...]  # a characteristic set: sorted pairs (term, mode)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -8,8 +8,6 @@ import numpy as np
 
 from fechaos.checks import Array
 
-Index = tuple[tuple[int, int], ...]
-
 
 def variable_grid(noises: int, modes: int) -> Array:
     """The (term, mode) of each variable, when every noise has the same number of modes."""

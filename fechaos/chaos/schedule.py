@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-_CACHE_BYTES = 1 << 28
+_CACHE_BYTES, _OBJECT_BYTES = 1 << 28, 1 << 10
 
 
 class Schedule:
@@ -30,7 +30,7 @@ class Schedule:
             self._latest = (substep, value)
             if not self._kept or self._bytes < _CACHE_BYTES:
                 self._kept[substep] = value
-                self._bytes += value.nbytes
+                self._bytes += value.nbytes + _OBJECT_BYTES
         return value
 
     def values(self, count: int) -> list[Any]:

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.chaos.indices import Index
 from fechaos.chaos.schedule import Schedule
 from fechaos.chaos.steps import Steps
-from fechaos.checks import Array
+from fechaos.checks import Array, Index
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.sparse import SparseSpace
 
-FACTOR_CACHE_BYTES = 1 << 29
+_FACTOR_CACHE_BYTES, _OBJECT_BYTES = 1 << 29, 1 << 14
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,8 @@ class System:
         weight = float(self.steps.theta[substep] * self.steps.length[substep])
         key = (substep if self.drift.varying else 0, self._weight_names[substep])
         if key not in self._factors:
-            if len(self._factors) > 1 and len(self._factors) * self.space.factor_bytes > FACTOR_CACHE_BYTES:
+            held = len(self._factors) * (self.space.factor_bytes + _OBJECT_BYTES)
+            if len(self._factors) > 1 and held > _FACTOR_CACHE_BYTES:
                 self._factors.popitem()
             self._factors[key] = self.space.factor(self.drift[substep], weight)
         return self._factors[key]

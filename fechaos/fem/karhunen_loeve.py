@@ -18,11 +18,11 @@ from fechaos.fem.karhunen_loeve_factor import (
     covariance_block,
     pairwise,
 )
-from fechaos.fem.pieces import solve_sparse
 from fechaos.fem.region import Region
 from fechaos.fem.sites import lagrange_components
 from fechaos.fem.terms import Term
 from fechaos.fem.triple import as_basis
+from fechaos.linalg.lu import sparse_solver
 from fechaos.noise.processes import Noise
 
 _MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
@@ -72,7 +72,7 @@ def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
     if values.size == 0:
         return np.zeros((basis.N, 0))
     loads = np.column_stack([cells.load(mode.reshape(1, *basis.dx.shape)) for mode in values.T])
-    projected = solve_sparse(mass)(loads)
+    projected = sparse_solver(mass)(loads)
     return projected @ _strongest(projected.T @ loads, count)[1]
 
 

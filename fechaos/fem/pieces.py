@@ -14,8 +14,7 @@ from fechaos.errors import InputError
 from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
-from fechaos.linalg.lu import BlockLU
-from fechaos.linalg.ordering import nested_dissection
+from fechaos.linalg.lu import sparse_solver
 
 
 @dataclass(frozen=True)
@@ -55,13 +54,6 @@ def field_load(region: Region, name: str, value: Any) -> Piece | None:
     """∫ f v"""
     field = Field(name, value, Kind.data(region.components))
     return integral(region, field, lambda values: region.load(field.kind.widen(values)))
-
-
-def solve_sparse(matrix: sp.csr_matrix) -> Callable[[Array], Array]:
-    """Factor `matrix`, and return its solve."""
-    order = nested_dissection(matrix)
-    factor = BlockLU(matrix[order][:, order])
-    return lambda rhs: factor.solve(rhs[order])[np.argsort(order)]
 
 
 class Builder:
@@ -167,7 +159,7 @@ class Builder:
         components = self.components
         if components is None:
             where = region()
-            solve = solve_sparse(where.mass()[dofs][:, dofs])
+            solve = sparse_solver(where.mass()[dofs][:, dofs])
 
             def project(t: float) -> Array:
                 return solve(where.load(field.kind.widen(field.at(QuadratureSites(where), t)))[dofs])

@@ -5,10 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
+from fechaos.checks import Index
 from fechaos.errors import InputError
 from fechaos.noise.processes import Noise
-
-Index = tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The normal triple H1 ⊂ L2 ⊂ H-1 of a basis."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,7 @@ import skfem
 from fechaos.checks import Array, one_of
 from fechaos.errors import InputError
 from fechaos.fem.region import Region
-from fechaos.linalg.lu import BlockLU
-from fechaos.linalg.ordering import nested_dissection
+from fechaos.linalg.lu import sparse_solver
 
 NORMS = ("H1", "L2", "H-1")
 # A periodic mesh describes its geometry with a discontinuous element.
@@ -85,10 +85,8 @@ class Triple:
         return columns.T @ self._riesz(columns, kind)
 
     @cached_property
-    def _h1_factor(self) -> tuple[Array, BlockLU]:
-        matrix = self.mass + self.stiffness
-        order = nested_dissection(matrix)
-        return order, BlockLU(matrix[order][:, order])
+    def _h1_solve(self) -> Callable[[Array], Array]:
+        return sparse_solver(self.mass + self.stiffness)
 
     def _riesz(self, columns: Array, kind: str) -> Array:
         one_of("norm", kind, NORMS)
@@ -97,6 +95,4 @@ class Triple:
             return weighted
         if kind == "H1":
             return weighted + self.stiffness @ columns
-        order, factor = self._h1_factor
-        weighted[order] = factor.solve(weighted[order])
-        return self.mass @ weighted
+        return self.mass @ self._h1_solve(weighted)

@@ -1,5 +1,7 @@
 """The sparse LU and its block solve."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,13 @@ from fechaos.errors import InputError, warn_accuracy
 from fechaos.linalg.analysis import Analysis
 from fechaos.linalg.elimination import square_matrix
 from fechaos.linalg.factor import Rows, factor
+from fechaos.linalg.ordering import nested_dissection
 from fechaos.linalg.pivoting import PivotedLU, singular_error
 from fechaos.linalg.residual import judge
 from fechaos.linalg.sweeps import sweep
 from fechaos.linalg.threads import Threads
 
-__all__ = ["Analysis", "BlockLU"]
+__all__ = ["Analysis", "BlockLU", "sparse_solver"]
 
 _WIDEST_PANEL = 64
 _THREAD_WORK = 10**6  # entries times right-hand sides from which a second thread pays
@@ -75,6 +78,16 @@ class BlockLU:
         with threads:
             threads.map(solve_from, range(0, count, width))
         return solution
+
+
+def sparse_solver(matrix: Any) -> Callable[[Array], Array]:
+    """Order and factor a CSR matrix, and return its solve."""
+    order = nested_dissection(matrix)
+    return partial(_solve_in_order, BlockLU(matrix[order][:, order]), order, np.argsort(order))
+
+
+def _solve_in_order(factors: BlockLU, order: Array, back: Array, rhs: Array) -> Array:
+    return factors.solve(rhs[order])[back]
 
 
 class _DiagonalLU:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import exprel
 
 from fechaos.checks import Array
-from fechaos.fem.pieces import solve_sparse
+from fechaos.linalg.lu import sparse_solver
 from fechaos.solvers.bounds_operators import Operators
 
 _INTERVALS = 256
@@ -85,7 +85,7 @@ class MeanBound:
         if not self._operators.has_lift:
             return assembly.lift.at
         steady = max(self._slower / 2, 0.0) * assembly.mass - assembly.drift.at(0.0)
-        solve = solve_sparse(self._operators.restricted(steady))
+        solve = sparse_solver(self._operators.restricted(steady))
 
         def extension(t: float) -> Array:
             values = assembly.lift.at(t).copy()
@@ -120,7 +120,7 @@ class MeanBound:
 
         @lru_cache(maxsize=1)
         def dissipation(t: float) -> Callable[[Array], Array]:
-            return solve_sparse(self._slower * operators.mass - operators.symmetric_drift(t))
+            return sparse_solver(self._slower * operators.mass - operators.symmetric_drift(t))
 
         def dual_square(t: float) -> float:
             free = load(t)[assembly.free]

@@ -13,8 +13,8 @@ from fechaos.checks import Array
 from fechaos.errors import InputError
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.fields import Field, Kind
-from fechaos.fem.pieces import solve_sparse
 from fechaos.fem.sites import QuadratureSites
+from fechaos.linalg.lu import sparse_solver
 from fechaos.linalg.ordering import nested_dissection
 
 _DENSE_SIZE = 200
@@ -71,7 +71,7 @@ class Operators:
 
     def project(self, load: Array) -> Array:
         """The free function that a load stands for."""
-        self._solve_mass = self._solve_mass or solve_sparse(self.mass)
+        self._solve_mass = self._solve_mass or sparse_solver(self.mass)
         return self._solve_mass(load[self.assembly.free])
 
     def load_norm(self, load: Array) -> float:
@@ -123,7 +123,7 @@ class Operators:
             basis, cells = self.assembly.builder.basis, self.assembly.builder.cells
             units = np.eye(cells.components)[:, :, None, None]
             loads = [cells.load(unit * np.ones(basis.dx.shape)) for unit in units]
-            return solve_sparse(self.assembly.mass)(np.column_stack(loads))
+            return sparse_solver(self.assembly.mass)(np.column_stack(loads))
         nodes = self.assembly.builder.basis.doflocs
         shapes = [1.0, *((nodes - nodes.min(axis=1, keepdims=True)) / np.ptp(nodes, axis=1).max())]
         return np.column_stack([(components == part) * shape for part in np.unique(components) for shape in shapes])

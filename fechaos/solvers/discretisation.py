@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fechaos.chaos.indices import Index
 from fechaos.chaos.schedule import Schedule
 from fechaos.chaos.steps import Steps
 from fechaos.chaos.system import Data, System
-from fechaos.checks import Array
+from fechaos.checks import Array, Index
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.pieces import Piece
 from fechaos.linalg.ordering import nested_dissection

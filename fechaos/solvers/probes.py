@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from fechaos.chaos.coupling import THREAD_SECONDS
-from fechaos.chaos.indices import Index
 from fechaos.chaos.system import System
-from fechaos.checks import Array
+from fechaos.checks import Array, Index
 from fechaos.linalg.kernels import NO_MIDDLES, add_scaled, finish_step
 from fechaos.linalg.lanes import aligned_empty
 from fechaos.linalg.threads import Threads
