@@ -25,6 +25,8 @@ from fechaos.solvers.tails import MOST_TERMS, WARY_UP_TO, least_terms, possible_
 MOST_INDICES, MOST_DEGREE, MOST_MODES = 150_000, 60, 256
 _AIM = 0.55  # of tol², for the estimate itself; its upper bound must be below tol²
 _TAIL_AIM = 0.2  # of tol², for the terms of a series that are never assembled
+_FIRST_THRESHOLD = 1e-7  # a first round below this would be large, and chosen with nothing measured
+_TIGHTEST_SUBSPACE = 1e-4  # its error is then about a tenth of that, below what an affordable set reaches
 _FIRST_PROBES, _CHEAP_PROBES, _MOST_PROBES = 64, 384, 1536
 
 
@@ -78,7 +80,8 @@ class _Search:
         def draw(count: int, seed: int) -> Drive:
             return Ensemble(request.run, system.term_count, count, [0, 4, seed], []).drive(system, self._bases)
 
-        reduction = replace(request.reduction, tolerance=min(request.reduction.tolerance, self._tol / 4))
+        tolerance = min(request.reduction.tolerance, max(self._tol / 4, _TIGHTEST_SUBSPACE))
+        reduction = replace(request.reduction, tolerance=tolerance)
         self._subspace = find_subspace(system, draw, request.stops, reduction, workload, request.progress)
 
     def _reconsider_subspace(self, full: bool) -> None:
@@ -182,7 +185,7 @@ class _Search:
 
     def _search(self) -> tuple[_Trial, str | None]:
         aim, selection = _AIM * self._tol**2, self._selection
-        threshold, obstacle = self._enlarge(aim / 4)
+        threshold, obstacle = self._enlarge(max(aim / 4, _FIRST_THRESHOLD))
         history: list[tuple[int, float]] = []
         while True:
             trial = self._try()
