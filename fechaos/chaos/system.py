@@ -48,7 +48,7 @@ class System:
     initial: Data
     source: Data
     additive: Data
-    _factors: dict[tuple[int, str], Any] = field(default_factory=dict, init=False, repr=False)
+    _factors: dict[tuple[int, int], Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -67,7 +67,7 @@ class System:
     def factor(self, substep: int) -> Any:
         """The factors of M − θ h A. Steps of one length share them while A is constant."""
         weight = float(self.steps.theta[substep] * self.steps.length[substep])
-        key = (substep if self.drift.varying else 0, self._weight_names[substep])
+        key = (substep if self.drift.varying else 0, self._weight_classes[substep])
         if key not in self._factors:
             held = len(self._factors) * (self.space.factor_bytes + _OBJECT_BYTES)
             if len(self._factors) > 1 and held > _FACTOR_CACHE_BYTES:
@@ -76,12 +76,12 @@ class System:
         return self._factors[key]
 
     @cached_property
-    def _weight_names(self) -> list[str]:
+    def _weight_classes(self) -> list[int]:
         """Equal for steps whose θ h differ by rounding only."""
         weights = self.steps.theta * self.steps.length
         ordered = np.sort(weights)
         firsts = ordered[np.append(True, np.diff(ordered) > 8 * np.spacing(self.steps.grid[-1]))]
-        return [repr(weight) for weight in firsts[np.searchsorted(firsts, weights, side="right") - 1]]
+        return list(map(int, np.searchsorted(firsts, weights, side="right")))
 
     def projected(self, vectors: Array) -> tuple[Array, "System"]:
         """An M-orthonormal basis of the span of `vectors`, and the Galerkin system in it."""

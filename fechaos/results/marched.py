@@ -128,15 +128,13 @@ class MarchedSolution(BaseSolution):
         room, (key, kept) = _KEPT_NUMBERS // (count * size), self._latest
         if room == 0:
             return (batch[0] for batch in self._batches([position], count, seed))
-        if key != (count, seed) or position not in kept:
-            # A second time of the same paths suggests a sweep through all of them.
-            first = position if key == (count, seed) else max(position - room + 1, 1)
-            positions = list(
-                range(first, min(first + room, len(self._times)) if key == (count, seed) else position + 1)
-            )
-            kept = dict(
-                zip(positions, np.concatenate(list(self._batches(positions, count, seed)), axis=1), strict=True)
-            )
+        same_paths = key == (count, seed)
+        if not same_paths or position not in kept:
+            # A second time of the same paths suggests a sweep through the later ones.
+            later, earlier = range(position, len(self._times))[:room], range(1, position + 1)[-room:]
+            positions = list(later if same_paths else earlier)
+            paths = np.concatenate(list(self._batches(positions, count, seed)), axis=1)
+            kept = dict(zip(positions, paths, strict=True))
             self._latest = ((count, seed), kept)
         return [kept[position]]
 

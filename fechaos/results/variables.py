@@ -18,7 +18,7 @@ class Variables:
     """
 
     step_times: Array
-    steps: int  # as the user counts them: a saved time off the uniform grid adds to `step_times` only
+    steps: int  # as the user asked for: `step_times` has more only if there are more saved times than that
     noises: int
     weights: Sequence[Array]
     integrals: Sequence[Array]

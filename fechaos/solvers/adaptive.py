@@ -14,7 +14,7 @@ from fechaos.solvers.ensemble import Ensemble, data_variables
 from fechaos.solvers.expansions import Plan, expand, squared_norms
 from fechaos.solvers.footprint import index_set_bytes, stepping_bytes
 from fechaos.solvers.importance import Importance, measure_importance
-from fechaos.solvers.meter import ErrorMeter, missing_share
+from fechaos.solvers.meter import ROUNDING, ErrorMeter, missing_share
 from fechaos.solvers.physics import warn_about_noise
 from fechaos.solvers.probes import Drive
 from fechaos.solvers.request import Outcome, Request
@@ -149,7 +149,7 @@ class _Search:
         plan = Plan(indices, request.nodes, self._bases.for_each(indices.variables, request.nodes))
         coefficients = expand(self._system, plan, request.workers, request.progress, self._row_length)
         energies = np.array([squared_norms(self._system, rows) for rows in coefficients])
-        rounding, energies[:, 0] = 1e-26 * energies[:, 0], 0.0
+        rounding, energies[:, 0] = ROUNDING * energies[:, 0], 0.0
         variance = energies.sum(axis=1)
         vectors = self._subspace.vectors if self._subspace and self._probed is self._full else None
         while True:

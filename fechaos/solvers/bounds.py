@@ -4,10 +4,8 @@ With q_l(s) = ‖K_l‖² ‖B_l E u(s) + G_l(s)‖² and C = Σ ‖K_l‖² ‖
 ∫ exp(μτ) (Cτ)^(k−1) / (k−1)! Σ q_l(t − τ) dτ. All three bounds are sums of these.
 """
 
-import math
 from dataclasses import dataclass, field
 from functools import cache, partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +21,7 @@ from fechaos.noise.processes import Custom, Noise
 from fechaos.solvers.bounds_mean import MeanBound, Timeline, product
 from fechaos.solvers.bounds_operators import Operators
 from fechaos.solvers.solve import checked_noises
+from fechaos.solvers.tails import checked_tail
 
 _LOOK_AHEAD = 8  # Terms of a series beyond the cut that are checked against the assumptions and against its tail.
 _LARGE = 1000  # Above this many unknowns, a matrix that varies in time is factored at fewer times.
@@ -186,23 +185,20 @@ def _measure(terms: list[AssembledTerm], operators: Operators, line: Timeline, s
 
 def _series_tail(series: Series, kept: int, sizes: _Sizes) -> float:
     """ε(kept), compared with the terms that were measured beyond the cut."""
-    assert series.tail is not None
     if sizes.additive[kept:].any():
         raise _refusal(
             "a finite sum of ‖K_l‖² ‖G_l‖²",
             "the tail of a Series says nothing of its additive parts",
             "Give the terms as a list",
         )
-    tail, seen = series.tail(kept), float(sizes.strengths[kept:].sum())
-    if not isinstance(tail, Real) or not 0 <= float(tail) < math.inf:
-        raise InputError(f"tail({kept}) of the Series must be a finite number that is not negative; got {tail!r}.")
+    tail, seen = checked_tail(series, kept), float(sizes.strengths[kept:].sum())
     # The user may know sharper norms than ours, but not by this much.
-    if seen > 4 * float(tail):
+    if seen > 4 * tail:
         raise InputError(
-            f"tail({kept}) of the Series is {float(tail):.3g}, but the next {_LOOK_AHEAD} terms alone have {seen:.3g}. "
+            f"tail({kept}) of the Series is {tail:.3g}, but the next {_LOOK_AHEAD} terms alone have {seen:.3g}. "
             "tail(r) must be the sum of ‖K_l‖² ‖B_l‖² over all l ≥ r."
         )
-    return max(float(tail), seen)
+    return max(tail, seen)
 
 
 def _notes(terms: list[AssembledTerm], degree: int, noises: int | None, useless: bool) -> tuple[str, ...]:

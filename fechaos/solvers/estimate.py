@@ -17,7 +17,7 @@ from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble, drive_of
 from fechaos.solvers.expansions import truncated_sum
 from fechaos.solvers.importance import measure_importance
-from fechaos.solvers.meter import MeanSquare, batch_sizes, missing_share, probe_norms, solve_probes
+from fechaos.solvers.meter import ROUNDING, MeanSquare, batch_sizes, missing_share, probe_norms, solve_probes
 from fechaos.solvers.probes import PROBE_GROUP, Drive, apply_real
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.tails import least_terms, remaining_share
@@ -154,7 +154,7 @@ class _Estimator:
             found[batch] = weights * np.array([probe_norms(system, values[k] - values[k + 1]) for k in range(3)])
             progress.tick()
         samples = np.hstack([found[batch] for batch in sorted(found)]) * np.array([[beyond], [1.0], [1.0]])
-        rounding = 1e-26 * probe_norms(system, self._mean)
+        rounding = ROUNDING * probe_norms(system, self._mean)
         return samples * (samples.mean(axis=1, keepdims=True) > rounding)
 
     def _drives(self, ensemble: Ensemble, z: Array) -> list[Drive]:

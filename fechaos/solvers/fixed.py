@@ -14,7 +14,7 @@ from fechaos.solvers.ensemble import drive_of
 from fechaos.solvers.expansions import SHARE_BYTES, Plan, expand, squared_norms
 from fechaos.solvers.footprint import index_set_bytes, stepping_bytes
 from fechaos.solvers.losses import above_top_degree
-from fechaos.solvers.meter import ErrorMeter, missing_share
+from fechaos.solvers.meter import ROUNDING, ErrorMeter, missing_share
 from fechaos.solvers.physics import warn_about_noise
 from fechaos.solvers.probes import Drive, complex_normals
 from fechaos.solvers.request import Outcome, Request
@@ -110,7 +110,7 @@ def _missing_shares(
     for count in (4, 60) if request.tol is None else (256,):
         meter.add_probes(count)
         error = meter.measure(plan, coefficients, request.progress, lifted).value
-        missing = missing_share(np.maximum(error * (error > 1e-26 * energies[:, 0]), beyond), variance)
+        missing = missing_share(np.maximum(error * (error > ROUNDING * energies[:, 0]), beyond), variance)
         if missing.max() < limit / 5:
             break
     return missing

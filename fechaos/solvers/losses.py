@@ -8,7 +8,7 @@ from fechaos.chaos.system import System
 from fechaos.checks import Array
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble
-from fechaos.solvers.meter import probe_norms
+from fechaos.solvers.meter import ROUNDING, probe_norms
 from fechaos.solvers.probes import Drive, Probes, apply_real
 from fechaos.solvers.subspace import Workload
 
@@ -45,7 +45,7 @@ def share_beyond_modes(
     for row, values in zip(found, probes.at(stops, 1e-2), strict=True):
         exact, projected = np.split(values - values[:, :1], 2, axis=1)
         sizes = probe_norms(system, exact)
-        if sizes.mean() > 1e-26 * probe_norms(system, values[:, :1])[0]:
+        if sizes.mean() > ROUNDING * probe_norms(system, values[:, :1])[0]:
             row[:] = (
                 np.array([probe_norms(system, exact - projected), sizes - probe_norms(system, projected)])
                 / sizes.mean()

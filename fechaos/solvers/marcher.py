@@ -12,6 +12,7 @@ from fechaos.checks import Array
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.solvers.expansions import require_finite
 from fechaos.solvers.losses import above_top_degree
+from fechaos.solvers.meter import ROUNDING
 from fechaos.solvers.progress import Progress
 
 # Shares of the variance: what all compressions together may drop, and what makes the degree rise where it may.
@@ -105,7 +106,7 @@ class Marcher:
     def _above_degree(self, energies: Array) -> tuple[float, float]:
         """Shares of the variance: what the memory would hold there by now, and what this window alone would add."""
         variance, by_index = energies.ravel()[1:].sum(), energies.sum(axis=1)
-        if not variance > 1e-26 * energies[0, 0]:
+        if not variance > ROUNDING * energies[0, 0]:
             return 0.0, 0.0
         held, gained = (
             float(above_top_degree(np.bincount(degrees, by_index, self.degree + 1), self._strength) / variance)

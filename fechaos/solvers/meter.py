@@ -17,6 +17,7 @@ from fechaos.solvers.probes import PROBE_GROUP, Drive, Probes, apply_real
 from fechaos.solvers.progress import Progress
 from fechaos.solvers.workers import Workers
 
+ROUNDING = 1e-26  # a mean square below this share of the mean's squared norm is mere rounding
 _WIDEST_BATCH, _BATCH_BYTES = 192, 1 << 28
 
 

@@ -12,10 +12,11 @@ FIRST_TERMS, MOST_TERMS = 64, 4096
 WARY_UP_TO = 512  # terms are assembled this far for as long as `tail` allows that the rest matter
 
 
-def _tail(series: Series, count: int) -> float:
+def checked_tail(series: Series, count: int) -> float:
+    """ε(count), or 0 for a series that gives no tail."""
     value = series.tail(count) if series.tail is not None else 0.0
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"The series' tail({count}) must be a finite number, not negative; got {value!r}.")
+        raise InputError(f"tail({count}) of the Series must be a finite number that is not negative; got {value!r}.")
     return float(value)
 
 
@@ -37,7 +38,7 @@ def remaining_share(assembly: Assembly, shares: Array) -> float:
         return 0.0
     last, before = shares[count // 2 :].sum(), shares[count // 4 : count // 2].sum()
     by_ratio = 0.0 if last <= 1e-12 else last**2 / (before - last) if last < 0.95 * before else math.inf
-    beyond, from_half = _tail(series, count), _tail(series, count // 2)
+    beyond, from_half = checked_tail(series, count), checked_tail(series, count // 2)
     if beyond == 0:
         return by_ratio
     by_tail = last * beyond / (from_half - beyond) if from_half > beyond else math.inf
@@ -47,5 +48,5 @@ def remaining_share(assembly: Assembly, shares: Array) -> float:
 
 def possible_share(series: Series, count: int) -> float:
     """The importance of the terms after `count` if, for their norms, they mattered as much as all others."""
-    beyond = _tail(series, count)
-    return beyond / max(_tail(series, 1), beyond) if beyond else 0.0
+    beyond = checked_tail(series, count)
+    return beyond / max(checked_tail(series, 1), beyond) if beyond else 0.0
