@@ -1,7 +1,6 @@
 """A system and its windows as named arrays, for files."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 from fechaos.chaos.indices import IndexSet
@@ -21,13 +20,49 @@ def _stack_arrays(name: str, stack: Any) -> dict[str, Array]:
     return {f"{name}/{part}": getattr(stack, part) for part in parts}
 
 
-def _record_arrays(name: str, record: Any) -> dict[str, Array]:
-    return {f"{name}/{field.name}": getattr(record, field.name) for field in fields(record)}
+def _steps_arrays(steps: Steps) -> dict[str, Array]:
+    return {
+        "steps/grid": steps.grid,
+        "steps/start": steps.start,
+        "steps/length": steps.length,
+        "steps/theta": steps.theta,
+        "steps/owner": steps.owner,
+        "steps/share": steps.share,
+    }
+
+
+def _read_steps(read: Any) -> Steps:
+    return Steps(
+        grid=read("steps/grid"),
+        start=read("steps/start"),
+        length=read("steps/length"),
+        theta=read("steps/theta"),
+        owner=read("steps/owner"),
+        share=read("steps/share"),
+    )
+
+
+def _track_arrays(term: int, track: Track) -> dict[str, Array]:
+    return {
+        f"tracks/{term}/rotations": track.rotations,
+        f"tracks/{term}/integrals": track.integrals,
+        f"tracks/{term}/carries": track.carries,
+        f"tracks/{term}/weights": track.weights,
+    }
+
+
+def _read_track(term: int, read: Any) -> Track:
+    return Track(
+        rotations=read(f"tracks/{term}/rotations"),
+        integrals=read(f"tracks/{term}/integrals"),
+        carries=read(f"tracks/{term}/carries"),
+        weights=read(f"tracks/{term}/weights"),
+    )
 
 
 def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Array]]:
     """Plain values and arrays. The data of `system` must not depend on the noise."""
-    arrays = _record_arrays("steps", system.steps)
+    arrays = _steps_arrays(system.steps)
     arrays |= {"acting": system.acting, "nodes": windows.nodes}
     arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
     if isinstance(system.space, SparseSpace):
@@ -40,7 +75,7 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
         for substep, value in enumerate(values):
             arrays |= {f"{name}/{substep}": value} if name in _DATA else _stack_arrays(f"{name}/{substep}", value)
     for term, track in enumerate(windows.tracks):
-        arrays |= _record_arrays(f"tracks/{term}", track)
+        arrays |= _track_arrays(term, track)
     sparse = isinstance(system.space, SparseSpace)
     description = {"sparse": sparse, "terms": system.term_count, "additive_terms": list(system.additive.terms)}
     return description | {"counts": counts}, arrays
@@ -48,9 +83,6 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
 
 def unpack(description: Mapping[str, Any], read: Any) -> tuple[System, Windows]:
     """Undo `pack`. `read(name)` gives an array."""
-
-    def record(kind: type, name: str) -> Any:
-        return kind(*(read(f"{name}/{field.name}") for field in fields(kind)))
 
     def stack(name: str) -> Any:
         if not description["sparse"]:
@@ -77,7 +109,7 @@ def unpack(description: Mapping[str, Any], read: Any) -> tuple[System, Windows]:
         mass = stack("mass")
         space = SparseSpace(mass, joint_pattern([mass.matrix(), drift[0].matrix()]))
     system = System(
-        record(Steps, "steps"), space, drift, schedule("noise"), read("acting"), description["terms"], *map(data, _DATA)
+        _read_steps(read), space, drift, schedule("noise"), read("acting"), description["terms"], *map(data, _DATA)
     )
-    tracks = [record(Track, f"tracks/{term}") for term in range(description["terms"])]
+    tracks = [_read_track(term, read) for term in range(description["terms"])]
     return system, Windows(IndexSet(read("indices"), read("variables")), tracks, read("nodes"))

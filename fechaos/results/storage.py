@@ -1,7 +1,6 @@
 """Saves the parts that all solutions share, and reads them back."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import skfem
@@ -26,7 +25,7 @@ def write_solution(path: Any, kind: str, parts: Parts, own: Packed) -> None:
         if frame.vectors is not None:
             arrays[f"frames/{position}/vectors"] = frame.vectors
     factored = [frame.vectors is not None for frame in frames]
-    description = {"kind": kind, "basis": space, "factored": factored, "report": asdict(report), kind: own[0]}
+    description = {"kind": kind, "basis": space, "factored": factored, "report": _report_values(report), kind: own[0]}
     write_store(path, description, arrays | {f"{kind}/{name}": array for name, array in own[1].items()})
 
 
@@ -40,4 +39,30 @@ def read_parts(store: Store) -> Parts:
         if mean.shape != (basis.N,) or len(columns) != basis.N:
             raise ValueError(f"frame {position} does not fit the basis")
         frames.append(Frame(mean, weights, vectors))
-    return basis, times, frames, Report(**store.description["report"])
+    return basis, times, frames, _read_report(store.description["report"])
+
+
+def _report_values(report: Report) -> dict[str, Any]:
+    return {
+        "scheme": report.scheme,
+        "time_basis": report.time_basis,
+        "terms": report.terms,
+        "noise_names": report.noise_names,
+        "rank": report.rank,
+        "tol": report.tol,
+        "errors": report.errors,
+        "notes": report.notes,
+    }
+
+
+def _read_report(values: dict[str, Any]) -> Report:
+    return Report(
+        scheme=values["scheme"],
+        time_basis=values["time_basis"],
+        terms=values["terms"],
+        noise_names=values["noise_names"],
+        rank=values["rank"],
+        tol=values["tol"],
+        errors=values["errors"],
+        notes=values["notes"],
+    )
