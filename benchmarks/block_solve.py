@@ -11,7 +11,7 @@ from skfem.models import laplace, mass
 
 from fechaos.linalg.lu import BlockLU
 from fechaos.linalg.ordering import nested_dissection
-from fechaos.linalg.threads import Threads
+from fechaos.support.threads import Threads
 
 COLUMNS = 128
 REPEATS = 5

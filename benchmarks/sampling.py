@@ -6,8 +6,8 @@ from scipy.stats import norm, qmc
 
 from fechaos.linalg.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.lanes import LANES, load, multiply_add, repeat, store
-from fechaos.linalg.threads import Threads
 from fechaos.solvers.discretisation import Discretisation
+from fechaos.support.threads import Threads
 
 PANEL = 32
 

@@ -15,7 +15,7 @@ import numpy as np
 from isolation import isolated
 
 import fechaos as fc
-from fechaos.solvers.progress import Progress
+from fechaos.support.progress import Progress
 
 COEFFICIENTS, TIMED_STEPS = 6545, 5
 

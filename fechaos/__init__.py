@@ -3,7 +3,6 @@
 The names listed here are the public interface. The modules behind them may change.
 """
 
-from fechaos.errors import AccuracyWarning, FechaosError, InputError, MemoryLimitError, MeshError
 from fechaos.fem.karhunen_loeve import karhunen_loeve
 from fechaos.fem.matern import Matern
 from fechaos.fem.problem import Problem
@@ -16,6 +15,7 @@ from fechaos.solvers.bounds import error_bounds
 from fechaos.solvers.estimate import estimate_error
 from fechaos.solvers.march import march
 from fechaos.solvers.solve import solve
+from fechaos.support.errors import AccuracyWarning, FechaosError, InputError, MemoryLimitError, MeshError
 
 __version__ = "0.1.0"
 

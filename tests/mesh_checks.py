@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import skfem
 
-from fechaos.errors import MeshError
 from fechaos.io.load import load_mesh
+from fechaos.support.errors import MeshError
 
 DATA = Path(__file__).parent / "data" / "meshes"
 

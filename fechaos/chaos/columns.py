@@ -6,8 +6,8 @@ Column 0 is the part that depends on no w. The others go with orthonormal random
 import numpy as np
 
 from fechaos.chaos.windows import Windows
-from fechaos.checks import Array
 from fechaos.linalg.lowrank import compress
+from fechaos.support.types import Array
 
 
 def forget(windows: Windows, expansion: Array, energies: Array, allowance: float, most: int) -> tuple[Array, float]:

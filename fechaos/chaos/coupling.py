@@ -7,7 +7,7 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.system import System
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 #: Products B_l u are kept for a whole degree only if they take this share of the state at most, or few bytes.
 SHARED_SHARE, SHARED_BYTES = 0.2, 1 << 25

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 class TooManyIndices(Exception):

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 def variable_grid(noises: int, modes: int) -> Array:

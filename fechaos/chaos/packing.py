@@ -8,9 +8,9 @@ from fechaos.chaos.schedule import Schedule
 from fechaos.chaos.steps import Steps
 from fechaos.chaos.system import Data, System
 from fechaos.chaos.windows import Track, Windows
-from fechaos.checks import Array
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
+from fechaos.support.types import Array
 
 _DATA = ("initial", "source", "additive")
 

@@ -10,7 +10,7 @@ from fechaos.chaos.hermite import hermite
 from fechaos.chaos.stepper import Stepper
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Windows
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 _NUMBERS_AT_ONCE = 1 << 21
 _DRAWN_AT_ONCE = 64  # paths that share a random stream

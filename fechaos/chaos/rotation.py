@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 @cache

@@ -11,10 +11,10 @@ import numpy as np
 from fechaos.chaos.coupling import Coupling, Edges, Level, Panel
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.system import System
-from fechaos.checks import Array
 from fechaos.linalg.kernels import NO_MIDDLES, add_columns, finish_step
 from fechaos.linalg.lanes import aligned_empty
-from fechaos.linalg.threads import Threads
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 SCHEMES = ("crank-nicolson", "euler")
 _DAMPED_STEPS = 2

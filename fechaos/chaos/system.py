@@ -8,10 +8,10 @@ import numpy as np
 
 from fechaos.chaos.schedule import Schedule
 from fechaos.chaos.steps import Steps
-from fechaos.checks import Array, Index
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.sparse import SparseSpace
+from fechaos.support.types import Array, Index
 
 _FACTOR_CACHE_BYTES, _OBJECT_BYTES = 1 << 29, 1 << 14
 

@@ -9,7 +9,7 @@ import numpy as np
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.rotation import symmetric_powers
 from fechaos.chaos.stepper import Stepper
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array, Index
-from fechaos.errors import InputError
 from fechaos.fem.boundary import dirichlet_data, neumann_load, robin_data
 from fechaos.fem.fields import Field, Kind
 from fechaos.fem.pieces import Builder, Piece, integral, total
 from fechaos.fem.region import Region
 from fechaos.fem.terms import Series, Term, by_index
 from fechaos.noise.processes import Noise
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array, Index
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.fields import Field, Kind, group
 from fechaos.fem.pieces import Builder, Piece, field_load, integral, total
 from fechaos.fem.sites import QuadratureSites
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 def _by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.terms import Expansion
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 USERS_MISTAKES = (TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
 

@@ -8,8 +8,6 @@ import scipy.sparse as sp
 import skfem
 from scipy.linalg import eigh
 
-from fechaos.checks import Array, whole_number
-from fechaos.errors import InputError, MemoryLimitError, warn_accuracy
 from fechaos.fem.karhunen_loeve_factor import (
     EXACT_POINTS,
     Covariance,
@@ -24,6 +22,9 @@ from fechaos.fem.terms import Term
 from fechaos.fem.triple import as_basis
 from fechaos.linalg.lu import sparse_solver
 from fechaos.noise.processes import Noise
+from fechaos.support.checks import whole_number
+from fechaos.support.errors import InputError, MemoryLimitError, warn_accuracy
+from fechaos.support.types import Array
 
 _MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
 _MOST_ITERATIONS = 60

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.linalg.compile import kernel
 from fechaos.noise.structures import covariance_factor
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 Covariance = Callable[[Array, Array], Any]
 

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import kv
 
-from fechaos.checks import Array, number_between
-from fechaos.errors import InputError
+from fechaos.support.checks import number_between
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 _SMOOTHEST = 1000
 _LOG_START, _LOG_STEP, _LOG_STOP = -40.0, 2.0**-9, 6.5

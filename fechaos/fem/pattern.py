@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.checks import Array
 from fechaos.linalg.compile import kernel
+from fechaos.support.types import Array
 
 
 @kernel

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu import sparse_solver
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

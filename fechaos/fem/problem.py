@@ -5,10 +5,10 @@ from typing import Any
 
 import skfem
 
-from fechaos.errors import InputError
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.terms import Series, Term
 from fechaos.fem.triple import Triple, as_basis
+from fechaos.support.errors import InputError
 
 
 class Problem:

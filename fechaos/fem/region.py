@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.pattern import Pattern
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 def stacked(parts: list[Array], trailing: int) -> Array:

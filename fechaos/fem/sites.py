@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fechaos.checks import Array
 from fechaos.fem.region import Region
+from fechaos.support.types import Array
 
 
 def _read_only(array: Array) -> Array:

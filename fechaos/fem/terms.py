@@ -5,9 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
-from fechaos.checks import Index
-from fechaos.errors import InputError
 from fechaos.noise.processes import Noise
+from fechaos.support.errors import InputError
+from fechaos.support.types import Index
 
 
 @dataclass(frozen=True, eq=False)

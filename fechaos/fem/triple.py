@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array, one_of
-from fechaos.errors import InputError
 from fechaos.fem.region import Region
 from fechaos.linalg.lu import sparse_solver
+from fechaos.support.checks import one_of
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 NORMS = ("H1", "L2", "H-1")
 # A periodic mesh describes its geometry with a discontinuous element.

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from fechaos.errors import InputError, MeshError
+from fechaos.support.errors import InputError, MeshError
 
 PARTIAL = ".fechaos-partial"
 UNLOCKED_SECONDS = 5  # a live writer is without its lock just after it opens its file, and just before it renames it

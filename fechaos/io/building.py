@@ -7,8 +7,6 @@ import numpy as np
 import skfem
 from skfem import Mesh
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io import groups
 from fechaos.io.cleaning import distinct_cells, merge_nodes
 from fechaos.io.contact import covered_facets
@@ -19,6 +17,8 @@ from fechaos.io.raw import NO_NODE, Block, RawMesh, damaged, within_limit
 from fechaos.io.rows import distinct_rows
 from fechaos.io.splitting import needs_splitting, split_cells
 from fechaos.io.validity import CellError, check_cells, folded_cells, folded_facets
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 # By dimension and number of corners: the linear class and the quadratic one.
 _CLASSES = {

@@ -5,9 +5,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from fechaos.checks import Array
 from fechaos.io.raw import NO_NODE, Block, RawMesh
 from fechaos.io.rows import distinct_rows
+from fechaos.support.types import Array
 
 MERGE_DISTANCE = 1e-3  # as a share of the shortest edge at either node
 

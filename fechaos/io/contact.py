@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from skfem import Mesh
 
-from fechaos.checks import Array
 from fechaos.io.measures import facet_planes
+from fechaos.support.types import Array
 
 _STEP = 2e-3  # outwards from a facet, as a share of its distance from the centre of its cell
 _CANDIDATES = 8

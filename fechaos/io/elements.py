@@ -4,7 +4,7 @@ from typing import Any
 
 import skfem
 
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
 
 
 def describe_element(element: skfem.Element) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 def cell_geometry(shape: skfem.Element, nodes: Array, local: Array) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ import skfem
 from skfem.assembly import Dofs
 from skfem.mesh.mesh_dg import MeshDG
 
-from fechaos.checks import Array
 from fechaos.io.elements_evaluation import cell_geometry, evaluation_matrix
 from fechaos.io.placement import placement_of
 from fechaos.io.vtk_cells import cell_type
+from fechaos.support.types import Array
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _ESCAPES = str.maketrans({character: f"&#{ord(character)};" for character in '&<>"\t\n\r'})

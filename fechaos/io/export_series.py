@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.io.atomic import PARTIAL, checked_path, remove_abandoned, replacing, writing
 from fechaos.io.export_grid import ExportGrid
 from fechaos.io.vtu import Fields, VtuFormat
 from fechaos.io.xdmf import XdmfFormat
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 SERIES_FORMATS: dict[str, type[VtuFormat | XdmfFormat]] = {".pvd": VtuFormat, ".xdmf": XdmfFormat}
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.placement import Placement
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 FLAT = 2e-5  # share of its size by which a mesh may leave its plane: text files often hold six digits
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from skfem import Mesh
 
-from fechaos.checks import Array
 from fechaos.io.raw import Block, RawMesh
 from fechaos.io.rows import positions, row_keys, sorted_set
 from fechaos.io.splitting import split_faces
+from fechaos.support.types import Array
 
 
 class CellValues(np.ndarray[Any, Any]):

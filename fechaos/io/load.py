@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from skfem import Mesh
 
-from fechaos.errors import MeshError, warn_accuracy
 from fechaos.io.building import build_mesh
 from fechaos.io.formats.detect import read_file
+from fechaos.support.errors import MeshError, warn_accuracy
 
 
 def load_mesh(path: str | os.PathLike[str], *, merge: bool = False) -> Mesh:

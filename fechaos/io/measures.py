@@ -6,7 +6,7 @@ import numpy as np
 from skfem import Mesh
 from skfem.quadrature import get_quadrature
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 _CHUNK = 20_000
 

@@ -9,10 +9,10 @@ from collections import defaultdict
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from fechaos.checks import Array
 from fechaos.io.raw import NO_NODE, Block, RawMesh
 from fechaos.io.rows import positions
 from fechaos.io.shapes import HEXAHEDRON, Corners, Shape
+from fechaos.support.types import Array
 
 _BODY_DIAGONALS = [(0, 6), (1, 7), (2, 4), (3, 5)]
 _SAMPLE = 2000  # cells from which the order of a file's nodes is told

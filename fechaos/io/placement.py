@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from skfem import Mesh
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.rows import rows_by_value
 from fechaos.io.shapes import SHAPE_OF, Shape
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 MAX_COUNT = 50_000_000  # of nodes, and of cells
 MAX_BYTES = 8 * 2**30  # of a file, and of an array in it once unpacked

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 def row_keys(rows: Array) -> Array:

@@ -7,11 +7,11 @@ then the cone from its own lowest corner over the faces that do not hold that co
 import numpy as np
 from scipy.optimize import linprog
 
-from fechaos.checks import Array
 from fechaos.io.raw import Block, RawMesh
 from fechaos.io.rows import has_repeats
 from fechaos.io.shapes import QUADRILATERAL
 from fechaos.io.validity import refuse_cells
+from fechaos.support.types import Array
 
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])  # along either diagonal
 _INSET = 0.04  # quadrature points keep at least this far from the sides of a cell

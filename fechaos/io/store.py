@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MemoryLimitError, MeshError
 from fechaos.io.atomic import checked_path, remove_abandoned, replacing_hdf5, writing
+from fechaos.support.errors import MemoryLimitError, MeshError
+from fechaos.support.types import Array
 
 FORMAT, VERSION = "fechaos solution", 1
 _BLOCK = 1 << 21  # numbers copied at a time

@@ -7,11 +7,11 @@ import skfem
 from skfem.assembly import Dofs
 from skfem.generic_utils import OrientedBoundary
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.io.elements import build_element, describe_element, skfem_class
 from fechaos.io.placement import Placement, placed, placement_of
 from fechaos.io.store import Store, checksum
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 def pack_basis(basis: skfem.CellBasis) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -3,9 +3,9 @@
 import numpy as np
 from skfem import Mesh
 
-from fechaos.checks import Array
 from fechaos.io.measures import cell_measures, facet_measure
 from fechaos.io.placement import placement_of
+from fechaos.support.types import Array
 
 _CELLS = {(1, 2): "lines", (2, 3): "triangles", (2, 4): "quadrilaterals", (3, 4): "tetrahedra", (3, 8): "hexahedra"}
 _MEASURES = ["points", "length", "area", "volume"]

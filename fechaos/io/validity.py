@@ -4,9 +4,9 @@ import numpy as np
 from skfem import Mesh
 from skfem.quadrature import get_quadrature
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.measures import facet_planes, jacobians
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 _CHUNK = 100_000
 _FAULTS = {

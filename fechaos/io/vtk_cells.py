@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import skfem
 
-from fechaos.checks import Array
 from fechaos.io.elements_evaluation import leaf_elements
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

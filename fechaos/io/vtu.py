@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.atomic import replacing
 from fechaos.io.export_grid import ExportGrid, quoted
+from fechaos.support.types import Array
 
 Fields = Iterable[tuple[str, Array]]
 _TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.atomic import replacing_hdf5
 from fechaos.io.export_grid import ExportGrid, quoted
 from fechaos.io.vtu import Fields
+from fechaos.support.types import Array
 
 
 class XdmfFormat:

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.compile import kernel, kernel_part
 from fechaos.linalg.elimination import elimination_tree, graph_of
 from fechaos.linalg.tiles import STRIP
+from fechaos.support.types import Array
 
 WIDEST = 32  # columns in a block: their rows of a panel stay in the first-level cache
 _STRIP_OVERHEAD = 6  # the cost of starting a strip, in steps of its inner loop

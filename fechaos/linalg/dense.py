@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.kernels import FEW_MATRICES, add_mixed_product, dense_products
-from fechaos.linalg.threads import Threads
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array
 
 
 class DenseStack:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.linalg.compile import kernel
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 class Graph(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.analysis import WIDEST, Analysis, Blocks
 from fechaos.linalg.compile import kernel, kernel_part
 from fechaos.linalg.tiles import STRIP, add_strip, flush_subnormals, pointer, restore_subnormals
+from fechaos.support.types import Array
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C
 _ASYMMETRY = 4 * np.finfo(float).eps  # what rounding leaves in an assembled symmetric form

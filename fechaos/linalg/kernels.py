@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.compile import kernel
 from fechaos.linalg.lanes import LANES, complex_multiply_add, load, multiply_add, repeat, store
 from fechaos.linalg.tiles import flush_subnormals, pointer, prefetch, restore_subnormals
+from fechaos.support.types import Array
 
 FEW_MATRICES = 12
 NO_MIDDLES = np.zeros((0, 0))

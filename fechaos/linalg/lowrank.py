@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 _ROUNDING = 1e-14
 _GRAM_RANGE = 1e-12  # eigenvalues of a Gram matrix below this share of the largest are too inexact to use

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.checks import Array
-from fechaos.errors import InputError, warn_accuracy
 from fechaos.linalg.analysis import Analysis
 from fechaos.linalg.elimination import square_matrix
 from fechaos.linalg.factor import Rows, factor
@@ -16,7 +14,9 @@ from fechaos.linalg.ordering import nested_dissection
 from fechaos.linalg.pivoting import PivotedLU, singular_error
 from fechaos.linalg.residual import judge
 from fechaos.linalg.sweeps import sweep
-from fechaos.linalg.threads import Threads
+from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array
 
 __all__ = ["Analysis", "BlockLU", "sparse_solver"]
 

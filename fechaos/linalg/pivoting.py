@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.linalg.ordering import gather_subtrees
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 _BALANCING_ROUNDS = 20
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.compile import kernel
 from fechaos.linalg.factor import Rows
+from fechaos.support.types import Array
 
 _SUSPECT = 1e8  # a first estimate of the condition number above this is refined
 _SINGULAR = 0.1 / np.finfo(float).eps

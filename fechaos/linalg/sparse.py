@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.checks import Array
 from fechaos.linalg.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
 from fechaos.linalg.lanes import aligned_empty
 from fechaos.linalg.lu import Analysis, BlockLU
-from fechaos.linalg.threads import Threads
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array
 
 PANEL_WIDTH, PANEL_NUMBERS = 64, 1 << 15  # small meshes get wider panels, or Python would take most of the time
 _ENTRIES_AT_ONCE, _MIXED_NUMBERS = 1 << 14, 1 << 24

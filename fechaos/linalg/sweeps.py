@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.analysis import WIDEST, Blocks
 from fechaos.linalg.compile import kernel, kernel_part
 from fechaos.linalg.factor import Factors
 from fechaos.linalg.tiles import STRIP, add_strip, flush_subnormals, pointer, prefetch, restore_subnormals
+from fechaos.support.types import Array
 
 _LINE = 8  # numbers in a cache line
 _ENTRIES_AHEAD = 1024  # of the factor

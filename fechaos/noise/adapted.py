@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fechaos.checks import Array
 from fechaos.noise.structures import Increments
+from fechaos.support.types import Array
 
 _SINGULAR = 1e-11  # A direction with less than this share of the variance that rounding acts on is dropped.
 _PATIENCE = 32  # After this many singular functions in a row, the covariance is taken to be used up.

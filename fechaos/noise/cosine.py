@@ -6,8 +6,6 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import qr, solve_triangular
 
-from fechaos.checks import Array
-from fechaos.errors import warn_accuracy
 from fechaos.noise.adapted import Modes, adapted_modes
 from fechaos.noise.fractional import Stationary, fractional_kernel
 from fechaos.noise.functions import TimeFunction
@@ -15,6 +13,8 @@ from fechaos.noise.markov import relaxed
 from fechaos.noise.processes import Fractional, Noise, OrnsteinUhlenbeck, Volterra, White
 from fechaos.noise.structures import Factored, Increments
 from fechaos.noise.volterra import kernel_rules
+from fechaos.support.errors import warn_accuracy
+from fechaos.support.types import Array
 
 
 def cosine_modes(noise: Noise, increments: Increments, count: int) -> Modes:

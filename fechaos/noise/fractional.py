@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft
 from scipy.special import hyp2f1
 
-from fechaos.checks import Array
 from fechaos.noise.markov import exponential_increments, ornstein_uhlenbeck_increments
 from fechaos.noise.structures import DENSE_LIMIT, Factored, Increments, Independent, covariance_factor
+from fechaos.support.types import Array
 
 _FEWEST_FOR_FFT = 256
 _LOG_RATE_STEP = 1 / 3  # The trapezoid rule's error is about exp(−π² / step).

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 TimeFunction = Callable[[Any, Any], Any]
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.noise.processes import Noise
 from fechaos.noise.structures import Increments
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 __all__ = ["Increments", "increment_covariance"]
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from fechaos.checks import Array
 from fechaos.noise.structures import Increments
+from fechaos.support.types import Array
 
 
 def relaxed(rate: float, time: Array) -> Array:

@@ -12,9 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.processes import Fractional, Noise, White
+from fechaos.support.types import Array
 
 MOST_VARIABLES = 8
 _AIM = 5e-4  # for the relative error of the variances that `_Sums` follows

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.noise.adapted import Modes, adapted_modes
 from fechaos.noise.cosine import cosine_modes
 from fechaos.noise.structures import Increments
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 __all__ = ["Modes", "cosine_modes", "legendre_modes"]
 

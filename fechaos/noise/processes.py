@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from fechaos.checks import Array, number_between
-from fechaos.errors import InputError, warn_accuracy
 from fechaos.noise.fractional import fractional_increments, power_rise
 from fechaos.noise.functions import TimeFunction, evaluate
 from fechaos.noise.markov import exponential_increments, exponential_variance, ornstein_uhlenbeck_increments, relaxed
 from fechaos.noise.structures import DENSE_LIMIT, Factored, Increments, Independent, covariance_factor
 from fechaos.noise.volterra import kernel_covariance
+from fechaos.support.checks import number_between
+from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.types import Array
 
 
 class Noise(ABC):

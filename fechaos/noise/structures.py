@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 #: The most time steps for which a full covariance matrix is formed.
 DENSE_LIMIT = 5000

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
-from fechaos.checks import Array
-from fechaos.errors import InputError, warn_accuracy
 from fechaos.noise.functions import TimeFunction, evaluate
+from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.types import Array
 
 _ORDER = 8
 _FEWEST_CELLS = 32

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 def finite_array(name: str, value: Any) -> Array:

@@ -10,13 +10,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import skfem
 
-from fechaos.checks import Array, one_of
-from fechaos.errors import InputError
 from fechaos.fem.triple import Triple
 from fechaos.io.store import Store
 from fechaos.results.arguments import saved_position
 from fechaos.results.exporting import Extras, export
-from fechaos.results.frame import Frame, chunks
+from fechaos.results.frame import Frame
 from fechaos.results.locator import Locator
 from fechaos.results.plotting import plot
 from fechaos.results.probing import functional_view, point_view
@@ -24,6 +22,10 @@ from fechaos.results.report import Report
 from fechaos.results.statistics import SAMPLES, Quantity, Statistics
 from fechaos.results.storage import Packed, Parts, write_solution
 from fechaos.results.view import View
+from fechaos.support.checks import one_of
+from fechaos.support.chunks import chunks
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 Sampler = Callable[[View], Iterator[Array]]
 

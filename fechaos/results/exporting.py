@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fechaos.checks import Array, whole_number
-from fechaos.errors import InputError
 from fechaos.io.atomic import checked_path, remove_abandoned, writing
 from fechaos.io.export_grid import ExportGrid
 from fechaos.io.export_series import SERIES_FORMATS, SeriesWriter
@@ -15,6 +13,9 @@ from fechaos.io.vtu import Fields, VtuFormat
 from fechaos.results.arguments import characteristic_set, finite_array, probabilities
 from fechaos.results.statistics import Quantity
 from fechaos.results.view import View
+from fechaos.support.checks import whole_number
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 if TYPE_CHECKING:
     from fechaos.results.base import BaseSolution

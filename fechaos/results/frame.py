@@ -6,16 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fechaos.checks import Array
-
-CHUNK = 1 << 22  # numbers in one temporary array
-
-
-def chunks(count: int, width: int, budget: int | None = None) -> Iterator[slice]:
-    """Slices that cover `count` rows of `width` numbers, each within the budget or a single row."""
-    step = max(1, (budget or CHUNK) // max(1, width))
-    for start in range(0, count, step):
-        yield slice(start, min(start + step, count))
+from fechaos.support.chunks import chunks
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)

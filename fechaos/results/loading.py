@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
-from fechaos.errors import MeshError
 from fechaos.io.store import open_store
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.moments import MomentSolution
 from fechaos.results.solution import Solution
 from fechaos.results.storage import read_parts
+from fechaos.support.errors import MeshError
 
 KINDS: dict[str, Any] = {kind._kind: kind for kind in (Solution, MarchedSolution, MomentSolution)}
 

@@ -7,10 +7,10 @@ import skfem
 from scipy.spatial import KDTree
 from skfem.refdom import RefTet, RefTri, RefWedge
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.io.elements_evaluation import cell_geometry
-from fechaos.results.frame import chunks
+from fechaos.support.chunks import chunks
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 # Distances from a cell, as shares of its radius. A curved boundary only approximates the one that users have in mind.
 INSIDE, NEAR_STRAIGHT, NEAR_CURVED = 1e-12, 1e-6, 2e-3

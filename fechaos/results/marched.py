@@ -11,16 +11,17 @@ from fechaos.chaos.packing import pack, unpack
 from fechaos.chaos.paths import paths_at_once, recorded_path, sample_paths
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Windows
-from fechaos.checks import Array
 from fechaos.fem.triple import Triple
 from fechaos.io.store import Store
 from fechaos.results.base import BaseSolution, Sampler
-from fechaos.results.frame import Frame, chunks
+from fechaos.results.frame import Frame
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.report import Report
 from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import opening_lines
 from fechaos.results.view import View
+from fechaos.support.chunks import chunks
+from fechaos.support.types import Array
 
 _KEPT_NUMBERS = 1 << 25  # of the latest paths, for the next statistic of the same ones
 

@@ -2,11 +2,11 @@
 
 from typing import Self
 
-from fechaos.errors import InputError
 from fechaos.io.store import Store
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import closing_lines, opening_lines
+from fechaos.support.errors import InputError
 
 
 class MomentSolution(BaseSolution):

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.spatial import Delaunay
 from skfem.mesh.mesh_dg import MeshDG
 
-from fechaos.checks import Array, one_of, whole_number
-from fechaos.errors import FechaosError, InputError
 from fechaos.io.export_grid import ExportGrid
 from fechaos.io.placement import placement_of
 from fechaos.results.arguments import finite_array
 from fechaos.results.exporting import at_nodes
+from fechaos.support.checks import one_of, whole_number
+from fechaos.support.errors import FechaosError, InputError
+from fechaos.support.types import Array
 
 if TYPE_CHECKING:
     from fechaos.results.base import BaseSolution

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.region import Region
 from fechaos.io.elements_evaluation import evaluation_matrix
 from fechaos.results.arguments import finite_array
 from fechaos.results.locator import Locator
 from fechaos.results.view import View
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 def point_view(locator: Locator, points: Any, single: bool = False) -> View:

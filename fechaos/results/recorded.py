@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.results.arguments import finite_array
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 def recorded_increments(

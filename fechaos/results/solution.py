@@ -9,18 +9,19 @@ import skfem
 
 from fechaos.chaos.hermite import hermite
 from fechaos.chaos.indices import IndexSet
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.triple import Triple
 from fechaos.io.store import Store
 from fechaos.results.base import BaseSolution, Sampler
-from fechaos.results.frame import CHUNK, Frame, chunks
+from fechaos.results.frame import Frame
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.report import Report
 from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import closing_lines, opening_lines, share_lines
 from fechaos.results.variables import JointLaw, Variables
 from fechaos.results.view import View
+from fechaos.support.chunks import CHUNK, chunks
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 
 class Solution(BaseSolution):

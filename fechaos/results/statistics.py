@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fechaos.checks import Array, whole_number
-from fechaos.resources import require_memory
 from fechaos.results.arguments import characteristic_set, finite_array, probabilities
-from fechaos.results.frame import Frame, chunks
+from fechaos.results.frame import Frame
 from fechaos.results.probing import point_view
 from fechaos.results.view import View
+from fechaos.support.checks import whole_number
+from fechaos.support.chunks import chunks
+from fechaos.support.ram import require_memory
+from fechaos.support.types import Array
 
 if TYPE_CHECKING:
     from fechaos.results.base import BaseSolution, Sampler

@@ -5,11 +5,11 @@ from typing import Any
 
 import skfem
 
-from fechaos.checks import Array
 from fechaos.io.store import Store, write_store
 from fechaos.io.store_basis import pack_basis, unpack_basis
 from fechaos.results.frame import Frame
 from fechaos.results.report import Report
+from fechaos.support.types import Array
 
 Parts = tuple[skfem.CellBasis, Array, Sequence[Frame], Report]
 Packed = tuple[dict[str, Any], dict[str, Array]]

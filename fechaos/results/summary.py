@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import skfem
 
-from fechaos.checks import Array
 from fechaos.results.arguments import listed_times
 from fechaos.results.report import Report
+from fechaos.support.types import Array
 
 LISTED_NOISES = 8
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.results.frame import chunks
+from fechaos.support.chunks import chunks
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)

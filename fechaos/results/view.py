@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.checks import Array
-from fechaos.results.frame import Frame, chunks
+from fechaos.results.frame import Frame
+from fechaos.support.chunks import chunks
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array
 from fechaos.fem.terms import Series
-from fechaos.resources import available_bytes, require_memory
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.ensemble import Ensemble, data_variables
 from fechaos.solvers.expansions import Plan, expand, squared_norms
@@ -21,6 +19,8 @@ from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.selection import Selection
 from fechaos.solvers.subspace import Subspace, Workload, find_subspace
 from fechaos.solvers.tails import MOST_TERMS, WARY_UP_TO, least_terms, possible_share, remaining_share
+from fechaos.support.ram import available_bytes, require_memory
+from fechaos.support.types import Array
 
 MOST_INDICES, MOST_DEGREE, MOST_MODES = 150_000, 60, 256
 _AIM = 0.55  # of tol², for the estimate itself; its upper bound must be below tol²

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.noise.modes import Modes, cosine_modes, legendre_modes
 from fechaos.noise.processes import Noise
 from fechaos.solvers.discretisation import Discretisation
+from fechaos.support.types import Array
 
 TIME_BASES = ("legendre", "cosine")
 

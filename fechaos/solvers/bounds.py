@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel, gammaln, xlogy
 
-from fechaos.checks import Array, number_between, whole_number
-from fechaos.errors import InputError
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.pieces import Piece
 from fechaos.fem.problem import Problem, assembly_of
@@ -22,6 +20,9 @@ from fechaos.solvers.bounds_mean import MeanBound, Timeline, product
 from fechaos.solvers.bounds_operators import Operators
 from fechaos.solvers.solve import checked_noises
 from fechaos.solvers.tails import checked_tail
+from fechaos.support.checks import number_between, whole_number
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 _LOOK_AHEAD = 8  # Terms of a series beyond the cut that are checked against the assumptions and against its tail.
 _LARGE = 1000  # Above this many unknowns, a matrix that varies in time is factored at fewer times.

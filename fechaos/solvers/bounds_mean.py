@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import exprel
 
-from fechaos.checks import Array
 from fechaos.linalg.lu import sparse_solver
 from fechaos.solvers.bounds_operators import Operators
+from fechaos.support.types import Array
 
 _INTERVALS = 256
 

@@ -9,13 +9,13 @@ import skfem
 from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.fields import Field, Kind
 from fechaos.fem.sites import QuadratureSites
 from fechaos.linalg.lu import sparse_solver
 from fechaos.linalg.ordering import nested_dissection
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 _DENSE_SIZE = 200
 

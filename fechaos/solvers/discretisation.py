@@ -8,14 +8,14 @@ import numpy as np
 from fechaos.chaos.schedule import Schedule
 from fechaos.chaos.steps import Steps
 from fechaos.chaos.system import Data, System
-from fechaos.checks import Array, Index
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.pieces import Piece
 from fechaos.linalg.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.processes import Noise
-from fechaos.resources import require_memory
+from fechaos.support.ram import require_memory
+from fechaos.support.types import Array, Index
 
 PROBE_BYTES = 3 * 16 * 16  # for each noise and step: a few copies of the increments of 16 complex probes
 Load = tuple[Callable[[int], Array], bool]  # a whole vector for each substep, and whether it varies

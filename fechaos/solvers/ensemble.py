@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array
 from fechaos.solvers.bases import Basis, TimeBases, term_rows
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.probes import Drive, apply_real, complex_normals
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array, whole_number
-from fechaos.errors import InputError
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.linalg.threads import Threads
 from fechaos.results.solution import Solution
 from fechaos.solvers.bases import Basis, TimeBases
 from fechaos.solvers.discretisation import Discretisation
@@ -19,9 +16,13 @@ from fechaos.solvers.expansions import truncated_sum
 from fechaos.solvers.importance import measure_importance
 from fechaos.solvers.meter import ROUNDING, MeanSquare, batch_sizes, missing_share, probe_norms, solve_probes
 from fechaos.solvers.probes import PROBE_GROUP, Drive, apply_real
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.tails import least_terms, remaining_share
 from fechaos.solvers.workers import Workers
+from fechaos.support.checks import whole_number
+from fechaos.support.errors import InputError
+from fechaos.support.progress import Progress
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

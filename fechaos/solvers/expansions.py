@@ -10,12 +10,12 @@ from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.stepper import Stepper
 from fechaos.chaos.system import System
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.solvers.bases import Basis
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.workers import Workers
+from fechaos.support.errors import InputError
+from fechaos.support.progress import Progress
+from fechaos.support.types import Array
 
 SHARE_BYTES = 1 << 30  # of coefficients in one worker's task
 _NUMBERS_AT_ONCE = 1 << 21

@@ -6,9 +6,6 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.chaos.system import System
-from fechaos.checks import Array
-from fechaos.errors import InputError
-from fechaos.resources import available_bytes, require_memory
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.ensemble import drive_of
 from fechaos.solvers.expansions import SHARE_BYTES, Plan, expand, squared_norms
@@ -20,6 +17,9 @@ from fechaos.solvers.probes import Drive, complex_normals
 from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.subspace import LEAST_RANK, Subspace, Workload, find_subspace
 from fechaos.solvers.tails import least_terms
+from fechaos.support.errors import InputError
+from fechaos.support.ram import available_bytes, require_memory
+from fechaos.support.types import Array
 
 PLAINLY_MISSING = 0.1  # share of the variance
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array, number_between
-from fechaos.errors import InputError
+from fechaos.support.checks import number_between
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 MOST_STEPS = 1_000_000
 _SAME_TIME = 1e-12  # of the length of the run

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array
-from fechaos.resources import available_bytes
 from fechaos.solvers.bases import Basis, TimeBases
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble, Tilt
 from fechaos.solvers.probes import Drive, Probes, apply_real, complex_normals
+from fechaos.support.ram import available_bytes
+from fechaos.support.types import Array
 
 _PROBES = 16
 _CHECKPOINT_BYTES = 1 << 29

@@ -5,12 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble
 from fechaos.solvers.meter import ROUNDING, probe_norms
 from fechaos.solvers.probes import Drive, Probes, apply_real
 from fechaos.solvers.subspace import Workload
+from fechaos.support.types import Array
 
 _FEW_PAIRS, _MANY_PAIRS = 16, 128  # of probes
 _TIMES_POOLED = 8  # groups of saved times: the largest of very many noisy estimates would cry wolf

@@ -6,11 +6,8 @@ from functools import partial
 from typing import Any
 
 from fechaos.chaos.steps import SCHEMES
-from fechaos.checks import one_of, whole_number
-from fechaos.errors import InputError, warn_accuracy
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.export_series import SeriesWriter
-from fechaos.linalg.threads import Threads
 from fechaos.noise.memory import window_shapes
 from fechaos.results.marched import MarchedSolution, Model
 from fechaos.results.report import Report
@@ -18,10 +15,13 @@ from fechaos.solvers.bases import TIME_BASES
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.grid import saved_times, subdivide, window_edges
 from fechaos.solvers.march_run import MarchRequest, MarchRun
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.solve import checked_noises
 from fechaos.solvers.subspace import Reduction
 from fechaos.solvers.workers import Workers
+from fechaos.support.checks import one_of, whole_number
+from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.progress import Progress
+from fechaos.support.threads import Threads
 
 STEPS_A_WINDOW, LEAST_STEPS = 8, 256
 MOST_MODES, MOST_DEGREE = 64, 40

@@ -8,12 +8,9 @@ import numpy as np
 from fechaos.chaos.paths import drawn_values
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Track, Windows
-from fechaos.checks import Array
-from fechaos.errors import MemoryLimitError
 from fechaos.io.export_series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, is_white, remember
 from fechaos.noise.processes import Noise
-from fechaos.resources import available_bytes, require_memory
 from fechaos.results.frame import Frame
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.footprint import index_set_bytes
@@ -21,10 +18,13 @@ from fechaos.solvers.losses import share_beyond_modes, time_step_error
 from fechaos.solvers.marcher import Marcher, StartAgain
 from fechaos.solvers.physics import warn_about_drift, warn_about_noise
 from fechaos.solvers.probes import Drive, complex_normals
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.solve import first_frame
 from fechaos.solvers.subspace import LEAST_RANK, Reduction, Workload, find_subspace
 from fechaos.solvers.window_indices import WindowIndices, term_strengths
+from fechaos.support.errors import MemoryLimitError
+from fechaos.support.progress import Progress
+from fechaos.support.ram import available_bytes, require_memory
+from fechaos.support.types import Array
 
 FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 8000
 _MOST_COLUMNS, _USUAL_COLUMNS, _USUAL_PATHS = 400, 16, 32

@@ -8,12 +8,12 @@ from fechaos.chaos.columns import forget
 from fechaos.chaos.stepper import Stepper
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Track, Windows
-from fechaos.checks import Array
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.solvers.expansions import require_finite
 from fechaos.solvers.losses import above_top_degree
 from fechaos.solvers.meter import ROUNDING
-from fechaos.solvers.progress import Progress
+from fechaos.support.progress import Progress
+from fechaos.support.types import Array
 
 # Shares of the variance: what all compressions together may drop, and what makes the degree rise where it may.
 _COMPRESSION = 2e-4

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array
-from fechaos.resources import available_bytes
 from fechaos.solvers.bases import TimeBases
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.ensemble import Ensemble, Tilt
 from fechaos.solvers.expansions import Plan, truncated_sum
 from fechaos.solvers.probes import PROBE_GROUP, Drive, Probes, apply_real
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.workers import Workers
+from fechaos.support.progress import Progress
+from fechaos.support.ram import available_bytes
+from fechaos.support.types import Array
 
 ROUNDING = 1e-26  # a mean square below this share of the mean's squared norm is mere rounding
 _WIDEST_BATCH, _BATCH_BYTES = 192, 1 << 28

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import warn_accuracy
 from fechaos.fem.assembly import Assembly, least_eigenvalue
 from fechaos.fem.fields import Field
 from fechaos.fem.sites import QuadratureSites
 from fechaos.solvers.discretisation import Discretisation
+from fechaos.support.errors import warn_accuracy
+from fechaos.support.types import Array
 
 
 def _check_times(run: Discretisation, fields: list[Field]) -> Array:

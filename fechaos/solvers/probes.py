@@ -14,10 +14,10 @@ import numpy as np
 
 from fechaos.chaos.coupling import THREAD_SECONDS
 from fechaos.chaos.system import System
-from fechaos.checks import Array, Index
 from fechaos.linalg.kernels import NO_MIDDLES, add_scaled, finish_step
 from fechaos.linalg.lanes import aligned_empty
-from fechaos.linalg.threads import Threads
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array, Index
 
 PROBE_GROUP = 4  # probes come in multiples of this
 _MOST_TERMS = 40

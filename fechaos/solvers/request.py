@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.expansions import Plan
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.subspace import Reduction, Subspace
 from fechaos.solvers.workers import Workers
+from fechaos.support.progress import Progress
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)

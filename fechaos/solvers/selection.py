@@ -5,7 +5,7 @@ import numpy as np
 from fechaos.chaos.growth import TooManyIndices, children, descendants
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.chaos.system import System
-from fechaos.checks import Array, Index
+from fechaos.support.types import Array, Index
 
 _FIRST_GROWTH = 0.2  # a guess at the mean degree, until degree 2 has been solved
 _NEW_DEGREES = 4  # in one round: further out, predictions are poor

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.linalg.lowrank import GrowingBasis
 from fechaos.solvers.probes import Probes
+from fechaos.support.types import Array
 
 _BLOCK = 48  # snapshots handed to the basis at once
 _TIMES_PER_PROBE = 6

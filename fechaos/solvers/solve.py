@@ -7,11 +7,8 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.steps import SCHEMES
-from fechaos.checks import Array, number_between, one_of, whole_number
-from fechaos.errors import InputError, warn_accuracy
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.linalg.threads import Threads
 from fechaos.results.frame import Frame
 from fechaos.results.moments import MomentSolution
 from fechaos.results.report import Report
@@ -23,10 +20,14 @@ from fechaos.solvers.discretisation import Discretisation
 from fechaos.solvers.fixed import solve_fixed
 from fechaos.solvers.grid import saved_times, subdivide
 from fechaos.solvers.physics import warn_about_drift
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.request import Outcome, Request
 from fechaos.solvers.subspace import Reduction
 from fechaos.solvers.workers import Workers
+from fechaos.support.checks import number_between, one_of, whole_number
+from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.progress import Progress
+from fechaos.support.threads import Threads
+from fechaos.support.types import Array
 
 DEFAULT_TOL = 0.05
 

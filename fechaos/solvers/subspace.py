@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from fechaos.chaos.system import System
-from fechaos.checks import Array, number_between
-from fechaos.errors import InputError
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lowrank import GrowingBasis
-from fechaos.resources import available_bytes
 from fechaos.solvers.probes import Drive, Probes, apply_real
-from fechaos.solvers.progress import Progress
 from fechaos.solvers.snapshots import Snapshots
+from fechaos.support.checks import number_between
+from fechaos.support.errors import InputError
+from fechaos.support.progress import Progress
+from fechaos.support.ram import available_bytes
+from fechaos.support.types import Array
 
 DEFAULT_TOLERANCE = 1e-3
 LEAST_RANK = 8  # assumed when asking whether a run can fit at all

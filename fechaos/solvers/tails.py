@@ -3,10 +3,10 @@
 import math
 from numbers import Real
 
-from fechaos.checks import Array
-from fechaos.errors import InputError
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.terms import Series
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
 
 FIRST_TERMS, MOST_TERMS = 64, 4096
 WARY_UP_TO = 512  # terms are assembled this far for as long as `tail` allows that the rest matter

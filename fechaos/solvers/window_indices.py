@@ -10,10 +10,10 @@ from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Track
-from fechaos.checks import Array
-from fechaos.errors import MemoryLimitError
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.solvers.discretisation import Discretisation
+from fechaos.support.errors import MemoryLimitError
+from fechaos.support.types import Array
 
 MOST_PATTERNS = 500_000
 _UNWEIGHTED_UP_TO = 4  # variables

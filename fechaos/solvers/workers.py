@@ -11,9 +11,9 @@ from itertools import islice
 from typing import Any
 
 from fechaos.chaos.system import System
-from fechaos.errors import InputError
-from fechaos.linalg.threads import Threads
-from fechaos.resources import require_memory
+from fechaos.support.errors import InputError
+from fechaos.support.ram import require_memory
+from fechaos.support.threads import Threads
 
 _resident: dict[str, System] = {}  # in a worker: the latest system, with its factors
 _resident_lock = threading.Lock()

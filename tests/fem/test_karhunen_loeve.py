@@ -12,12 +12,12 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, kve
 from skfem.models import mass as mass_form
 
-from fechaos.errors import AccuracyWarning, InputError, MemoryLimitError
 from fechaos.fem.karhunen_loeve import karhunen_loeve
 from fechaos.fem.matern import Matern
 from fechaos.fem.problem import Problem
 from fechaos.fem.triple import as_basis
 from fechaos.noise.processes import White
+from fechaos.support.errors import AccuracyWarning, InputError, MemoryLimitError
 
 ROUGH = Matern(0.3, 0.5, 1.0)
 SQUARE = skfem.MeshTri().refined(3)

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import splu
 from skfem.helpers import ddot, div, dot, grad
 from skfem.models import laplace, mass
 
-from fechaos.errors import InputError
 from fechaos.linalg import factor, metis, ordering
 from fechaos.linalg.elimination import elimination_tree, graph_of
 from fechaos.linalg.lu import Analysis, BlockLU
 from fechaos.linalg.ordering import nested_dissection
+from fechaos.support.errors import InputError
 
 
 def grid(dim, side, scale=1.0):

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info
 
-from fechaos.errors import InputError
-from fechaos.linalg.threads import Threads
+from fechaos.support.errors import InputError
+from fechaos.support.threads import Threads
 
 
 @pytest.fixture(autouse=True)

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from mesh_checks import DATA, assert_measures, boundary_measure, measure, refusal
 from scipy.spatial.transform import Rotation
 
-from fechaos.errors import AccuracyWarning
 from fechaos.io.load import load_mesh
 from fechaos.io.placement import placement_of
 from fechaos.io.summary import describe
+from fechaos.support.errors import AccuracyWarning
 
 SQUARE = skfem.MeshTri().refined(2)
 CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))], dtype=float)

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from mesh_checks import DATA, assert_measures, refusal
 
-from fechaos.errors import AccuracyWarning
 from fechaos.io.load import load_mesh
+from fechaos.support.errors import AccuracyWarning
 
 CORPUS = os.environ.get("FECHAOS_MESH_CORPUS")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from mesh_checks import DATA, assert_measures, refusal, written
 
-from fechaos.errors import AccuracyWarning, MeshError
 from fechaos.io.load import load_mesh
+from fechaos.support.errors import AccuracyWarning, MeshError
 
 GENERATED = DATA / "generated"
 TEXTS = [

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from mesh_checks import assert_measures, boundary_measure, refusal, written
 
-from fechaos.errors import AccuracyWarning
 from fechaos.io.load import load_mesh
+from fechaos.support.errors import AccuracyWarning
 
 ABAQUS_PARTS = """*Heading
 ** Job name: Job-1 Model name: Model-1

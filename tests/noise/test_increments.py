@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fechaos.errors import InputError
 from fechaos.noise.fractional import Mixture, Stationary
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
+from fechaos.support.errors import InputError
 
 
 class EveryDirection:

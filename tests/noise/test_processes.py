@@ -11,10 +11,10 @@ import pytest
 from scipy.integrate import quad
 from scipy.linalg import eigvalsh
 
-from fechaos.errors import AccuracyWarning, InputError
 from fechaos.noise.fractional import fractional_kernel
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
+from fechaos.support.errors import AccuracyWarning, InputError
 
 TIMES = np.array([0.0, 1e-7, 0.1, 0.35, 0.35001, 0.8, 2.0])
 

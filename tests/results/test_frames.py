@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from made_solutions import STEPS, TIMES, arbitrary, lognormal
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.errors import InputError, MemoryLimitError
 from fechaos.results import frame, solution, statistics
 from fechaos.results.variables import JointLaw, Variables
+from fechaos.support.errors import InputError, MemoryLimitError
 
 POINTS = np.random.default_rng(0).random((2, 6))
 

@@ -8,9 +8,9 @@ from bases import LAGRANGE, make_basis, plane
 from made_solutions import arbitrary
 from matplotlib.figure import Figure
 
-from fechaos.errors import InputError
 from fechaos.io.export_grid import ExportGrid
 from fechaos.results.plotting import _triangles
+from fechaos.support.errors import InputError
 
 
 def test_a_rod_has_its_mean_in_a_band():

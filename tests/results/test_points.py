@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from made_solutions import arbitrary
 from skfem.helpers import dot
 
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
 
 
 # scikit-fem's quadrature points for wedges do not all lie in the cell.

@@ -9,8 +9,8 @@ import pytest
 from bases import make_basis
 from made_solutions import arbitrary, lognormal
 
-from fechaos.errors import MeshError
 from fechaos.io.atomic import replacing
+from fechaos.support.errors import MeshError
 
 resource = pytest.importorskip("resource")
 NAMES = ["u.pvd", "u.xdmf", "u.vtu", "u.h5"]

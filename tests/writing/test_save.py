@@ -11,9 +11,9 @@ from bases import BASES, box, make_basis
 from made_solutions import STEPS, TIMES, arbitrary, lognormal
 from skfem.helpers import dot
 
-from fechaos.errors import InputError, MeshError
 from fechaos.io.placement import Placement, placed, placement_of
 from fechaos.results.loading import load_solution
+from fechaos.support.errors import InputError, MeshError
 
 PATH = np.random.default_rng(0).standard_normal((2, STEPS))
 

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats.abaqus_parts import Part, assemble
 from fechaos.io.formats.frames import Frame
 from fechaos.io.formats.source import decoded, numbers, with_includes
 from fechaos.io.raw import RawMesh, damaged, unsupported
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 _INCLUDE = re.compile(rb"(?i)\n[ \t]*\*include\s*,\s*input[ \t]*=[ \t]*(\"[^\"\n]*\"|[^,\n]*).*")
 _KEYWORD = re.compile(rb"\n[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)")

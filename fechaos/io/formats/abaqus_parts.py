@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats.frames import Frame
 from fechaos.io.formats.source import Labels, node_labels
 from fechaos.io.raw import Block, RawMesh
 from fechaos.io.rows import rows_by_value, sorted_set
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 _NONE = np.zeros(0, dtype=np.int64)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.formats.source import Labels, decoded, node_labels, unix_lines
 from fechaos.io.raw import NO_NODE, Block, RawMesh, damaged, unsupported
+from fechaos.support.types import Array
 
 # The element types with each dimension and number of nodes. Triangles, prisms and others repeat some of the nodes.
 _TYPES = {

@@ -4,10 +4,10 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-from fechaos.errors import MeshError
 from fechaos.io.formats.source import read_bytes
 from fechaos.io.formats.tags import add_tagged_groups
 from fechaos.io.raw import RawMesh, damaged
+from fechaos.support.errors import MeshError
 
 _HEAD = 2**16
 # The reader for each mark in the head of a file. The first that matches wins.

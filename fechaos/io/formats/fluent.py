@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.formats.source import decoded, numbers, records, table
 from fechaos.io.raw import Block, RawMesh, damaged, unsupported, within_limit
 from fechaos.io.rows import rows_by_value
+from fechaos.support.types import Array
 
 _NODES, _CELLS, _FACES = 10, 12, 13
 # The dimension and the number of nodes of each type of cell.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fechaos.checks import Array
+from fechaos.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)

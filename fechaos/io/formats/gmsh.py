@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats.source import Labels, decoded, integers, node_labels, numbers, records, unix_lines
 from fechaos.io.raw import Block, RawMesh, damaged, unsupported
 from fechaos.io.rows import rows_by_value
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 # Gmsh's element types, as dimension and number of nodes.
 _TYPES = {

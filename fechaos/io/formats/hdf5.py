@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.raw import MAX_BYTES, damaged, within_limit
+from fechaos.support.types import Array
 
 
 def stored(dataset: Any) -> Array:

@@ -12,13 +12,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats import others
 from fechaos.io.formats.hdf5 import stored
 from fechaos.io.formats.source import decoded, table
 from fechaos.io.raw import Block, RawMesh, unsupported
 from fechaos.io.rows import rows_by_value
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 # The dimension and the number of nodes of each kind of cell.
 _CELLS = {

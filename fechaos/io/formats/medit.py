@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.formats.source import numbers, table, unix_lines
 from fechaos.io.raw import Block, RawMesh, damaged, unsupported
 from fechaos.io.shapes import SHAPE_OF
+from fechaos.support.types import Array
 
 # The dimension and the number of nodes of each kind of cell.
 _CELLS = {

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats.frames import Frame
 from fechaos.io.formats.source import decoded, node_labels, with_includes
 from fechaos.io.raw import NO_NODE, Block, RawMesh, damaged, unsupported
 from fechaos.io.rows import rows_by_value
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 # The dimension of each element, its number of corners, and its greatest number of nodes.
 _ELEMENTS = {

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.formats.source import decoded, integers, numbers, table, unix_lines
 from fechaos.io.raw import Block, RawMesh, damaged
+from fechaos.support.types import Array
 
 # The dimension of a section's cells, and the columns that hold their group and their number of nodes.
 _ELEMENTS = {

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.raw import Block, RawMesh, unsupported
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 _ADVICE = "Export it as Gmsh, Abaqus, MED, Medit, Netgen, Nastran, ANSYS, VTK, VTU or XDMF."
 # A file of these kinds would have been told by its contents.

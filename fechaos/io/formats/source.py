@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.raw import MAX_BYTES, damaged, within_limit
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 _MAX_INCLUDES = 1000
 _MARKS = [

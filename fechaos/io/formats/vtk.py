@@ -10,10 +10,10 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.formats.source import decoded, numbers, unix_lines
 from fechaos.io.formats.vtk_cells import CellList, grid_block, poly_data_cells, vtk_blocks
 from fechaos.io.raw import RawMesh, damaged, within_limit
+from fechaos.support.types import Array
 
 _DTYPES = {
     "char": "i1", "signed_char": "i1", "unsigned_char": "u1", "short": "i2", "unsigned_short": "u2", "int": "i4",

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fechaos.checks import Array
 from fechaos.io.formats.source import records
 from fechaos.io.raw import Block, damaged, unsupported, within_limit
 from fechaos.io.rows import rows_by_value
+from fechaos.support.types import Array
 
 # The dimension of each type, and the numbers of nodes with which it can be used.
 _TYPES = {

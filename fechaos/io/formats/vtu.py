@@ -13,11 +13,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats.source import numbers, table, xml_root
 from fechaos.io.formats.vtk_cells import POLY_DATA, CellList, poly_data_cells, vtk_blocks
 from fechaos.io.raw import MAX_BYTES, RawMesh, damaged, within_limit
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 _UNPACKERS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,

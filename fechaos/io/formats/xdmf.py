@@ -13,11 +13,11 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
-from fechaos.checks import Array
-from fechaos.errors import MeshError
 from fechaos.io.formats.hdf5 import stored
 from fechaos.io.formats.source import beside, check_file, integers, numbers, records, table, xml_root
 from fechaos.io.raw import Block, RawMesh, damaged, unsupported
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
 
 # By the start of its name: the dimension of each topology, and its corners. A name may end in its number of nodes.
 _FAMILIES = {

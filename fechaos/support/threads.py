@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

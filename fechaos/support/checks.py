@@ -1,16 +1,11 @@
-"""Checks of scalar arguments, and the types that all packages share."""
+"""Checks of scalar arguments."""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
-from fechaos.errors import InputError
-
-Array = np.ndarray[Any, np.dtype[Any]]
-Index = tuple[tuple[int, int], ...]  # a characteristic set: sorted pairs (term, mode)
+from fechaos.support.errors import InputError
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -3,7 +3,7 @@
 import sys
 from typing import Any, Self
 
-from fechaos.errors import InputError
+from fechaos.support.errors import InputError
 
 
 def _someone_is_watching() -> bool:

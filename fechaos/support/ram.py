@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from fechaos.errors import InputError, MemoryLimitError
+from fechaos.support.errors import InputError, MemoryLimitError
 
 _USABLE = 0.9  # of what is free
 _CGROUP_FILES = (

@@ -1,0 +1,1 @@
+"""What every package needs: errors, argument checks, types, memory, threads and progress."""
