@@ -9,8 +9,8 @@ import skfem
 from scipy.sparse.linalg import splu
 from skfem.models import laplace, mass
 
-from fechaos.linalg.lu import BlockLU
-from fechaos.linalg.ordering import nested_dissection
+from fechaos.linalg.lu.block import BlockLU
+from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.support.threads import Threads
 
 COLUMNS = 128

@@ -4,8 +4,8 @@ import numba
 import numpy as np
 from scipy.stats import norm, qmc
 
-from fechaos.linalg.kernels import NO_MIDDLES, finish_step
-from fechaos.linalg.lanes import LANES, load, multiply_add, repeat, store
+from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
+from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
 from fechaos.solvers.discretisation import Discretisation
 from fechaos.support.threads import Threads
 

@@ -20,7 +20,7 @@ from fechaos.fem.region import Region
 from fechaos.fem.sites import lagrange_components
 from fechaos.fem.terms import Term
 from fechaos.fem.triple import as_basis
-from fechaos.linalg.lu import sparse_solver
+from fechaos.linalg.lu.block import sparse_solver
 from fechaos.noise.processes import Noise
 from fechaos.support.checks import whole_number
 from fechaos.support.errors import InputError, MemoryLimitError, warn_accuracy

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.simd.compile import kernel
 from fechaos.noise.structures import covariance_factor
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

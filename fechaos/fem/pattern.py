@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.simd.compile import kernel
 from fechaos.support.types import Array
 
 

@@ -12,7 +12,7 @@ import skfem
 from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
-from fechaos.linalg.lu import sparse_solver
+from fechaos.linalg.lu.block import sparse_solver
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.region import Region
-from fechaos.linalg.lu import sparse_solver
+from fechaos.linalg.lu.block import sparse_solver
 from fechaos.support.checks import one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

@@ -1,1 +1,1 @@
-"""The sparse LU with its block solve, and low-rank tools."""
+"""Operators on the full mesh and in a subspace, the sparse LU, and low-rank tools."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fechaos.linalg.kernels import FEW_MATRICES, add_mixed_product, dense_products
+from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, dense_products
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 

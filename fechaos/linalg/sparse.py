@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.linalg.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
-from fechaos.linalg.lanes import aligned_empty
-from fechaos.linalg.lu import Analysis, BlockLU
+from fechaos.linalg.lu.block import Analysis, BlockLU
+from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
+from fechaos.linalg.simd.lanes import aligned_empty
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import exprel
 
-from fechaos.linalg.lu import sparse_solver
+from fechaos.linalg.lu.block import sparse_solver
 from fechaos.solvers.bounds_operators import Operators
 from fechaos.support.types import Array
 

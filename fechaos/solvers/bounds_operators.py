@@ -12,8 +12,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.fields import Field, Kind
 from fechaos.fem.sites import QuadratureSites
-from fechaos.linalg.lu import sparse_solver
-from fechaos.linalg.ordering import nested_dissection
+from fechaos.linalg.lu.block import sparse_solver
+from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

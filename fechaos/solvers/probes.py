@@ -14,8 +14,8 @@ import numpy as np
 
 from fechaos.chaos.coupling import THREAD_SECONDS
 from fechaos.chaos.system import System
-from fechaos.linalg.kernels import NO_MIDDLES, add_scaled, finish_step
-from fechaos.linalg.lanes import aligned_empty
+from fechaos.linalg.simd.kernels import NO_MIDDLES, add_scaled, finish_step
+from fechaos.linalg.simd.lanes import aligned_empty
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array, Index
 

@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pytest
 
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.simd.compile import kernel
 
 PROGRAM = """
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.simd.compile import kernel
 
 @kernel
 def double(x):

@@ -13,10 +13,10 @@ from scipy.sparse.linalg import splu
 from skfem.helpers import ddot, div, dot, grad
 from skfem.models import laplace, mass
 
-from fechaos.linalg import factor, metis, ordering
-from fechaos.linalg.elimination import elimination_tree, graph_of
-from fechaos.linalg.lu import Analysis, BlockLU
-from fechaos.linalg.ordering import nested_dissection
+from fechaos.linalg.lu import factor, metis, ordering
+from fechaos.linalg.lu.block import Analysis, BlockLU
+from fechaos.linalg.lu.elimination import elimination_tree, graph_of
+from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.support.errors import InputError
 
 
@@ -125,7 +125,7 @@ def test_matrices_that_need_pivoting_match_superlu(name):
 
 
 def test_superlu_keeps_the_solve_where_our_factors_would_be_larger(monkeypatch):
-    monkeypatch.setattr("fechaos.linalg.lu._MOST_EXTRA_FILL", 0)
+    monkeypatch.setattr("fechaos.linalg.lu.block._MOST_EXTRA_FILL", 0)
     matrix = stokes()
     assert_like_superlu(BlockLU(matrix), matrix, width=70)
 

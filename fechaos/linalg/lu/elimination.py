@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.linalg.compile import kernel
+from fechaos.linalg.simd.compile import kernel
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.linalg import metis
-from fechaos.linalg.elimination import Graph, elimination_tree, graph_of, postorder, square_matrix
+from fechaos.linalg.lu import metis
+from fechaos.linalg.lu.elimination import Graph, elimination_tree, graph_of, postorder, square_matrix
 from fechaos.support.types import Array
 
 _LARGE_GRAPH = 2_000_000  # neighbours from which METIS takes seconds

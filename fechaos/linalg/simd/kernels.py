@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fechaos.linalg.compile import kernel
-from fechaos.linalg.lanes import LANES, complex_multiply_add, load, multiply_add, repeat, store
-from fechaos.linalg.tiles import flush_subnormals, pointer, prefetch, restore_subnormals
+from fechaos.linalg.simd.compile import kernel
+from fechaos.linalg.simd.lanes import LANES, complex_multiply_add, load, multiply_add, repeat, store
+from fechaos.linalg.simd.tiles import flush_subnormals, pointer, prefetch, restore_subnormals
 from fechaos.support.types import Array
 
 FEW_MATRICES = 12

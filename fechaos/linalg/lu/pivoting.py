@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
-from fechaos.linalg.ordering import gather_subtrees
+from fechaos.linalg.lu.ordering import gather_subtrees
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.linalg.analysis import WIDEST, Blocks
-from fechaos.linalg.compile import kernel, kernel_part
-from fechaos.linalg.factor import Factors
-from fechaos.linalg.tiles import STRIP, add_strip, flush_subnormals, pointer, prefetch, restore_subnormals
+from fechaos.linalg.lu.analysis import WIDEST, Blocks
+from fechaos.linalg.lu.factor import Factors
+from fechaos.linalg.simd.compile import kernel, kernel_part
+from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointer, prefetch, restore_subnormals
 from fechaos.support.types import Array
 
 _LINE = 8  # numbers in a cache line

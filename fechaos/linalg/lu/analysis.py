@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fechaos.linalg.compile import kernel, kernel_part
-from fechaos.linalg.elimination import elimination_tree, graph_of
-from fechaos.linalg.tiles import STRIP
+from fechaos.linalg.lu.elimination import elimination_tree, graph_of
+from fechaos.linalg.simd.compile import kernel, kernel_part
+from fechaos.linalg.simd.tiles import STRIP
 from fechaos.support.types import Array
 
 WIDEST = 32  # columns in a block: their rows of a panel stay in the first-level cache

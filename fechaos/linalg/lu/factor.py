@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fechaos.linalg.analysis import WIDEST, Analysis, Blocks
-from fechaos.linalg.compile import kernel, kernel_part
-from fechaos.linalg.tiles import STRIP, add_strip, flush_subnormals, pointer, restore_subnormals
+from fechaos.linalg.lu.analysis import WIDEST, Analysis, Blocks
+from fechaos.linalg.simd.compile import kernel, kernel_part
+from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointer, restore_subnormals
 from fechaos.support.types import Array
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.linalg.analysis import Analysis
-from fechaos.linalg.elimination import square_matrix
-from fechaos.linalg.factor import Rows, factor
-from fechaos.linalg.ordering import nested_dissection
-from fechaos.linalg.pivoting import PivotedLU, singular_error
-from fechaos.linalg.residual import judge
-from fechaos.linalg.sweeps import sweep
+from fechaos.linalg.lu.analysis import Analysis
+from fechaos.linalg.lu.elimination import square_matrix
+from fechaos.linalg.lu.factor import Rows, factor
+from fechaos.linalg.lu.ordering import nested_dissection
+from fechaos.linalg.lu.pivoting import PivotedLU, singular_error
+from fechaos.linalg.lu.residual import judge
+from fechaos.linalg.lu.sweeps import sweep
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fechaos.linalg.compile import kernel
-from fechaos.linalg.factor import Rows
+from fechaos.linalg.lu.factor import Rows
+from fechaos.linalg.simd.compile import kernel
 from fechaos.support.types import Array
 
 _SUSPECT = 1e8  # a first estimate of the condition number above this is refined

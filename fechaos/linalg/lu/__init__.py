@@ -1,0 +1,1 @@
+"""The sparse LU and its block solve. `block` is the way in."""

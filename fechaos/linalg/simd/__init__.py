@@ -1,0 +1,1 @@
+"""Compiled kernels, and the vector instructions under them."""
