@@ -16,8 +16,8 @@ import meshio
 import numpy as np
 import skfem
 
-from fechaos.io.load import load_mesh
-from fechaos.io.measures import cell_measures
+from fechaos.mesh.load import load_mesh
+from fechaos.mesh.measures import cell_measures
 
 FORMATS = {
     "gmsh22": (".msh", {"file_format": "gmsh22", "binary": False}),

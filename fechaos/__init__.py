@@ -7,7 +7,7 @@ from fechaos.fem.karhunen_loeve import karhunen_loeve
 from fechaos.fem.matern import Matern
 from fechaos.fem.problem import Problem
 from fechaos.fem.terms import Expansion, Series, Term
-from fechaos.io.load import load_mesh
+from fechaos.mesh.load import load_mesh
 from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
 from fechaos.results.loading import load_solution
 from fechaos.results.solution import Solution

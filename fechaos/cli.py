@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import fechaos as fc
 from fechaos.chaos.steps import SCHEMES
-from fechaos.io.summary import describe
+from fechaos.mesh.summary import describe
 from fechaos.solvers.bases import TIME_BASES
 
 _NOISES: dict[str, Any] = {"ou": fc.OrnsteinUhlenbeck, "fractional": fc.Fractional, "exponential": fc.Exponential}

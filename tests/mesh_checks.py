@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skfem
 
-from fechaos.io.load import load_mesh
+from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import MeshError
 
 DATA = Path(__file__).parent / "data" / "meshes"

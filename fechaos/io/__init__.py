@@ -1,1 +1,1 @@
-"""Mesh files in; ParaView and HDF5 files out."""
+"""Results out, and back in."""

@@ -11,11 +11,11 @@ import numpy as np
 import skfem
 
 from fechaos.fem.triple import Triple
-from fechaos.io.store import Store
+from fechaos.io.hdf5.store import Store
+from fechaos.mesh.locator import Locator
 from fechaos.results.arguments import saved_position
 from fechaos.results.exporting import Extras, export
 from fechaos.results.frame import Frame
-from fechaos.results.locator import Locator
 from fechaos.results.plotting import plot
 from fechaos.results.probing import functional_view, point_view
 from fechaos.results.report import Report

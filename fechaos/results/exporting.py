@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fechaos.io.atomic import checked_path, remove_abandoned, writing
-from fechaos.io.export_grid import ExportGrid
-from fechaos.io.export_series import SERIES_FORMATS, SeriesWriter
-from fechaos.io.vtu import Fields, VtuFormat
+from fechaos.io.paraview.grid import ExportGrid
+from fechaos.io.paraview.series import SERIES_FORMATS, SeriesWriter
+from fechaos.io.paraview.vtu import Fields, VtuFormat
 from fechaos.results.arguments import characteristic_set, finite_array, probabilities
 from fechaos.results.statistics import Quantity
 from fechaos.results.view import View

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from fechaos.io.store import open_store
+from fechaos.io.hdf5.store import open_store
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.moments import MomentSolution
 from fechaos.results.solution import Solution

@@ -12,7 +12,7 @@ from fechaos.chaos.paths import paths_at_once, recorded_path, sample_paths
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Windows
 from fechaos.fem.triple import Triple
-from fechaos.io.store import Store
+from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.frame import Frame
 from fechaos.results.recorded import recorded_increments

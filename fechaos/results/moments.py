@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from fechaos.io.store import Store
+from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import closing_lines, opening_lines

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 from skfem.mesh.mesh_dg import MeshDG
 
-from fechaos.io.export_grid import ExportGrid
-from fechaos.io.placement import placement_of
+from fechaos.io.paraview.grid import ExportGrid
+from fechaos.mesh.placement import placement_of
 from fechaos.results.arguments import finite_array
 from fechaos.results.exporting import at_nodes
 from fechaos.support.checks import one_of, whole_number

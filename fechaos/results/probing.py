@@ -7,9 +7,9 @@ import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.region import Region
-from fechaos.io.elements_evaluation import evaluation_matrix
+from fechaos.mesh.evaluation import evaluation_matrix
+from fechaos.mesh.locator import Locator
 from fechaos.results.arguments import finite_array
-from fechaos.results.locator import Locator
 from fechaos.results.view import View
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

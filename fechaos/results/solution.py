@@ -10,7 +10,7 @@ import skfem
 from fechaos.chaos.hermite import hermite
 from fechaos.chaos.indices import IndexSet
 from fechaos.fem.triple import Triple
-from fechaos.io.store import Store
+from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.frame import Frame
 from fechaos.results.recorded import recorded_increments

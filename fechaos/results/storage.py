@@ -5,8 +5,8 @@ from typing import Any
 
 import skfem
 
-from fechaos.io.store import Store, write_store
-from fechaos.io.store_basis import pack_basis, unpack_basis
+from fechaos.io.hdf5.basis import pack_basis, unpack_basis
+from fechaos.io.hdf5.store import Store, write_store
 from fechaos.results.frame import Frame
 from fechaos.results.report import Report
 from fechaos.support.types import Array

@@ -7,7 +7,7 @@ from typing import Any
 
 from fechaos.chaos.steps import SCHEMES
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.io.export_series import SeriesWriter
+from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import window_shapes
 from fechaos.results.marched import MarchedSolution, Model
 from fechaos.results.report import Report

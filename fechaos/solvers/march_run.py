@@ -8,7 +8,7 @@ import numpy as np
 from fechaos.chaos.paths import drawn_values
 from fechaos.chaos.system import System
 from fechaos.chaos.windows import Track, Windows
-from fechaos.io.export_series import SeriesWriter
+from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, is_white, remember
 from fechaos.noise.processes import Noise
 from fechaos.results.frame import Frame

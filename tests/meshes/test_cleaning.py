@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from mesh_checks import DATA, assert_measures, boundary_measure, measure, refusal
 from scipy.spatial.transform import Rotation
 
-from fechaos.io.load import load_mesh
-from fechaos.io.placement import placement_of
-from fechaos.io.summary import describe
+from fechaos.mesh.load import load_mesh
+from fechaos.mesh.placement import placement_of
+from fechaos.mesh.summary import describe
 from fechaos.support.errors import AccuracyWarning
 
 SQUARE = skfem.MeshTri().refined(2)

@@ -11,7 +11,7 @@ import vtk
 from mesh_checks import DATA, assert_measures, boundary_measure, measure, refusal, written
 from vtk.util.numpy_support import numpy_to_vtk
 
-from fechaos.io.load import load_mesh
+from fechaos.mesh.load import load_mesh
 
 BOX = skfem.MeshTet.init_tensor([0, 0.5, 2], [0, 0.4, 1], [0, 1])
 RECTANGLE = skfem.MeshTri.init_tensor([0, 0.5, 2], [0, 0.4, 1])

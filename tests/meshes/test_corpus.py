@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from mesh_checks import DATA, assert_measures, refusal
 
-from fechaos.io.load import load_mesh
+from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import AccuracyWarning
 
 CORPUS = os.environ.get("FECHAOS_MESH_CORPUS")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from mesh_checks import DATA, assert_measures, refusal, written
 
-from fechaos.io.load import load_mesh
+from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import AccuracyWarning, MeshError
 
 GENERATED = DATA / "generated"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mesh_checks import assert_measures, boundary_measure, refusal, written
 
-from fechaos.io.load import load_mesh
+from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import AccuracyWarning
 
 ABAQUS_PARTS = """*Heading

@@ -8,7 +8,7 @@ from bases import LAGRANGE, make_basis, plane
 from made_solutions import arbitrary
 from matplotlib.figure import Figure
 
-from fechaos.io.export_grid import ExportGrid
+from fechaos.io.paraview.grid import ExportGrid
 from fechaos.results.plotting import _triangles
 from fechaos.support.errors import InputError
 

@@ -15,8 +15,8 @@ from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-from fechaos.io.export_series import SeriesWriter
-from fechaos.io.placement import Placement, placed
+from fechaos.io.paraview.series import SeriesWriter
+from fechaos.mesh.placement import Placement, placed
 from fechaos.support.errors import InputError, MeshError
 
 SERIES = [".pvd", ".xdmf"]

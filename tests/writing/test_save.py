@@ -11,7 +11,7 @@ from bases import BASES, box, make_basis
 from made_solutions import STEPS, TIMES, arbitrary, lognormal
 from skfem.helpers import dot
 
-from fechaos.io.placement import Placement, placed, placement_of
+from fechaos.mesh.placement import Placement, placed, placement_of
 from fechaos.results.loading import load_solution
 from fechaos.support.errors import InputError, MeshError
 

@@ -1,0 +1,1 @@
+"""Whole solutions in one HDF5 file."""

@@ -1,0 +1,97 @@
+"""A scikit-fem basis as plain values and arrays, and back."""
+
+from typing import Any
+
+import numpy as np
+import skfem
+from skfem.assembly import Dofs
+from skfem.generic_utils import OrientedBoundary
+
+from fechaos.io.hdf5.elements import build_element, describe_element, skfem_class
+from fechaos.io.hdf5.store import Store, checksum
+from fechaos.mesh.placement import Placement, placed, placement_of
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
+
+
+def pack_basis(basis: skfem.CellBasis) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The description and the arrays from which `unpack_basis` rebuilds `basis`."""
+    mesh, placement = basis.mesh, placement_of(basis.mesh)
+    element, mesh_class = describe_element(basis.elem), _mesh_class(mesh)
+    _check_standard(basis)
+    boundaries, subdomains = mesh.boundaries or {}, mesh.subdomains or {}
+    arrays = {
+        "mesh/points": mesh.doflocs,
+        "mesh/cells": mesh.t,
+        "mesh/origin": placement.origin,
+        "mesh/axes": placement.axes,
+        "quadrature/points": basis.X,
+        "quadrature/weights": basis.W,
+    }
+    oriented = [getattr(facets, "ori", None) is not None for facets in boundaries.values()]
+    for number, facets in enumerate(boundaries.values()):
+        arrays[f"mesh/boundaries/{number}"] = facets
+        if oriented[number]:
+            arrays[f"mesh/orientations/{number}"] = facets.ori
+    arrays |= {f"mesh/subdomains/{number}": cells for number, cells in enumerate(subdomains.values())}
+    description = {
+        "mesh": mesh_class,
+        "affine": bool(mesh.affine),
+        "sort_t": bool(mesh.sort_t),
+        "boundaries": list(boundaries),
+        "oriented": oriented,
+        "subdomains": list(subdomains),
+        "element": element,
+        "numbering": _numbering(basis),
+    }
+    return description, {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def unpack_basis(description: dict[str, Any], store: Store) -> skfem.CellBasis:
+    """The basis that `pack_basis` took apart."""
+    boundaries = {}
+    for number, name in enumerate(description["boundaries"]):
+        boundaries[name] = store[f"mesh/boundaries/{number}"]
+        if description["oriented"][number]:
+            boundaries[name] = OrientedBoundary(boundaries[name], store[f"mesh/orientations/{number}"])
+    subdomains = {name: store[f"mesh/subdomains/{number}"] for number, name in enumerate(description["subdomains"])}
+    mesh = skfem_class(skfem.mesh, description["mesh"], skfem.Mesh)(
+        store["mesh/points"],
+        store["mesh/cells"],
+        _boundaries=boundaries or None,
+        _subdomains=subdomains or None,
+        affine=description["affine"],
+        sort_t=description["sort_t"],
+    )
+    basis = skfem.CellBasis(
+        placed(mesh, Placement(store["mesh/origin"], store["mesh/axes"])),
+        build_element(description["element"]),
+        quadrature=(store["quadrature/points"], store["quadrature/weights"]),
+    )
+    if _numbering(basis) != description["numbering"]:
+        raise ValueError(f"scikit-fem {skfem.__version__} numbers its degrees of freedom in another order")
+    return basis
+
+
+def _numbering(basis: skfem.CellBasis) -> int:
+    return checksum(basis.dofs.element_dofs.astype(np.int64))
+
+
+def _mesh_class(mesh: skfem.Mesh) -> str:
+    """The name of the scikit-fem class that `mesh` is or derives from."""
+    for kind in type(mesh).__mro__:
+        if getattr(skfem.mesh, kind.__name__, None) is kind and getattr(kind, "elem", None) is mesh.elem:
+            return kind.__name__
+    raise InputError(f"The mesh class {type(mesh).__name__} is not one of scikit-fem's, so it cannot be saved.")
+
+
+def _check_standard(basis: skfem.CellBasis) -> None:
+    mesh = basis.mesh
+    same_map = basis.mapping is mesh.mapping() or np.allclose(
+        basis.mapping.F(basis.X), mesh.mapping().F(basis.X), rtol=0, atol=1e-14 * np.abs(mesh.doflocs).max()
+    )
+    if not same_map or not np.array_equal(basis.element_dofs, Dofs(mesh, basis.elem).element_dofs):
+        raise InputError(
+            "A basis with its own `mapping`, `dofs` or `elements` cannot be saved, since a file could not rebuild it. "
+            "Store the arrays that you need with NumPy."
+        )

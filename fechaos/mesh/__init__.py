@@ -1,0 +1,1 @@
+"""A file in, a sound scikit-fem mesh out; and geometry on it."""

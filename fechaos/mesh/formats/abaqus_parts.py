@@ -1,0 +1,192 @@
+"""The parts of an Abaqus deck, each with labels of its own, and their assembly into one mesh."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fechaos.mesh.formats.coordinate_systems import Frame
+from fechaos.mesh.formats.source import Labels, node_labels
+from fechaos.mesh.raw import Block, RawMesh
+from fechaos.mesh.rows import rows_by_value, sorted_set
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
+
+_NONE = np.zeros(0, dtype=np.int64)
+
+
+@dataclass
+class Part:
+    """A part, an instance of one, or what stands outside both."""
+
+    name: str
+    frame: Frame = field(default_factory=Frame)
+    nodes: list[tuple[Array, Array]] = field(default_factory=list)  # labels and points
+    elements: list[tuple[int, Array]] = field(default_factory=list)  # dimension, and rows of label and nodes
+    members: list[tuple[str, str, str, Any, str | None]] = field(default_factory=list)
+    faces: list[tuple[str, str, str]] = field(default_factory=list)  # surface, element set or label, side
+
+    def instance(self, name: str, frame: Frame) -> "Part":
+        return Part(name, frame, [*self.nodes], [*self.elements], [*self.members], [*self.faces])
+
+    def add_nodes(self, labels: Array, points: Array, name: str | None) -> None:
+        self.nodes.append((labels, points))
+        if name:
+            self.add_members("NSET", name, "labels", labels, None)
+
+    def add_elements(self, dim: int, rows: Array, name: str | None) -> None:
+        self.elements.append((dim, rows))
+        if name:
+            self.add_members("ELSET", name, "labels", rows[:, 0], None)
+
+    def add_members(self, kind: str, name: str, how: str, what: Any, instance: str | None) -> None:
+        """Add to an "NSET" or "ELSET": "labels", a "range" of them, a "name" or label, or the "nodes of" a set."""
+        self.members.append((kind, name, how, what, instance))
+
+
+class _Scope:
+    """A part among the others: its labels and sets lead to the rows of all nodes and all elements."""
+
+    def __init__(self, part: Part, first_node: int, first_element: int) -> None:
+        self.part, self.first = part, {"NSET": first_node, "ELSET": first_element}
+        labels, points = (np.concatenate(column) for column in zip((_NONE, np.zeros((0, 3))), *part.nodes, strict=True))
+        self.points = part.frame.to_world(points)
+        elements = Labels(np.concatenate([_NONE, *(rows[:, 0] for _, rows in part.elements)]))
+        if (part.members or part.faces) and len(twice := np.flatnonzero(np.diff(elements.sorted) == 0)):
+            raise MeshError(f"element {elements.sorted[twice[0]]} is defined twice. Renumber the elements.")
+        self.labels = {"NSET": node_labels(labels, points), "ELSET": elements}
+        self.sets: dict[tuple[str, str], list[Array]] = defaultdict(list)
+        self.spelling: dict[tuple[str, str], str] = {}  # Abaqus ignores case, and we keep the first spelling
+
+    def rows(self, kind: str, labels: Array) -> Array:
+        """The rows of the labels, with -1 for those that do not exist."""
+        rows = self.labels[kind].find(labels)
+        return np.where(rows < 0, -1, self.first[kind] + rows)
+
+    def blocks(self) -> list[Block]:
+        blocks = []
+        for dim, rows in self.part.elements:
+            nodes = self.labels["NSET"].rows(rows[:, 1:]) if dim else np.zeros((len(rows), 1), dtype=np.int64)
+            nodes = _ends(self.points, nodes) if (dim, nodes.shape[1]) == (1, 3) else nodes
+            blocks.append(Block.of(dim, nodes + self.first["NSET"] if dim else nodes))
+        return blocks
+
+
+def assemble(model: Part, instances: list[Part]) -> RawMesh:
+    """One mesh from the instances and from what stands outside them."""
+    scopes: list[_Scope] = []
+    nodes = elements = 0
+    for part in [*instances, model]:
+        scopes.append(_Scope(part, nodes, elements))
+        nodes, elements = nodes + len(scopes[-1].points), elements + len(scopes[-1].labels["ELSET"].sorted)
+    return _Assembly(scopes).raw
+
+
+class _Assembly:
+    def __init__(self, scopes: list[_Scope]) -> None:
+        self.model, self.instances = scopes[-1], {scope.part.name.upper(): scope for scope in scopes[:-1]}
+        self.blocks = [block for scope in scopes for block in scope.blocks()]
+        self.starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
+        self.raw = RawMesh(np.concatenate([scope.points for scope in scopes]), list(self.blocks))
+        for scope in scopes:
+            for kind, name, how, what, instance in scope.part.members:
+                owner = self.instances[instance.upper()] if instance else scope
+                scope.sets[kind, name.upper()].append(self._members(owner, kind, how, what))
+                scope.spelling.setdefault((kind, name.upper()), name)
+        self.taken = {name for _, name in self.model.sets} | {name.upper() for name, _, _ in self.model.part.faces}
+        for scope in scopes:
+            self._add_sets(scope)
+            self._add_surfaces(scope)
+
+    def _members(self, scope: _Scope, kind: str, how: str, what: Any) -> Array:
+        if how == "nodes of":
+            cells = self._by_block(self._members(scope, "ELSET", "name", what))
+            return np.concatenate([_NONE, *(block.nodes[rows].ravel() for block, rows in cells if block.shape.dim)])
+        if how == "name":
+            return self._named(scope, kind, what)
+        scope = self._owner(scope, kind)
+        if how == "range":
+            labels = scope.labels[kind].sorted
+            labels = labels[np.searchsorted(labels, what.start) : np.searchsorted(labels, what.stop)]
+            what = labels[(labels - what.start) % what.step == 0]
+        return scope.rows(kind, what)
+
+    def _owner(self, scope: _Scope, kind: str) -> _Scope:
+        """Hand-written decks put sets after their only part, without naming it."""
+        lone = scope is self.model and len(self.instances) == 1 and not len(scope.labels[kind].sorted)
+        return next(iter(self.instances.values())) if lone else scope
+
+    def _named(self, scope: _Scope, kind: str, name: str) -> Array:
+        """The members of a set or a single label, which may be given as instance.name."""
+        instance, _, rest = name.upper().partition(".")
+        if name.isdecimal():
+            return self._members(scope, kind, "labels", np.array([int(name)]))
+        for owner in (scope, self._owner(scope, kind)):
+            if (kind, name.upper()) in owner.sets:
+                return sorted_set(np.concatenate([_NONE, *owner.sets[kind, name.upper()]]))
+        if instance in self.instances and rest:
+            return self._named(self.instances[instance], kind, rest)
+        raise MeshError(f"it uses the set {name!r} without defining it. If the file is not corrupt, define the set.")
+
+    def _by_block(self, elements: Array) -> list[tuple[Block, Array]]:
+        elements = elements[elements >= 0]
+        owners = np.searchsorted(self.starts, elements, side="right") - 1
+        return [(self.blocks[index], elements[rows] - self.starts[index]) for index, rows in rows_by_value(owners)]
+
+    def _names(self, scope: _Scope, name: str) -> list[str]:
+        """A part's set goes by its own name, unless the assembly uses that, and by instance.name among several."""
+        if scope is self.model:
+            return [name]
+        if name.upper() in self.taken:
+            return [f"{scope.part.name}.{name}"]
+        return [name, f"{scope.part.name}.{name}"] if len(self.instances) > 1 else [name]
+
+    def _add_sets(self, scope: _Scope) -> None:
+        if scope is not self.model and len(self.instances) > 1 and scope.part.name.upper() not in self.taken:
+            for block, rows in self._by_block(scope.rows("ELSET", scope.labels["ELSET"].sorted)):
+                block.add_group(scope.part.name, rows)
+        for (kind, key), parts in scope.sets.items():
+            members, spelling = np.concatenate(parts), scope.spelling[kind, key]
+            if re.fullmatch(r"_.*_(S\d|E\d|SPOS|SNEG)(_\d+)?", key):  # Abaqus/CAE's own means to define a surface
+                continue
+            if (members < 0).any():
+                self.raw.doubts.append(f"the set {spelling!r} lists labels that do not exist. Is the file cut short?")
+            for name in self._names(scope, spelling):
+                if kind == "NSET":
+                    self.raw.node_sets[name] = np.append(self.raw.node_sets.get(name, _NONE), members[members >= 0])
+                else:
+                    for block, rows in self._by_block(members):
+                        block.add_group(name, rows)
+
+    def _add_surfaces(self, scope: _Scope) -> None:
+        elements = defaultdict(list)
+        for surface, members, side in scope.part.faces:
+            elements[surface, side].append(self._named(scope, "ELSET", members))
+        for (surface, side), parts in elements.items():
+            names = self._names(scope, surface)
+            if side in ("", "EDGE"):
+                self.raw.outer_only.update(names)
+            for block, rows in self._by_block(np.concatenate(parts)):
+                for facets in _faces(block, rows, side):
+                    self.raw.blocks.append(facets)
+                    for name in names:
+                        facets.add_group(name)
+
+
+def _faces(block: Block, rows: Array, side: str) -> list[Block]:
+    if side in ("SPOS", "SNEG"):
+        return [Block(block.shape, block.nodes[rows])]
+    if side in ("", "EDGE"):
+        return [block.facets(index, rows) for index in range(len(block.shape.facets))]
+    if match := re.fullmatch(r"(?:S|E|END)([1-6])", side):
+        return [block.facets(int(match[1]) - 1, rows)]
+    return []
+
+
+def _ends(points: Array, nodes: Array) -> Array:
+    """The ends of three-node lines. Abaqus puts the middle node second, and converters often leave it last."""
+    first, second, third = points[nodes].transpose(1, 0, 2)
+    middle_second = np.linalg.norm(third - first, axis=1) > np.linalg.norm(second - first, axis=1)
+    return np.where(middle_second[:, None], nodes[:, ::2], nodes[:, :2])

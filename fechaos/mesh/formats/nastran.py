@@ -1,0 +1,142 @@
+"""Nastran bulk data, in small, large and free fields. Cells are grouped by their property.
+
+meshio ignores the coordinate system of a node, and fails on decks without BEGIN BULK or with partly quadratic cells.
+"""
+
+import re
+from array import array
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fechaos.mesh.formats.coordinate_systems import Frame
+from fechaos.mesh.formats.source import decoded, node_labels, with_includes
+from fechaos.mesh.raw import NO_NODE, Block, RawMesh, damaged, unsupported
+from fechaos.mesh.rows import rows_by_value
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
+
+# The dimension of each element, its number of corners, and its greatest number of nodes.
+_ELEMENTS = {
+    "CROD": (1, 2, 2), "CBAR": (1, 2, 2), "CBEAM": (1, 2, 2), "CTUBE": (1, 2, 2),
+    "CTRIA3": (2, 3, 3), "CTRIAR": (2, 3, 3), "CTRIA6": (2, 3, 6), "CTRIAX": (2, 3, 6),
+    "CQUAD4": (2, 4, 4), "CQUADR": (2, 4, 4), "CSHEAR": (2, 4, 4), "CQUAD8": (2, 4, 8), "CQUAD9": (2, 4, 9),
+    "CQUAD": (2, 4, 9), "CQUADX": (2, 4, 9),
+    "CPLSTN3": (2, 3, 3), "CPLSTN4": (2, 4, 4), "CPLSTN6": (2, 3, 6), "CPLSTN8": (2, 4, 8),
+    "CPLSTS3": (2, 3, 3), "CPLSTS4": (2, 4, 4), "CPLSTS6": (2, 3, 6), "CPLSTS8": (2, 4, 8),
+    "CTRAX3": (2, 3, 3), "CTRAX6": (2, 3, 6), "CQUADX4": (2, 4, 4), "CQUADX8": (2, 4, 8),
+    "CTETRA": (3, 4, 10), "CPYRAM": (3, 5, 13), "CPYRA": (3, 5, 13), "CPENTA": (3, 6, 15), "CHEXA": (3, 8, 20),
+}  # fmt: skip
+_OTHER_CELLS = ("CTRI", "CQUAD", "CTET", "CPYR", "CPENT", "CHEX")
+_INCLUDE = re.compile(rb"(?i)\n[ \t]*include[ \t]+('[^'\n]*'|.*).*")
+# How HyperMesh, Femap and ANSA note the name of a property.
+_NAMES = re.compile(
+    r'\$(?:HMNAME PROP +(\d+) *"(.*?)"| *Femap(?: with [\w ]+?)? Property (\d+) : (.*)'
+    r"|ANSA_NAME_COMMENT;(\d+);P(?:SOLID|SHELL|ROD|BAR|BEAM);(.*?);)"
+)
+
+
+def read(data: bytes, path: Path) -> RawMesh:
+    text = decoded(with_includes(data, path, _INCLUDE))
+    grids, frames, default_frame = array("d"), {}, 0
+    elements: dict[tuple[int, int], array[int]] = defaultdict(lambda: array("q"))
+    for name, fields in _cards(_bulk(text)):
+        if name == "GRID":
+            label, frame, *point = (*fields, "", "", "", "")[:5]
+            grids.extend((int(label), int(frame or -1), *map(_real, point)))
+        elif name in _ELEMENTS:
+            dim, corners, most = _ELEMENTS[name]
+            width = most if any(fields[2 + corners : 2 + most]) else corners
+            elements[dim, width].extend([int(word or 0) for word in (fields + [""] * width)[1 : 2 + width]])
+        elif name in ("CORD2R", "CORD2C", "CORD2S"):
+            frames[int(fields[0])] = (name[-1], int(fields[1] or 0), [*map(_real, fields[2:]), *[0.0] * 9][:9])
+        elif name == "GRDSET":
+            default_frame = int(fields[1] or 0)
+        elif name.startswith(_OTHER_CELLS):
+            raise unsupported(f"{name} elements")
+        elif name.startswith(("=", "EGRID", "GRIDG")):
+            raise MeshError("entries that generate others are not supported. Export every node and element.")
+    rows = np.array(grids).reshape(-1, 5)
+    points = rows[:, 2:]
+    for number, members in rows_by_value(np.where(rows[:, 1] < 0, default_frame, rows[:, 1])):
+        points[members] = _frame(number, frames).to_world(points[members])
+    return RawMesh(points, _blocks(elements, rows[:, 0].astype(np.int64), points, text))
+
+
+def _bulk(text: str) -> str:
+    starts = list(re.finditer(r"(?i)\n[ \t]*BEGIN +(\w+)(.*)", text))
+    if any(start[1].upper() != "BULK" or "=" in start[2] for start in starts):
+        raise MeshError("superelements and modules are not supported. Export the model as one bulk data section.")
+    end = re.search(r"(?i)\n[ \t]*ENDDATA", text)
+    if not end and (starts or "$ Created by Gmsh" in text[:100]):  # A file meant to be included has neither mark.
+        raise damaged("it ends before ENDDATA")
+    return text[starts[0].end() if starts else 0 : end.start() if end else None]
+
+
+def _cards(text: str) -> Iterator[tuple[str, list[str]]]:
+    """The name of each entry, and the fields of all its lines."""
+    name = ""
+    fields: list[str] = []
+    for line in text.split("\n"):
+        line = line.partition("$")[0].rstrip()
+        if not line:
+            continue
+        head, more = _fields(line)
+        if head and head[0] not in "+*":
+            yield name, fields
+            name, fields = head.rstrip("*_").upper(), more
+        else:
+            fields += more
+    yield name, fields
+
+
+def _fields(line: str) -> tuple[str, list[str]]:
+    if "," in line:
+        head, *fields = map(str.strip, line.split(","))
+        count = 4 if "*" in head else 8
+        if len(fields) == count + 1 or re.fullmatch(r"\*.*|\+(?![\d.]).*", fields[-1]):
+            fields.pop()  # the mark of a continuation
+        return head, fields + [""] * (count - len(fields))
+    line = line.expandtabs(8)
+    head = line[:8].strip()
+    if " " in head and head[0] not in "+*" and (words := line.split())[0].upper() in ("GRID", *_ELEMENTS):
+        raise damaged(f"the fields of a {words[0]} entry are neither in their columns nor set off by commas")
+    width = 16 if "*" in head else 8
+    return head, [line[start : start + width].strip() for start in range(8, 72, width)]
+
+
+def _real(word: str) -> float:
+    """Nastran may write 1.5e-3 as 1.5-3 or 1.5D-3."""
+    try:
+        return float(word or 0)
+    except ValueError:
+        return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]))", "e", word))
+
+
+def _frame(number: int, frames: dict[int, tuple[str, int, list[float]]]) -> Frame:
+    if number == 0:
+        return Frame()
+    if number not in frames:
+        raise MeshError(f"coordinate system {number} is not a CORD2R, CORD2C or CORD2S. Export global coordinates.")
+    kind, parent, points = frames[number]
+    origin, on_z, in_xz = _frame(parent, frames).to_world(np.reshape(points, (3, 3)))
+    return Frame.through(origin, on_z, in_xz, kind)
+
+
+def _blocks(elements: "dict[tuple[int, int], array[int]]", labels: Array, points: Array, text: str) -> list[Block]:
+    known, blocks = node_labels(labels, points), []
+    names = {int("".join(found[::2])): "".join(found[1::2]).strip() for found in _NAMES.findall(text)}
+    for (dim, width), values in elements.items():
+        rows = np.array(values).reshape(-1, 1 + width)
+        given = rows[:, 1:] != 0
+        nodes = np.full(given.shape, NO_NODE)
+        nodes[given] = known.rows(rows[:, 1:][given])
+        block = Block.of(dim, nodes)
+        block.add_numbered_groups(rows[:, 0])
+        for number, members in list(block.groups.items()):
+            if name := names.get(int(number)):
+                block.add_group(name, members)
+        blocks.append(block)
+    return blocks

@@ -1,0 +1,103 @@
+"""A mesh as its file holds it, before it is checked and cleaned."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fechaos.mesh.rows import rows_by_value
+from fechaos.mesh.shapes import SHAPE_OF, Shape
+from fechaos.support.errors import MeshError
+from fechaos.support.types import Array
+
+MAX_COUNT = 50_000_000  # of nodes, and of cells
+MAX_BYTES = 8 * 2**30  # of a file, and of an array in it once unpacked
+NO_NODE = -1  # stands for a mid-side node that the file leaves out
+
+
+@dataclass
+class Block:
+    """Cells of one shape. A row of `nodes` holds the corners, then the other nodes in any one order.
+
+    `groups` maps names to row numbers, and the arrays of `data` have a row for each cell.
+    """
+
+    shape: Shape
+    nodes: Array
+    groups: dict[str, Array] = field(default_factory=dict)
+    data: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, dim: int, nodes: Array) -> "Block":
+        """The block of cells of dimension `dim`, whose shape follows from their number of nodes."""
+        if (dim, nodes.shape[1]) not in SHAPE_OF:
+            raise unsupported(f"{dim}D cells with {nodes.shape[1]} nodes")
+        return cls(SHAPE_OF[dim, nodes.shape[1]], nodes.astype(np.int64, copy=False))
+
+    @property
+    def corners(self) -> Array:
+        return self.nodes[:, : self.shape.corners]
+
+    def add_group(self, name: str, rows: Array | None = None) -> None:
+        """Put `rows`, by default all, in the group `name`."""
+        rows = np.arange(len(self.nodes)) if rows is None else rows
+        self.groups[name] = np.concatenate([self.groups[name], rows]) if name in self.groups else rows
+
+    def add_numbered_groups(self, numbers: Array, names: dict[int, str] | None = None) -> None:
+        """Group the cells by their non-zero `numbers`. A group that has no name goes by its number."""
+        for number, rows in rows_by_value(numbers):
+            if number:
+                self.add_group((names or {}).get(number) or str(number), rows)
+
+    def facets(self, side: int, rows: Array) -> "Block":
+        """The facet number `side` of each of the cells `rows`."""
+        return Block.of(self.shape.dim - 1, self.nodes[rows][:, self.shape.facets[side]])
+
+
+@dataclass
+class RawMesh:
+    """Points, a row each, and cells of every dimension, which count the points from 0."""
+
+    points: Array
+    blocks: list[Block]
+    point_data: dict[str, Array] = field(default_factory=dict)
+    node_sets: dict[str, Array] = field(default_factory=dict)
+    outer_only: set[str] = field(default_factory=set)  # groups whose facets count only on the outer boundary
+    doubts: list[str] = field(default_factory=list)  # to be given as warnings
+
+    def add_nodes(self, sources: Array, weights: Array) -> Array:
+        """Add a node for each row of `sources`, with their weighted coordinates and data. Gives the new numbers."""
+        terms = list(zip(sources.T, np.broadcast_to(weights, sources.shape).T, strict=True))
+
+        def extended(values: Array) -> Array:
+            first = values[sources[:, 0]].astype(float)
+            steps = ((weight * (values[column] - first).T).T for column, weight in terms)
+            return np.concatenate([values, first + sum(steps)])
+
+        numbers = len(self.points) + np.arange(len(sources))
+        if len(sources):
+            self.points = extended(self.points)
+            self.point_data = {name: extended(values) for name, values in self.point_data.items()}
+        return numbers
+
+
+def damaged(detail: str) -> MeshError:
+    return MeshError(f"the file is truncated or corrupt: {detail}. Copy or export it again.")
+
+
+def unsupported(cells: str) -> MeshError:
+    return MeshError(
+        f"it holds {cells}, which cannot be used. Export lines, triangles, quadrilaterals, tetrahedra, pyramids, "
+        "prisms or hexahedra, of first or second order."
+    )
+
+
+def within_limit(count: int, what: str, limit: int = MAX_COUNT) -> int:
+    """`count`, unless it is negative or more than can be loaded."""
+    if count < 0:
+        raise damaged(f"it claims {count} {what}")
+    if count > limit:
+        raise MeshError(
+            f"it claims {count:,} {what}, and the limit is {limit:,}. "
+            "If the file is not corrupt, export a coarser mesh."
+        )
+    return count
