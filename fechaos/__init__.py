@@ -3,9 +3,9 @@
 The names listed here are the public interface. The modules behind them may change.
 """
 
-from fechaos.fem.karhunen_loeve import karhunen_loeve
-from fechaos.fem.matern import Matern
 from fechaos.fem.problem import Problem
+from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
+from fechaos.fem.random_fields.matern import Matern
 from fechaos.fem.terms import Expansion, Series, Term
 from fechaos.mesh.load import load_mesh
 from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White

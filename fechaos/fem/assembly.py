@@ -9,7 +9,7 @@ import skfem
 
 from fechaos.fem.boundary import dirichlet_data, neumann_load, robin_data
 from fechaos.fem.fields import Field, Kind
-from fechaos.fem.pieces import Builder, Piece, integral, total
+from fechaos.fem.forms import Builder, Piece, integral, total
 from fechaos.fem.region import Region
 from fechaos.fem.terms import Series, Term, by_index
 from fechaos.noise.processes import Noise

@@ -8,7 +8,7 @@ import numpy as np
 import skfem
 
 from fechaos.fem.fields import Field, Kind, group
-from fechaos.fem.pieces import Builder, Piece, field_load, integral, total
+from fechaos.fem.forms import Builder, Piece, field_load, integral, total
 from fechaos.fem.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

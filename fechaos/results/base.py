@@ -17,7 +17,7 @@ from fechaos.results.arguments import saved_position
 from fechaos.results.exporting import Extras, export
 from fechaos.results.frame import Frame
 from fechaos.results.plotting import plot
-from fechaos.results.probing import functional_view, point_view
+from fechaos.results.quantities import functional_view, point_view
 from fechaos.results.report import Report
 from fechaos.results.statistics import SAMPLES, Quantity, Statistics
 from fechaos.results.storage import Packed, Parts, write_solution

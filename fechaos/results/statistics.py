@@ -8,7 +8,7 @@ import numpy as np
 
 from fechaos.results.arguments import characteristic_set, finite_array, probabilities
 from fechaos.results.frame import Frame
-from fechaos.results.probing import point_view
+from fechaos.results.quantities import point_view
 from fechaos.results.view import View
 from fechaos.support.checks import whole_number
 from fechaos.support.chunks import chunks

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import exprel, gammaln, xlogy
 
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.pieces import Piece
+from fechaos.fem.forms import Piece
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.fem.terms import Series
 from fechaos.noise.processes import Custom, Noise

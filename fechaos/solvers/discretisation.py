@@ -9,7 +9,7 @@ from fechaos.chaos.schedule import Schedule
 from fechaos.chaos.steps import Steps
 from fechaos.chaos.system import Data, System
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.pieces import Piece
+from fechaos.fem.forms import Piece
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.increments import Increments, increment_covariance

@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, kve
 from skfem.models import mass as mass_form
 
-from fechaos.fem.karhunen_loeve import karhunen_loeve
-from fechaos.fem.matern import Matern
 from fechaos.fem.problem import Problem
+from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
+from fechaos.fem.random_fields.matern import Matern
 from fechaos.fem.triple import as_basis
 from fechaos.noise.processes import White
 from fechaos.support.errors import AccuracyWarning, InputError, MemoryLimitError
@@ -104,7 +104,7 @@ def dense_eigenvalues(domain, covariance):
 @pytest.mark.parametrize("mesh", [skfem.MeshTri.init_circle(4), skfem.MeshTet().refined(3)], ids=["disc", "cube"])
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, covariance, monkeypatch):
-    monkeypatch.setattr("fechaos.fem.karhunen_loeve_factor.EXACT_POINTS", 200)
+    monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
     np.testing.assert_allclose(expand(mesh, covariance, 12)[0], dense_eigenvalues(mesh, covariance)[0][:12], rtol=0.01)
 
 
@@ -121,7 +121,7 @@ def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, co
 )
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_a_covariance_that_neighbours_cannot_predict_warns(mesh, covariance, monkeypatch):
-    monkeypatch.setattr("fechaos.fem.karhunen_loeve_factor.EXACT_POINTS", 200)
+    monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
     with pytest.warns(AccuracyWarning, match="off by"):
         karhunen_loeve(mesh, covariance, White(), count=12)
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import skfem
 from scipy.linalg import eigh
 
-from fechaos.fem.karhunen_loeve_factor import (
+from fechaos.fem.random_fields.vecchia import (
     EXACT_POINTS,
     Covariance,
     CovarianceFactor,
