@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 
 import fechaos as fc
 from fechaos.chaos.indices import IndexSet
-from fechaos.solvers.expansions import split
+from fechaos.discrete.coefficients import split
 
 SIDE = 65
 

@@ -4,9 +4,9 @@ import numba
 import numpy as np
 from scipy.stats import norm, qmc
 
+from fechaos.discrete.discretisation import Discretisation
 from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
-from fechaos.solvers.discretisation import Discretisation
 from fechaos.support.threads import Threads
 
 PANEL = 32

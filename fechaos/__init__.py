@@ -3,6 +3,8 @@
 The names listed here are the public interface. The modules behind them may change.
 """
 
+from fechaos.estimates.bounds.bounds import error_bounds
+from fechaos.estimates.estimate import estimate_error
 from fechaos.fem.problem import Problem
 from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
 from fechaos.fem.random_fields.matern import Matern
@@ -11,8 +13,6 @@ from fechaos.mesh.load import load_mesh
 from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
 from fechaos.results.loading import load_solution
 from fechaos.results.solution import Solution
-from fechaos.solvers.bounds import error_bounds
-from fechaos.solvers.estimate import estimate_error
 from fechaos.solvers.march import march
 from fechaos.solvers.solve import solve
 from fechaos.support.errors import AccuracyWarning, FechaosError, InputError, MemoryLimitError, MeshError

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import fechaos as fc
-from fechaos.chaos.steps import SCHEMES
+from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.mesh.summary import describe
-from fechaos.solvers.bases import TIME_BASES
+from fechaos.stepping.scheme import SCHEMES
 
 _NOISES: dict[str, Any] = {"ou": fc.OrnsteinUhlenbeck, "fractional": fc.Fractional, "exponential": fc.Exponential}
 _NOISE_FORMS = "white, ou:RATE, fractional:HURST or exponential:CORRELATION_TIME"

@@ -1,1 +1,1 @@
-"""Index sets, Hermite polynomials and the S-system stepper."""
+"""Index sets and Hermite polynomials."""

@@ -7,19 +7,19 @@ from typing import Any, Self
 import numpy as np
 import skfem
 
-from fechaos.chaos.packing import pack, unpack
-from fechaos.chaos.paths import paths_at_once, recorded_path, sample_paths
-from fechaos.chaos.system import System
-from fechaos.chaos.windows import Windows
 from fechaos.fem.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution, Sampler
 from fechaos.results.frame import Frame
+from fechaos.results.packing import pack, unpack
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.report import Report
 from fechaos.results.storage import Packed, Parts
 from fechaos.results.summary import opening_lines
 from fechaos.results.view import View
+from fechaos.stepping.system import System
+from fechaos.stepping.windows.crossing import Windows
+from fechaos.stepping.windows.paths import paths_at_once, recorded_path, sample_paths
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 

@@ -1,1 +1,1 @@
-"""The drivers: solve, march, probes, the subspace, error control and distribution."""
+"""`solve` and `march`."""

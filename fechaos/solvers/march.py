@@ -5,19 +5,19 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
-from fechaos.chaos.steps import SCHEMES
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.series import checked_noises
+from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import window_shapes
+from fechaos.probes.subspace import Reduction
 from fechaos.results.marched import MarchedSolution, Model
 from fechaos.results.report import Report
-from fechaos.solvers.bases import TIME_BASES
-from fechaos.solvers.discretisation import Discretisation
-from fechaos.solvers.grid import saved_times, subdivide, window_edges
-from fechaos.solvers.march_run import MarchRequest, MarchRun
-from fechaos.solvers.solve import checked_noises
-from fechaos.solvers.subspace import Reduction
-from fechaos.solvers.workers import Workers
+from fechaos.solvers.marching.plan import MarchRequest, MarchRun
+from fechaos.stepping.grid import saved_times, subdivide, window_edges
+from fechaos.stepping.scheme import SCHEMES
+from fechaos.stepping.workers import Workers
 from fechaos.support.checks import one_of, whole_number
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.progress import Progress

@@ -3,26 +3,24 @@
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
-from fechaos.chaos.indices import IndexSet
-from fechaos.chaos.steps import SCHEMES
-from fechaos.fem.assembly import Assembly
+from fechaos.discrete.diagnostics import warn_about_drift
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.series import checked_noises
+from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.problem import Problem, assembly_of
+from fechaos.probes.subspace import Reduction
 from fechaos.results.frame import Frame
 from fechaos.results.moments import MomentSolution
 from fechaos.results.report import Report
 from fechaos.results.solution import Solution
 from fechaos.results.variables import Variables
-from fechaos.solvers.adaptive import solve_to_tolerance
-from fechaos.solvers.bases import TIME_BASES
-from fechaos.solvers.discretisation import Discretisation
-from fechaos.solvers.fixed import solve_fixed
-from fechaos.solvers.grid import saved_times, subdivide
-from fechaos.solvers.physics import warn_about_drift
-from fechaos.solvers.request import Outcome, Request
-from fechaos.solvers.subspace import Reduction
-from fechaos.solvers.workers import Workers
+from fechaos.solvers.expansion.adaptive import solve_to_tolerance
+from fechaos.solvers.expansion.fixed import solve_fixed
+from fechaos.solvers.expansion.request import Outcome, Request
+from fechaos.solvers.start import first_frame
+from fechaos.stepping.grid import saved_times, subdivide
+from fechaos.stepping.scheme import SCHEMES
+from fechaos.stepping.workers import Workers
 from fechaos.support.checks import number_between, one_of, whole_number
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.progress import Progress
@@ -113,17 +111,6 @@ def solve(
     return _solution(problem, saved, steps, request, outcome)
 
 
-def checked_noises(assembly: Assembly, noises: Any) -> int | None:
-    if noises is None:
-        return None
-    count = whole_number("noises", noises, 0)
-    if assembly.term_count is not None and count > assembly.term_count:
-        raise InputError(
-            f"noises={count} is more than the problem's {assembly.term_count} terms. Lower it or leave it out."
-        )
-    return count
-
-
 def _solution(problem: Problem, times: Array, steps: int, request: Request, outcome: Outcome) -> Any:
     run, subspace, plan = request.run, outcome.subspace, outcome.plan
     frames = [first_frame(run, plan.indices)]
@@ -148,15 +135,3 @@ def _solution(problem: Problem, times: Array, steps: int, request: Request, outc
     bases = [plan.bases[0], *plan.bases]
     variables = Variables(run.grid, steps, outcome.noises, [b.weights for b in bases], [b.integrals for b in bases])
     return Solution(problem.basis, times, frames, plan.indices, variables, report, problem.triple)
-
-
-def first_frame(run: Discretisation, indices: IndexSet | None = None) -> Frame:
-    """The initial value, with the Dirichlet values of time 0."""
-    initial = run.assembly.initial
-    mean = run.whole_mean(initial[()][run.order] if () in initial else np.zeros(len(run.order)), 0.0)
-    rows = {row: vector for index, vector in initial.items() if indices and (row := indices.position(index))}
-    if not rows:
-        return Frame(mean, np.zeros((0, run.dofs)))
-    weights = np.zeros((max(rows), len(rows)))
-    weights[np.array(list(rows)) - 1, np.arange(len(rows))] = 1.0
-    return Frame(mean, weights, run.whole_vectors(np.array(list(rows.values())).T[run.order]))

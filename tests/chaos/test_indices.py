@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from fechaos.chaos.hermite import hermite, monomials
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.chaos.rotation import symmetric_powers
-from fechaos.solvers.expansions import split
+from fechaos.discrete.coefficients import split
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40)
 

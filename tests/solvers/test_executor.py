@@ -61,7 +61,7 @@ def test_dask_runs_shares_probes_and_paths(client):
 
 
 def test_a_killed_worker_changes_nothing(client, monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.expansions.SHARE_BYTES", 200_000)
+    monkeypatch.setattr("fechaos.discrete.coefficients.SHARE_BYTES", 200_000)
     problem, options = jumps(24)[0], FULL | {"degree": 4, "steps": 60}
     victim, killed = min(client.run(os.getpid).values()), threading.Event()
 
@@ -88,7 +88,7 @@ def test_users_functions_stay_on_the_client():
 
 
 def test_a_worker_factors_once(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.expansions.SHARE_BYTES", 2000)
+    monkeypatch.setattr("fechaos.discrete.coefficients.SHARE_BYTES", 2000)
     factor, calls = SparseSpace.factor, []
     monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
     with ThreadPoolExecutor(2) as pool:

@@ -83,7 +83,7 @@ def test_auto_takes_the_subspace():
 @pytest.mark.parametrize(("degree", "modes", "order"), [(1, 4, 1), (2, 4, 2), (6, 1, 2)])
 def test_papers_order_in_the_window_length(degree, modes, order, monkeypatch):
     """The mean-square error is of order τ^N from the degree and τ² from the modes."""
-    monkeypatch.setattr("fechaos.solvers.marcher._COMPRESSION", 1e-10)
+    monkeypatch.setattr("fechaos.solvers.marching.moments._COMPRESSION", 1e-10)
     basis, counts = line(6, skfem.ElementLineP1), [4, 8, 16]
     mass = weighted_mass(basis)
     [(_, exact)] = white_noise_moments(
@@ -160,7 +160,7 @@ def test_what_matters_is_warned_about(problem, options, words):
 
 
 def test_compression_that_matters_is_warned_about(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.march_run._MOST_COLUMNS", 2)
+    monkeypatch.setattr("fechaos.solvers.marching.plan._MOST_COLUMNS", 2)
     with pytest.warns(fc.AccuracyWarning, match="compression"):
         fc.march(rod("white"), 2.0, windows=8)
 

@@ -98,8 +98,8 @@ def test_sum_matches_an_ode_solver():
 def test_panels_and_threads_change_nothing(monkeypatch, shared_bytes):
     plain = fc.solve(problem(), 1.0, steps=6, degree=5, modes=4, reduce=False)
     monkeypatch.setenv("FECHAOS_THREADS", "3")
-    monkeypatch.setattr("fechaos.chaos.coupling.THREAD_SECONDS", 0.0)
-    monkeypatch.setattr("fechaos.chaos.coupling.SHARED_BYTES", shared_bytes)
+    monkeypatch.setattr("fechaos.stepping.coupling.THREAD_SECONDS", 0.0)
+    monkeypatch.setattr("fechaos.stepping.coupling.SHARED_BYTES", shared_bytes)
     monkeypatch.setattr("fechaos.linalg.sparse.PANEL_WIDTH", 19)
     monkeypatch.setattr("fechaos.linalg.sparse.PANEL_NUMBERS", 0)
     cut = fc.solve(problem(), 1.0, steps=6, degree=5, modes=4, reduce=False)

@@ -13,7 +13,7 @@ from rod import initial, line, rod
 
 import fechaos as fc
 from fechaos.linalg.sparse import SparseSpace
-from fechaos.solvers.grid import saved_times, subdivide
+from fechaos.stepping.grid import saved_times, subdivide
 
 
 @settings(derandomize=True, deadline=None)

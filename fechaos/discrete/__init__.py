@@ -1,0 +1,1 @@
+"""A problem on a time grid: its system, its random variables and its chaos coefficients."""

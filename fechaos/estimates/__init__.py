@@ -1,0 +1,1 @@
+"""`estimate_error` and `error_bounds`."""

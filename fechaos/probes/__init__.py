@@ -1,0 +1,1 @@
+"""What single paths measure: sensitivity, the subspace, and errors."""

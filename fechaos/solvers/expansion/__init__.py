@@ -1,0 +1,1 @@
+"""The work of `solve`: one chaos expansion from time 0."""

@@ -1,0 +1,1 @@
+"""The work of `march`: a new expansion in each window."""

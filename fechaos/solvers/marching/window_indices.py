@@ -1,0 +1,105 @@
+"""The index set of a window of `march`: weighted by the strength of each noise, and closed under its rotations."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from fechaos.chaos.growth import TooManyIndices, children, descendants
+from fechaos.chaos.hermite import monomials
+from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.linalg.sparse import SparseSpace
+from fechaos.stepping.system import System
+from fechaos.stepping.windows.crossing import Track
+from fechaos.support.errors import MemoryLimitError
+from fechaos.support.types import Array
+
+MOST_PATTERNS = 500_000
+_UNWEIGHTED_UP_TO = 4  # variables
+_FIRST_THRESHOLD, _NEGLIGIBLE = 1e-6, 2e-4  # of the variance that a window adds: one pattern, and all left out
+_HIGHER_MODE = 0.1  # of a white noise's first
+
+
+def term_strengths(run: Discretisation, system: System, tracks: list[Track], nodes: Array) -> Array:
+    """About ‖B_l‖² times the variance of X_l that a window's variables hold, rather too large than too small."""
+    assert isinstance(system.space, SparseSpace)
+    row_mass, sizes = system.space.mass.row_sums(), np.zeros(system.term_count)
+    for substep in range(len(system.steps) if system.noise.varying else 1):
+        stack = system.noise[substep]
+        sizes[system.acting] = np.maximum(sizes[system.acting], np.max(stack.row_sums() / row_mass, axis=0))
+    variances = [
+        np.max(run.increments(term).path_variance() if track.memory else 0.0, initial=0.0)
+        + np.max(np.sum(np.add.reduceat(track.integrals, nodes[:-1]) ** 2, axis=1))
+        for term, track in enumerate(tracks)
+    ]
+    return sizes**2 * np.array(variances)
+
+
+class WindowIndices:
+    """Chosen first among groups of variables: each mode of a noise without memory, or all of a noise with memory."""
+
+    def __init__(self, tracks: list[Track], strengths: Array, additive: list[bool], degree: int) -> None:
+        self._variables = np.array([(term, mode) for term, track in enumerate(tracks) for mode in range(track.width)])
+        self._variables = self._variables.reshape(-1, 2).astype(np.int64)
+        terms, modes = self._variables.T
+        starts_group = (modes == 0) | np.array([not tracks[term].memory for term in terms], dtype=bool)
+        self._group_of, groups = np.cumsum(starts_group) - 1, self._variables[starts_group]
+        gains = np.minimum(strengths[groups[:, 0]], degree) * np.where(groups[:, 1] > 0, _HIGHER_MODE, 1.0)
+        if len(terms) <= _UNWEIGHTED_UP_TO:
+            gains = np.where(gains > 0, float(degree), 0.0)
+        try:
+            self._patterns = _weighted(groups, gains, np.array(additive, dtype=bool)[groups[:, 0]], degree)
+        except TooManyIndices:
+            raise MemoryLimitError(
+                f"A window would need more than {MOST_PATTERNS:,} coefficients, and too much memory. "
+                "Use more windows, or lower degree, modes or noises."
+            ) from None
+        sizes = np.bincount(self._group_of)
+        self.count = (
+            len(self._patterns)
+            if np.all(sizes == 1)
+            else sum(
+                math.prod(
+                    math.comb(sizes[group] + power - 1, power) for group, power in Counter(row).items() if group >= 0
+                )
+                for row in self._patterns.table.tolist()
+            )
+        )
+
+    def build(self) -> IndexSet:
+        """Every index whose groups make a chosen pattern."""
+        patterns, first = self._patterns, np.searchsorted(self._group_of, np.arange(len(self._patterns.variables) + 1))
+        table = patterns.table
+        for column in range(table.shape[1]):
+            group = table[:, column]
+            previous = table[:, column - 1] if column else -1
+            least = np.where(group >= 0, np.maximum(first[group], previous), -1)
+            choices = np.where(group >= 0, first[group + 1] - least, 1)
+            table = np.repeat(table, choices, axis=0)
+            table[:, column] = np.arange(len(table)) - np.repeat(np.cumsum(choices) - choices - least, choices)
+        return IndexSet.closure([table], self._variables)
+
+
+def _weighted(groups: Array, gains: Array, additive: Array, degree: int) -> IndexSet:
+    """Patterns by their energy if the noises commuted, Π gain^α / α!, until those left out hold next to none."""
+    mean, strength = IndexSet.closure([], groups), float(gains.sum())
+    scale = min(strength, 1.0) or 1.0
+    # Every variable is kept on its own. One with additive noise starts a family as strong as any.
+    seeds = [
+        children(
+            mean.table,
+            np.ones(1),
+            np.maximum(gains, scale * np.maximum(additive, _FIRST_THRESHOLD)),
+            0.0,
+            MOST_PATTERNS,
+        )
+    ]
+    whole = np.cumprod(strength / np.arange(1, degree + 1)).sum()
+    threshold = _FIRST_THRESHOLD * scale
+    while True:
+        patterns = IndexSet.closure(descendants(mean, seeds, gains, threshold, degree, MOST_PATTERNS), groups)
+        kept = np.sum(monomials(patterns, np.sqrt(gains)[:, None])[1:] ** 2)
+        if whole - kept <= _NEGLIGIBLE * whole:
+            return patterns
+        threshold /= 4

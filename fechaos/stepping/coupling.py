@@ -1,0 +1,152 @@
+"""Who feeds whom in the S-system, cut into the panels that the stepper works on."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.stepping.system import System
+from fechaos.support.types import Array
+
+#: Products B_l u are kept for a whole degree only if they take this share of the state at most, or few bytes.
+SHARED_SHARE, SHARED_BYTES = 0.2, 1 << 25
+THREAD_SECONDS = 3e-4  # work that is worth a second thread
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Row `target` gains weight · (the integral of mode `variable`) · (vector `origin`). Variable -1 is time."""
+
+    target: Array
+    origin: Array
+    variable: Array
+    weight: Array
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def within(self, rows: slice, copies: int) -> "Edges":
+        """Those into `rows`, with targets as columns of that panel. They must be in order of target."""
+        first, last = np.searchsorted(self.target, [rows.start, rows.stop])
+        # In order of origin, one addition need not wait for the one before.
+        part = first + np.argsort(self.origin[first:last], kind="stable")
+        return Edges(
+            (self.target[part] - rows.start) * copies, self.origin[part], self.variable[part], self.weight[part]
+        )
+
+
+@dataclass(frozen=True)
+class Products:
+    """The products B_l u that some edges need: runs (matrix, parent's column, own column, length)."""
+
+    runs: Array
+    width: int
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Indices that are stepped together. With no `products` of its own, a panel reads those of its level."""
+
+    rows: slice
+    products: Products | None
+    parents: Edges
+    source: Edges
+    additive: Edges
+
+
+@dataclass(frozen=True)
+class Level:
+    rows: slice
+    products: Products | None
+    panels: list[Panel]
+    threaded: bool
+
+
+class Coupling:
+    """The edges of an index set under a system's operators and data."""
+
+    def __init__(self, system: System, indices: IndexSet) -> None:
+        self.indices, self._space = indices, system.space
+        matrix_of_term = np.full(max(system.term_count, 1), -1)
+        matrix_of_term[system.acting] = np.arange(len(system.acting))
+        matrix_of_variable = matrix_of_term[indices.variables[:, 0]]
+        self._parents = [_no_edges()]
+        for degree, lower in enumerate(indices.levels[:-1], 1):
+            child, parent, variable, power = indices.parents(degree)
+            acts = matrix_of_variable[variable] >= 0
+            # The origin names a pair: a matrix, and a parent counted within its level.
+            pair = matrix_of_variable[variable] * (lower.stop - lower.start + 1) + parent - lower.start
+            self._parents.append(Edges(child[acts], pair[acts], variable[acts], np.sqrt(power[acts])))
+        self._source, self._additive = _source_edges(system, indices), _additive_edges(system, indices)
+
+    def levels(self, copies: int, threads: int) -> list[Level]:
+        """The plan for `copies` vectors an index."""
+        return [self._level(degree, copies, threads) for degree in range(len(self._parents))]
+
+    def _level(self, degree: int, copies: int, threads: int) -> Level:
+        rows, edges, space = self.indices.levels[degree], self._parents[degree], self._space
+        lower = self.indices.levels[degree - 1]
+        span = lower.stop - lower.start + 1
+        threaded = (rows.stop - rows.start) * copies * space.column_seconds > THREAD_SECONDS
+        slices = _panel_rows(rows, copies, space.panel_width, threads if threaded else 1)
+        own = [_products(edges.within(part, copies), span, copies) for part in slices]
+        shared, shared_edges = _products(edges, span, copies)
+        affordable = max(SHARED_SHARE * len(self.indices) * copies, SHARED_BYTES / (8 * space.size))
+        share = shared.width <= affordable and sum(products.width for products, _ in own) > 1.5 * shared.width
+        panels = [
+            Panel(
+                part,
+                None if share else products,
+                shared_edges.within(part, copies) if share else parents,
+                self._source.within(part, copies),
+                self._additive.within(part, copies),
+            )
+            for part, (products, parents) in zip(slices, own, strict=True)
+        ]
+        return Level(rows, shared if share else None, panels, threaded)
+
+
+def _panel_rows(rows: slice, copies: int, width: int, threads: int) -> list[slice]:
+    count = rows.stop - rows.start
+    most = max(width // copies, 1)
+    if count < threads * most and count * copies >= 8 * threads:
+        most = -(-count // threads)
+    return [slice(*ends) for ends in pairwise([*range(rows.start, rows.stop, most), rows.stop])]
+
+
+def _products(edges: Edges, span: int, copies: int) -> tuple[Products, Edges]:
+    """The distinct pairs of some edges, and those edges with their origins as columns of the products."""
+    pairs, column = np.unique(edges.origin, return_inverse=True)
+    first = np.flatnonzero(np.diff(pairs, prepend=-2) != 1)
+    matrix, parent = np.divmod(pairs[first], span)
+    runs = np.column_stack([matrix, parent * copies, first * copies, np.diff(first, append=len(pairs)) * copies])
+    return Products(runs, len(pairs) * copies), Edges(edges.target, column * copies, edges.variable, edges.weight)
+
+
+def _no_edges() -> Edges:
+    return _sorted_edges([])
+
+
+def _sorted_edges(edges: list[tuple[int, int, int, float]]) -> Edges:
+    target, origin, variable, weight = np.array(sorted(edges), dtype=float).reshape(-1, 4).T
+    return Edges(target.astype(np.int64), origin.astype(np.int64), variable.astype(np.int64), weight.copy())
+
+
+def _source_edges(system: System, indices: IndexSet) -> Edges:
+    rows = [indices.position(index) for index in system.source.indices]
+    return _sorted_edges([(row, column, -1, 1.0) for column, row in enumerate(rows) if row is not None])
+
+
+def _additive_edges(system: System, indices: IndexSet) -> Edges:
+    """G_{l,β} feeds β + ε_kl for every mode k."""
+    edges = []
+    for column, (term, index) in enumerate(zip(system.additive.terms, system.additive.indices, strict=True)):
+        parent = indices.position(index)
+        if parent is None:
+            continue
+        variables = np.flatnonzero(indices.variables[:, 0] == term)
+        for variable, row in zip(variables, indices.find(indices.keys[parent] + indices.codes[variables]), strict=True):
+            if row >= 0:
+                edges.append((row, column, int(variable), np.sqrt(np.sum(indices.table[row] == variable))))
+    return _sorted_edges(edges)

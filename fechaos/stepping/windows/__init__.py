@@ -1,0 +1,1 @@
+"""The S-system window by window."""

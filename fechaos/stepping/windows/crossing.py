@@ -1,0 +1,120 @@
+"""The S-system window by window. Between windows the state is an expansion in the memory variables z alone."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import pairwise
+
+import numpy as np
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.rotation import symmetric_powers
+from fechaos.stepping.stepper import Stepper
+from fechaos.support.types import Array
+
+
+@dataclass(frozen=True)
+class Track:
+    """One noise over all windows. Its variables in a window are v = (z', w): the next memory, and the rest.
+
+    v = rotations[window] @ (z, η) for new independent η, and the increments are integrals[steps] @ v.
+    For recorded increments, v = carries[window] @ z + weights[steps].T @ increments.
+    """
+
+    rotations: Array
+    integrals: Array
+    carries: Array
+    weights: Array
+
+    @property
+    def memory(self) -> int:
+        return self.carries.shape[2]
+
+    @property
+    def width(self) -> int:
+        return self.carries.shape[1]
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Window j spans the steps `nodes[j]` to `nodes[j + 1]`.
+
+    With an index of `indices`, the set holds all others of the same degrees in the noises that have memory,
+    so that a rotation stays inside it.
+    """
+
+    indices: IndexSet
+    tracks: list[Track]
+    nodes: Array
+
+    def __len__(self) -> int:
+        return len(self.nodes) - 1
+
+    def steps(self, window: int) -> slice:
+        return slice(self.nodes[window], self.nodes[window + 1])
+
+    @cached_property
+    def is_memory(self) -> Array:
+        """For each variable, whether it is a z'."""
+        return np.array([mode < self.tracks[term].memory for term, mode in self.indices.variables], dtype=bool)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        table = self.indices.table
+        in_memory = np.append(self.is_memory, False)[table]
+        return np.where(in_memory, table, -1), np.where(in_memory, -1, table)
+
+    @cached_property
+    def forgotten_degrees(self) -> Array:
+        """The degree in w of each index."""
+        return (self._parts[1] >= 0).sum(axis=1)
+
+    @cached_property
+    def remembered(self) -> Array:
+        """The rows of the indices in z' alone. They number the first axis of a state between windows."""
+        return np.flatnonzero(self.forgotten_degrees == 0)
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        """Each index as its part in z', numbered as in a state, and the row of its part in w."""
+        in_memory, forgotten = (self.indices.find(self.indices.codes[part].sum(axis=1)) for part in self._parts)
+        return np.searchsorted(self.remembered, in_memory), forgotten
+
+    @cached_property
+    def _patterns(self) -> list[tuple[slice, slice, list[tuple[int, int]]]]:
+        """For each choice of degrees in the noises: its rows, its part of a state, and those (term, degree)."""
+        terms = self.indices.terms_of_rows()
+        bounds = [0, *(np.flatnonzero((terms[1:] != terms[:-1]).any(axis=1)) + 1), len(terms)]
+        patterns = []
+        for first, last in pairwise(bounds):
+            part = slice(*np.searchsorted(self.remembered, [first, last]))
+            if part.stop > part.start:
+                own, degrees = np.unique(terms[first][terms[first] >= 0], return_counts=True)
+                patterns.append((slice(first, last), part, list(zip(own.tolist(), degrees.tolist(), strict=True))))
+        return patterns
+
+    def cross(self, stepper: Stepper, window: int, state: Array, driven: int) -> Array:
+        """From a state (z indices, copies, unknowns) at the start of a window, the expansion in (z', w) at its end."""
+        degree = self.indices.table.shape[1]
+        powers = {
+            id(track): symmetric_powers(track.rotations[window, :, : track.memory], degree)
+            for track in {id(track): track for track in self.tracks if track.memory}.values()
+        }
+        expansion = np.zeros((len(self.indices), *state.shape[1:]))
+        for rows, part, degrees in self._patterns:
+            blocks: list[Array] = [np.ones((1, 1))] + [powers[id(self.tracks[term])][power] for term, power in degrees]
+            old, new = (
+                state[part].reshape(part.stop - part.start, -1),
+                expansion[rows].reshape(rows.stop - rows.start, -1),
+            )
+            np.matmul(reduce(np.kron, blocks), old, out=new)
+        steps = self.steps(window)
+        integrals = np.hstack(
+            [np.zeros((steps.stop - steps.start, 0)), *(track.integrals[steps] for track in self.tracks)]
+        )
+        stepper.advance(expansion, integrals, steps.start, driven=driven)
+        return expansion
+
+    def first_state(self, stepper: Stepper, copies: int) -> Array:
+        state = np.zeros((len(self.remembered), copies, stepper.system.size))
+        state[0] = stepper.system.initial.values[0].sum(axis=1)
+        return state
