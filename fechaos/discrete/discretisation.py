@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.forms import Piece
+from fechaos.fem.forms import Assembled
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.increments import Increments, increment_covariance
@@ -25,7 +25,7 @@ def _constant(vector: Array) -> Callable[[int], Array]:
     return lambda substep: vector
 
 
-def _at_times(piece: Piece, time: Callable[[int], float]) -> Load:
+def _at_times(piece: Assembled, time: Callable[[int], float]) -> Load:
     return lambda substep: piece.at(time(substep)), piece.varying
 
 

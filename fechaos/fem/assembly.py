@@ -9,7 +9,7 @@ import skfem
 
 from fechaos.fem.boundary import dirichlet_data, neumann_load, robin_data
 from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import Builder, Piece, integral, total
+from fechaos.fem.forms import Assembled, Builder, integral, total
 from fechaos.fem.region import Region
 from fechaos.fem.terms import Series, Term, by_index
 from fechaos.noise.processes import Noise
@@ -22,8 +22,8 @@ class AssembledTerm:
     """B_l, or None, and the chaos coefficients of G_l."""
 
     term: Term
-    operator: Piece | None
-    additive: dict[Index, Piece]
+    operator: Assembled | None
+    additive: dict[Index, Assembled]
     transport: Field | None
 
     @property
@@ -73,7 +73,7 @@ class Assembly:
             builder.operator("operator", given["operator"]),
             robin_matrix,
         ]
-        self.drift = total(parts) or Piece.of(lambda t: 0.0 * self.mass, False)
+        self.drift = total(parts) or Assembled.of(lambda t: 0.0 * self.mass, False)
 
         self.source = self._loads("source", given["source"])
         mean_load = total([self.source.get(()), neumann_load(builder, given["neumann"]), robin_load])
@@ -126,11 +126,11 @@ class Assembly:
             )
         return fields
 
-    def _loads(self, name: str, data: Any) -> dict[Index, Piece]:
+    def _loads(self, name: str, data: Any) -> dict[Index, Assembled]:
         loads = {index: self.builder.load(name, field) for index, field in self._expanded(name, data).items()}
         return {index: load for index, load in loads.items() if load is not None}
 
-    def _diffusion_matrix(self) -> Piece | None:
+    def _diffusion_matrix(self) -> Assembled | None:
         cells = self.builder.cells
 
         def assemble(values: Array) -> sp.csr_matrix:

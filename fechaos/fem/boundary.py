@@ -8,7 +8,7 @@ import numpy as np
 import skfem
 
 from fechaos.fem.fields import Field, Kind, group
-from fechaos.fem.forms import Builder, Piece, field_load, integral, total
+from fechaos.fem.forms import Assembled, Builder, field_load, integral, total
 from fechaos.fem.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -52,7 +52,7 @@ def _constrained_dofs(builder: Builder, name: Any) -> Array:
     return np.unique(dofs)
 
 
-def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Piece]:
+def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Assembled]:
     """The fixed degrees of freedom, and a vector with their values that is zero elsewhere. Later names win."""
     parts = []
     for name, label, value in _by_boundary("dirichlet", dirichlet):
@@ -66,23 +66,23 @@ def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Piece]:
         return values
 
     fixed = np.unique(np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in parts)]))
-    return fixed, Piece.of(lift, any(piece.varying for _, piece in parts))
+    return fixed, Assembled.of(lift, any(piece.varying for _, piece in parts))
 
 
-def neumann_load(builder: Builder, neumann: Any) -> Piece | None:
+def neumann_load(builder: Builder, neumann: Any) -> Assembled | None:
     return total(
         field_load(builder.boundary(name, "neumann"), label, value)
         for name, label, value in _by_boundary("neumann", neumann)
     )
 
 
-def robin_data(builder: Builder, robin: Any) -> tuple[Piece | None, Piece | None]:
+def robin_data(builder: Builder, robin: Any) -> tuple[Assembled | None, Assembled | None]:
     """What the Robin conditions add to A and to F."""
     parts = [_robin_part(builder, *entry) for entry in _by_boundary("robin", robin)]
     return total(matrix for matrix, _ in parts), total(load for _, load in parts)
 
 
-def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[Piece | None, Piece]:
+def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[Assembled | None, Assembled]:
     region = builder.boundary(name, "robin")
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError(f"{label} must be a pair (h, ambient), for diffusion ∂u/∂n = h (ambient − u).")
@@ -98,4 +98,4 @@ def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[Pi
     def gain(t: float) -> Array:
         return region.load(transfer.at(sites, t) * ambient.kind.widen(ambient.at(sites, t)))
 
-    return integral(region, transfer, loss), Piece.of(gain, transfer.varying or ambient.varying)
+    return integral(region, transfer, loss), Assembled.of(gain, transfer.varying or ambient.varying)

@@ -18,46 +18,46 @@ from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)
-class Piece:
+class Assembled:
     """A matrix or a vector as a function of time."""
 
     at: Callable[[float], Any]
     varying: bool
 
     @staticmethod
-    def of(function: Callable[[float], Any], varying: bool) -> "Piece":
+    def of(function: Callable[[float], Any], varying: bool) -> "Assembled":
         """A constant one is evaluated now, once."""
         if varying:
-            return Piece(function, True)
+            return Assembled(function, True)
         value = function(0.0)
-        return Piece(lambda t: value, False)
+        return Assembled(lambda t: value, False)
 
 
-def total(pieces: Iterable[Piece | None]) -> Piece | None:
+def total(pieces: Iterable[Assembled | None]) -> Assembled | None:
     """The sum of the pieces that are there."""
 
-    def add(first: Piece, second: Piece) -> Piece:
-        return Piece.of(lambda t: first.at(t) + second.at(t), first.varying or second.varying)
+    def add(first: Assembled, second: Assembled) -> Assembled:
+        return Assembled.of(lambda t: first.at(t) + second.at(t), first.varying or second.varying)
 
     present = sorted((piece for piece in pieces if piece is not None), key=lambda piece: piece.varying)
     return reduce(add, present) if present else None
 
 
-def integral(region: Region, field: Field, assemble: Callable[[Array], Any]) -> Piece | None:
+def integral(region: Region, field: Field, assemble: Callable[[Array], Any]) -> Assembled | None:
     """`assemble` applied to the field's values at the quadrature points."""
     if field.is_zero:
         return None
-    return Piece.of(lambda t: assemble(field.at(QuadratureSites(region), t)), field.varying)
+    return Assembled.of(lambda t: assemble(field.at(QuadratureSites(region), t)), field.varying)
 
 
-def field_load(region: Region, name: str, value: Any) -> Piece | None:
+def field_load(region: Region, name: str, value: Any) -> Assembled | None:
     """∫ f v"""
     field = Field(name, value, Kind.data(region.components))
     return integral(region, field, lambda values: region.load(field.kind.widen(values)))
 
 
 class Builder:
-    """Turns each argument of a `Problem` or a `Term` into a `Piece` on one basis."""
+    """Turns each argument of a `Problem` or a `Term` into a `Assembled` on one basis."""
 
     def __init__(self, cells: Region) -> None:
         self.cells, self.basis = cells, cells.basis
@@ -72,17 +72,17 @@ class Builder:
             self._boundaries[name] = self.cells.on_facets(facets)
         return self._boundaries[name]
 
-    def weighted_mass(self, field: Field | None) -> Piece | None:
+    def weighted_mass(self, field: Field | None) -> Assembled | None:
         """∫ c u v"""
         return None if field is None else integral(self.cells, field, self.cells.mass)
 
-    def advection(self, field: Field | None, sign: float) -> Piece | None:
+    def advection(self, field: Field | None, sign: float) -> Assembled | None:
         """± ∫ (b · ∇u) v"""
         if field is None:
             return None
         return integral(self.cells, field, lambda values: self.cells.advection(sign * field.kind.widen(values)))
 
-    def operator(self, name: str, value: Any) -> Piece | None:
+    def operator(self, name: str, value: Any) -> Assembled | None:
         """A user's bilinear form or matrix."""
         if value is None:
             return None
@@ -93,9 +93,9 @@ class Builder:
                 f"{name} must be a skfem.BilinearForm or a sparse matrix; got {type(value).__name__}. "
                 "A field that multiplies u is given as reaction or multiplier."
             )
-        return Piece.of(lambda t: self._checked(name, sp.csr_matrix(value, copy=True)), False)
+        return Assembled.of(lambda t: self._checked(name, sp.csr_matrix(value, copy=True)), False)
 
-    def load(self, name: str, value: Any) -> Piece | None:
+    def load(self, name: str, value: Any) -> Assembled | None:
         """A field or a user's linear form."""
         if value is None:
             return None
@@ -109,7 +109,7 @@ class Builder:
             return bool(value) and all(isinstance(part, skfem.assembly.Form) for part in value.values())
         return isinstance(value[0] if isinstance(value, tuple) and value else value, skfem.assembly.Form)
 
-    def _forms(self, name: str, value: Any, expected: type) -> Piece | None:
+    def _forms(self, name: str, value: Any, expected: type) -> Assembled | None:
         """A form on the cells, a (form, basis) pair, or a dict from boundary name to form."""
         if isinstance(value, Mapping):
             pairs = [(form, self.boundary(key, name).basis) for key, form in value.items()]
@@ -120,7 +120,7 @@ class Builder:
                 raise InputError(f"{name} takes a skfem.{expected.__name__}, alone or as a (form, basis) pair.")
         return total(self._form(name, form, basis) for form, basis in pairs)
 
-    def _form(self, name: str, form: Any, basis: Any) -> Piece:
+    def _form(self, name: str, form: Any, basis: Any) -> Assembled:
         def assemble(**given: float) -> Any:
             try:
                 return form.assemble(basis, **given)
@@ -133,7 +133,7 @@ class Builder:
                 ) from error
 
         constant = assemble()
-        return Piece.of(
+        return Assembled.of(
             lambda t: self._checked(name, assemble(t=t) if constant is None else constant), constant is None
         )
 
@@ -151,11 +151,11 @@ class Builder:
         """The component of each degree of freedom, for Lagrange elements only."""
         return lagrange_components(self.basis)
 
-    def nodal_values(self, name: str, value: Any, dofs: Array, region: Callable[[], Region]) -> Piece:
+    def nodal_values(self, name: str, value: Any, dofs: Array, region: Callable[[], Region]) -> Assembled:
         """A field's coefficients at `dofs`: interpolated for Lagrange elements, else projected over `region()`."""
         field = Field(name, value, Kind.data(self.cells.components))
         if field.is_zero:
-            return Piece.of(lambda t: np.zeros(len(dofs)), False)
+            return Assembled.of(lambda t: np.zeros(len(dofs)), False)
         components = self.components
         if components is None:
             where = region()
@@ -164,11 +164,11 @@ class Builder:
             def project(t: float) -> Array:
                 return solve(where.load(field.kind.widen(field.at(QuadratureSites(where), t)))[dofs])
 
-            return Piece.of(project, field.varying)
+            return Assembled.of(project, field.varying)
         sites = NodeSites(self.basis, dofs)
 
         def interpolate(t: float) -> Array:
             values = np.broadcast_to(field.at(sites, t), (self.cells.components, len(dofs), 1))
             return values[components[dofs], np.arange(len(dofs)), 0]
 
-        return Piece.of(interpolate, field.varying)
+        return Assembled.of(interpolate, field.varying)

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from made_solutions import STEPS, TIMES, arbitrary, lognormal
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.results import frame, solution, statistics
+from fechaos.results import solution, statistics
 from fechaos.results.variables import JointLaw, Variables
+from fechaos.support import chunks
 from fechaos.support.errors import InputError, MemoryLimitError
 
 POINTS = np.random.default_rng(0).random((2, 6))
@@ -30,7 +31,7 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
     probed = fields @ whole.basis.probes(POINTS).T
     terms = [{term for term, _ in index} for index in whole.indices[1:]]
     with pytest.MonkeyPatch.context() as patch:
-        for module, name in ((frame, "CHUNK"), (solution, "CHUNK"), (statistics, "SORTED_AT_ONCE")):
+        for module, name in ((chunks, "CHUNK"), (solution, "CHUNK"), (statistics, "SORTED_AT_ONCE")):
             patch.setattr(module, name, chunk)
         fresh = arbitrary(whole.basis, rank, seed=seed)
         subject = fresh.at(POINTS) if at_points else fresh

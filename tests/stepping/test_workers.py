@@ -102,7 +102,7 @@ def test_a_worker_factors_once(monkeypatch):
 def test_moments_alone_need_less_memory(remote, client, monkeypatch, tmp_path):
     problem, options = jumps(24)[0], FULL | {"degree": 5, "modes": 4, "steps": 6}
     whole = fc.solve(problem, 1.0, **options)
-    for module in ("expansions", "fixed"):
+    for module in ("discrete.coefficients", "solvers.expansion.fixed"):
         monkeypatch.setattr(f"fechaos.{module}.SHARE_BYTES", 1_000_000)
     monkeypatch.setenv("FECHAOS_MEMORY_GB", "0.01")
     with pytest.raises(fc.MemoryLimitError, match="keep='moments'"):

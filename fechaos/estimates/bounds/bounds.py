@@ -15,7 +15,7 @@ from fechaos.discrete.series import checked_noises, checked_tail
 from fechaos.estimates.bounds.mean import MeanBound, Timeline, product
 from fechaos.estimates.bounds.operators import Operators
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.forms import Piece
+from fechaos.fem.forms import Assembled
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.fem.terms import Series
 from fechaos.noise.processes import Custom, Noise
@@ -169,7 +169,7 @@ def _measure(terms: list[AssembledTerm], operators: Operators, line: Timeline, s
             raise _refusal("noises no rougher than white noise, with K bounded on L2", f"{noise!r} {verdict}")
         return squared
 
-    def load_norm(load: Piece, t: float) -> float:
+    def load_norm(load: Assembled, t: float) -> float:
         return operators.load_norm(load.at(t))
 
     sizes = _Sizes(np.zeros(len(terms)), np.zeros(len(terms)), np.zeros((len(terms), len(line.widths))))
