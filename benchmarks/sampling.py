@@ -44,7 +44,7 @@ class Sampler:
         values = np.repeat(self.system.initial.values[0], PANEL, axis=1)
         stage, noise = np.empty_like(values), self.noise
         for step in np.ascontiguousarray(increments / 2):
-            self.system.space.mass_times(values, stage)
+            self.system.space.capacity_times(values, stage)
             add_noise(noise.starts, noise.columns, noise.entries, step, values, stage)
             self.factor.solve_panel(stage)
             finish_step(values, stage, 0.5, NO_MIDDLES, 0)

@@ -54,7 +54,8 @@ class Discretisation:
         assembly = self.assembly
         pattern = joint_pattern([assembly.mass, assembly.drift.at(self.steps.stage_time(0))])
         order = assembly.free[nested_dissection(pattern[assembly.free][:, assembly.free])]
-        return order, SparseSpace(SparseStack.restricted([assembly.mass], order), pattern[order][:, order])
+        mass = SparseStack.restricted([assembly.mass], order)
+        return order, SparseSpace(mass, mass, pattern[order][:, order])
 
     @property
     def order(self) -> Array:

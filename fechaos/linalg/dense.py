@@ -1,4 +1,4 @@
-"""Operators in a small subspace whose basis is orthonormal in the mass inner product.
+"""Operators in a small subspace whose basis is orthonormal in L2.
 
 They offer what the sparse ones do, so that one stepper serves both.
 """
@@ -7,9 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fechaos.linalg import costs
 from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, dense_products
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
+
+_PANEL_WIDTH = 128  # BLAS reaches its speed from about this many columns.
+_PANEL_NUMBERS = 1 << 15  # Small ranks get wider panels, or Python would take most of the time.
 
 
 class DenseStack:
@@ -66,24 +70,28 @@ class DenseInverse:
 
 
 class DenseSpace:
-    """The identity as mass matrix, and the inverting of I − weight · A."""
-
-    has_mass = False
+    """The coordinates of a subspace. Its capacity and its mass matrix are both the identity."""
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.panel_width = max(128, 8 * (4096 // size))
+        self.panel_width = max(_PANEL_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
         self.factor_bytes = 8 * size**2
-        self.column_seconds = 1.2e-10 * size**2 + 6e-9 * size
+        self.column_seconds = costs.dense_step_seconds(size)
+        self.root_volumes = np.ones((size, 1))
 
-    def mass_times(self, source: Array, out: Array | None = None) -> Array:
+    @property
+    def adjoint(self) -> "DenseSpace":
+        return self
+
+    def capacity_times(self, source: Array, out: Array | None = None) -> Array:
         if out is None:
             return source.copy()
         out[:] = source
         return out
 
-    def factor(self, drift: DenseStack, weight: float) -> DenseInverse:
-        return DenseInverse(np.eye(self.size) - weight * drift.entries[0])
+    def mass_times(self, source: Array) -> Array:
+        return source
 
-    def white_noise_scale(self) -> Array:
-        return np.ones((self.size, 1))
+    def factor(self, drift: DenseStack, weight: float) -> DenseInverse:
+        """The inverse of I − weight · A."""
+        return DenseInverse(np.eye(self.size) - weight * drift.entries[0])

@@ -7,14 +7,18 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
+from fechaos.linalg import costs
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
 from fechaos.linalg.simd.lanes import aligned_empty
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
-PANEL_WIDTH, PANEL_NUMBERS = 64, 1 << 15  # small meshes get wider panels, or Python would take most of the time
-_ENTRIES_AT_ONCE, _MIXED_NUMBERS = 1 << 14, 1 << 24
+PANEL_WIDTH = 64  # The block solve gains nothing from more columns.
+PANEL_NUMBERS = 1 << 15  # Small meshes get wider panels, or Python would take most of the time.
+_ENTRIES_AT_ONCE = 1 << 14  # Their products with a few probes stay in the cache.
+_MIXED_NUMBERS = 1 << 24  # Premixed matrices may take a quarter of a gigabyte.
+_SYMMETRY = 1e-14  # Assembly leaves a symmetric matrix this close to its transpose.
 
 
 class SparseStack:
@@ -25,10 +29,6 @@ class SparseStack:
         self.columns = np.asarray(columns, np.int32)
         self.entries = np.ascontiguousarray(entries, np.float64)
         self.size, self.count = len(self.starts) - 1, self.entries.shape[1]
-
-    @classmethod
-    def of(cls, matrix: sp.csr_matrix) -> "SparseStack":
-        return cls(matrix.indptr, matrix.indices, matrix.data[:, None])
 
     @classmethod
     def restricted(cls, matrices: Sequence[sp.csr_matrix], kept: Array) -> "SparseStack":
@@ -65,10 +65,10 @@ class SparseStack:
             bounds = np.linspace(0, self.size, threads.count + 1).astype(int).tolist()
             threads.map(fill, pairwise(bounds))
 
-    def times(self, number: int, source: Array, out: Array | None = None, threads: Threads | None = None) -> Array:
+    def times(self, number: int, source: Array, out: Array | None = None) -> Array:
         """One of the matrices times a panel."""
         out = np.empty_like(source) if out is None else out
-        self.products(np.array([[number, 0, 0, source.shape[1]]]), source, out, threads)
+        self.products(np.array([[number, 0, 0, source.shape[1]]]), source, out)
         return out
 
     def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
@@ -106,26 +106,30 @@ class SparseStack:
         starts = np.searchsorted(self.columns[order], np.arange(self.size + 1))
         return SparseStack(starts, self._rows[order], self.entries[order])
 
-    def projected(self, vectors: Array) -> Array:
-        """Vᵀ B_l V for each matrix."""
+    def projected(self, tests: Array, vectors: Array) -> Array:
+        """testsᵀ B_l vectors for each matrix."""
         rank = vectors.shape[1]
         with Threads() as threads:
-            products = threads.map(lambda number: vectors.T @ self.times(number, vectors), range(self.count))
+            products = threads.map(lambda number: tests.T @ self.times(number, vectors), range(self.count))
         return np.array(products).reshape(self.count, rank, rank)
 
 
 class SparseSpace:
-    """The mass matrix of the full mesh, and the factoring of M − weight · A."""
+    """The unknowns of the full mesh.
 
-    has_mass = True
+    `capacity` is the matrix C in front of du/dt, and `mass` the matrix of the L2 inner product, in which all errors
+    are measured. `pattern` holds the entries of C and of the drift.
+    """
 
-    def __init__(self, mass: SparseStack, pattern: sp.csr_matrix) -> None:
-        self.mass, self.size = mass, mass.size
+    def __init__(self, capacity: SparseStack, mass: SparseStack, pattern: sp.csr_matrix) -> None:
+        self.capacity = capacity
+        self.mass = mass
+        self.size = mass.size
         self.panel_width = max(PANEL_WIDTH, 8 * (PANEL_NUMBERS // 8 // self.size))
         self._pattern = pattern
 
-    def __reduce__(self) -> tuple[type, tuple[SparseStack, sp.csr_matrix]]:
-        return SparseSpace, (self.mass, self._pattern)
+    def __reduce__(self) -> tuple[type, tuple[SparseStack, SparseStack, sp.csr_matrix]]:
+        return SparseSpace, (self.capacity, self.mass, self._pattern)
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -137,18 +141,31 @@ class SparseSpace:
 
     @property
     def column_seconds(self) -> float:
-        """Roughly what one step of one vector costs: a fixed model, so that choices do not depend on the machine."""
-        return 1.5e-10 * self.analysis.factor_entries + 1.2e-8 * self.size
+        """Roughly what one step of one vector costs."""
+        return costs.sparse_step_seconds(self.size, self.analysis.factor_entries)
 
-    def mass_times(self, source: Array, out: Array | None = None) -> Array:
-        return self.mass.times(0, source, out)
+    @cached_property
+    def root_volumes(self) -> Array:
+        """Scaled by these, shape (unknowns, 1), a vector's plain length is close to its L2 norm."""
+        return self.mass.matrix().diagonal()[:, None] ** 0.5
+
+    @cached_property
+    def adjoint(self) -> "SparseSpace":
+        """The same with C transposed."""
+        matrix = self.capacity.matrix()
+        if abs(matrix - matrix.T).max() <= _SYMMETRY * abs(matrix).max():
+            return self
+        return SparseSpace(self.capacity.transposed(), self.mass, self._pattern)
+
+    def capacity_times(self, source: Array, out: Array | None = None) -> Array:
+        return self.capacity.times(0, source, out)
+
+    def mass_times(self, source: Array) -> Array:
+        return self.mass.times(0, source)
 
     def factor(self, drift: SparseStack, weight: float) -> BlockLU:
-        return BlockLU(self.mass.matrix() - weight * drift.matrix(), self.analysis)
-
-    def white_noise_scale(self) -> Array:
-        """Turns independent normals into a vector that weighs all directions about equally in the mass norm."""
-        return self.mass.matrix().diagonal()[:, None] ** -0.5
+        """The factors of C − weight · A."""
+        return BlockLU(self.capacity.matrix() - weight * drift.matrix(), self.analysis)
 
 
 def joint_pattern(matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:

@@ -71,7 +71,7 @@ def measure_importance(
     adjoint, rng = system.adjoint(), np.random.default_rng([seed, 2])
     found = []
     for node in nodes:
-        start = system.space.white_noise_scale() * complex_normals(rng, system.size, _PROBES)
+        start = complex_normals(rng, system.size, _PROBES) / system.space.root_volumes
         backward = Probes(adjoint, Drive(drive.increments), start)
         found.append(_summary(run, node, _sensitivities(system, drive, backward, states, stride, node)))
     return found

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fechaos.linalg.costs import FLOP_SECONDS
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lowrank import GrowingBasis
 from fechaos.probes.snapshots import Snapshots
@@ -24,7 +25,6 @@ _SCALES = (0.3, 1.6)  # of the probes: small ones show the low degrees, and larg
 _OPENING_STEPS, _FEW_STEPS = 2, 12
 _SAFETY = 0.3  # of the tolerance: a check has few probes
 _MOST_RANK = 1500
-_FLOP_SECONDS = 3e-11
 
 DrawDrive = Callable[[int, int], Drive]  # (probes, seed)
 
@@ -72,9 +72,9 @@ class Workload:
         space, entries = (
             (system.space, noise.entries.size) if rank is None else (DenseSpace(rank), noise.count * rank**2)
         )
-        stepping = (self.coefficients + self.probes) * space.column_seconds + self.probes * entries * _FLOP_SECONDS
+        stepping = (self.coefficients + self.probes) * space.column_seconds + self.probes * entries * FLOP_SECONDS
         projecting = 2 * (noise.count * (steps if system.varying else 1) + 40) * system.size * (rank or 0) ** 2
-        return steps * stepping + projecting * _FLOP_SECONDS
+        return steps * stepping + projecting * FLOP_SECONDS
 
 
 def largest_rank(system: System, reduction: Reduction, workload: Workload) -> int:
@@ -205,5 +205,5 @@ class _Pass:
         variance, error = (np.einsum("ij,ij,j->i", part, part, weights) for part in (exact, miss))
         # |Var(f + e) − Var f| ≤ 2 √(Var f Var e) + Var e at each node.
         worst = np.max(2 * np.sqrt(variance * error) + error) / variance.max()
-        volume = self._space.white_noise_scale()[:, 0] ** -2
+        volume = self._space.root_volumes[:, 0] ** 2
         return float(worst), float(np.sqrt(volume @ error / (volume @ variance)))

@@ -66,7 +66,7 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
     arrays |= {"acting": system.acting, "nodes": windows.nodes}
     arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
     if isinstance(system.space, SparseSpace):
-        arrays |= _stack_arrays("mass", system.space.mass)
+        arrays |= _stack_arrays("mass", system.space.capacity)
     counts = {}
     for name in ("drift", "noise", *_DATA):
         part = getattr(system, name)
@@ -106,8 +106,9 @@ def unpack(description: Mapping[str, Any], read: Any) -> tuple[System, Windows]:
     drift = schedule("drift")
     space: SparseSpace | DenseSpace = DenseSpace(drift[0].size)
     if description["sparse"]:
-        mass = stack("mass")
-        space = SparseSpace(mass, joint_pattern([mass.matrix(), drift[0].matrix()]))
+        # Paths are stepped and never measured, so the capacity stands in for the L2 product.
+        capacity = stack("mass")
+        space = SparseSpace(capacity, capacity, joint_pattern([capacity.matrix(), drift[0].matrix()]))
     system = System(
         _read_steps(read), space, drift, schedule("noise"), read("acting"), description["terms"], *map(data, _DATA)
     )

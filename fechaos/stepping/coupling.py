@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.linalg.costs import THREAD_SECONDS
 from fechaos.stepping.system import System
 from fechaos.support.types import Array
 
 #: Products B_l u are kept for a whole degree only if they take this share of the state at most, or few bytes.
 SHARED_SHARE, SHARED_BYTES = 0.2, 1 << 25
-THREAD_SECONDS = 3e-4  # work that is worth a second thread
 
 
 @dataclass(frozen=True)

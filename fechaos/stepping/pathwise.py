@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from fechaos.linalg.costs import THREAD_SECONDS
 from fechaos.linalg.simd.kernels import NO_MIDDLES, add_scaled, finish_step
 from fechaos.linalg.simd.lanes import aligned_empty
-from fechaos.stepping.coupling import THREAD_SECONDS
 from fechaos.stepping.system import System
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array, Index
@@ -130,7 +130,7 @@ class Probes:
             if additive.size:
                 out += apply_real(additive, increments[list(system.additive.terms)] * self._additive[:, part])
 
-        system.space.mass_times(values.view(float), stage.view(float))
+        system.space.capacity_times(values.view(float), stage.view(float))
         if source.size:
             stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
         if not terms:

@@ -12,7 +12,7 @@ _DAMPED_STEPS = 2
 
 @dataclass(frozen=True)
 class Steps:
-    """Substep i solves with M − theta · length · A, and takes a `share` of the noise of grid step `owner`."""
+    """Substep i solves with C − theta · length · A, and takes a `share` of the noise of grid step `owner`."""
 
     grid: Array
     start: Array

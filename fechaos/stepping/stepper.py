@@ -141,7 +141,7 @@ class Stepper:
         item: tuple[Panel, Array],
     ) -> None:
         panel, values = item
-        stage = self.system.space.mass_times(values, self._room("stage", values.shape[1]))
+        stage = self.system.space.capacity_times(values, self._room("stage", values.shape[1]))
 
         def feed(edges: Edges, vectors: Array, length: int) -> None:
             weights = edges.weight * substep.integrals[edges.variable]

@@ -1,4 +1,4 @@
-"""The operators of M du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l over the steps of a run."""
+"""The operators of C du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l over the steps of a run."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +13,8 @@ from fechaos.stepping.schedule import Schedule
 from fechaos.stepping.scheme import Steps
 from fechaos.support.types import Array, Index
 
-_FACTOR_CACHE_BYTES, _OBJECT_BYTES = 1 << 29, 1 << 14
+_FACTOR_CACHE_BYTES = 1 << 29  # Operators that vary in time would otherwise keep an LU for every step.
+_OBJECT_BYTES = 1 << 14  # what Python's objects add to the smallest LU
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class System:
         return {*self.initial.indices, *self.source.indices, *self.additive.indices} - {()}
 
     def factor(self, substep: int) -> Any:
-        """The factors of M − θ h A. Steps of one length share them while A is constant."""
+        """The factors of C − θ h A. Steps of one length share them while A is constant."""
         weight = float(self.steps.theta[substep] * self.steps.length[substep])
         key = (substep if self.drift.varying else 0, self._weight_classes[substep])
         if key not in self._factors:
@@ -84,16 +85,18 @@ class System:
         return list(map(int, np.searchsorted(firsts, weights, side="right")))
 
     def projected(self, vectors: Array) -> tuple[Array, "System"]:
-        """An M-orthonormal basis of the span of `vectors`, and the Galerkin system in it."""
+        """An L2-orthonormal basis V of the span of `vectors`, and the Galerkin system in it, divided by Vᵀ C V."""
         basis = orthonormalised(vectors, self.space.mass_times(vectors))
+        capacity = basis.T @ self.space.capacity_times(basis)
+        tests = basis @ np.linalg.inv(capacity).T
 
         def matrices(schedule: Schedule) -> Schedule:
-            return schedule.map(lambda stack: DenseStack(stack.projected(basis)))
+            return schedule.map(lambda stack: DenseStack(stack.projected(tests, basis)))
 
         def loads(data: Data) -> Data:
-            return data.with_values(data.values.map(lambda values: basis.T @ values))
+            return data.with_values(data.values.map(lambda values: tests.T @ values))
 
-        start = Schedule.of([basis.T @ self.space.mass_times(self.initial.values[0])])
+        start = Schedule.of([tests.T @ self.space.capacity_times(self.initial.values[0])])
         return basis, replace(
             self,
             space=DenseSpace(basis.shape[1]),
@@ -110,7 +113,9 @@ class System:
         drift, noise = (
             part.map(lambda stack: stack.transposed()).backwards(count) for part in (self.drift, self.noise)
         )
-        return System(self.steps.backwards(), self.space, drift, noise, self.acting, self.term_count, *[nothing] * 3)
+        return System(
+            self.steps.backwards(), self.space.adjoint, drift, noise, self.acting, self.term_count, *[nothing] * 3
+        )
 
     def tabulated(self) -> "System":
         """The same system as plain arrays: it calls none of the user's functions, and can be pickled."""

@@ -57,7 +57,7 @@ class Marcher:
         self._system, self._raised, self._strength = system, raised, strength
         self._stepper = Stepper(system, windows.indices)
         self._state = windows.first_state(self._stepper, 1)
-        self._volumes = 1 / system.space.white_noise_scale()[:, 0]  # scaled by these, lengths are close to L2 norms
+        self._volumes = system.space.root_volumes[:, 0]
         self.mean_squares = [float(np.sum((self._state * self._volumes) ** 2))]
         self._cancellation = max((_cancellation(track, windows.nodes) for track in windows.tracks), default=1.0)
         self._lost, self._risen_midway = np.zeros(2), False
@@ -94,8 +94,7 @@ class Marcher:
         while True:
             expansion = self.windows.cross(self._stepper, window, self._state, 1)
             require_finite(expansion)
-            if self._system.space.has_mass:
-                expansion *= self._volumes
+            expansion *= self._volumes
             energies = np.einsum("aci,aci->ac", expansion, expansion)
             held, gained = self._above_degree(energies)
             limit = _ABOVE_DEGREE_IF_SMALL if len(self.windows.indices) <= _SMALL else _ABOVE_DEGREE

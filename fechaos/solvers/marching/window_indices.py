@@ -24,7 +24,7 @@ _HIGHER_MODE = 0.1  # of a white noise's first
 def term_strengths(run: Discretisation, system: System, tracks: list[Track], nodes: Array) -> Array:
     """About ‖B_l‖² times the variance of X_l that a window's variables hold, rather too large than too small."""
     assert isinstance(system.space, SparseSpace)
-    row_mass, sizes = system.space.mass.row_sums(), np.zeros(system.term_count)
+    row_mass, sizes = system.space.capacity.row_sums(), np.zeros(system.term_count)
     for substep in range(len(system.steps) if system.noise.varying else 1):
         stack = system.noise[substep]
         sizes[system.acting] = np.maximum(sizes[system.acting], np.max(stack.row_sums() / row_mass, axis=0))
