@@ -36,8 +36,8 @@ class Sampler:
     """Crank–Nicolson in the drift, and the noise explicit."""
 
     def __init__(self, problem, steps):
-        self.run = Discretisation(problem._assembly, np.linspace(0, 1, steps + 1), "crank-nicolson")
-        self.system = self.run.system(len(problem.terms))
+        self.discretisation = Discretisation(problem._assembly, np.linspace(0, 1, steps + 1), "crank-nicolson")
+        self.system = self.discretisation.system(len(problem.terms))
         self.factor, self.noise = self.system.factor(0), self.system.noise[0]
 
     def _sums(self, increments):
@@ -57,7 +57,7 @@ class Sampler:
 
     def variance(self, sums):
         count, (first, second) = PANEL * len(sums), sums.sum(axis=0)
-        return self.run.whole_vectors(((second - first**2 / count) / (count - 1))[:, None])[:, 0]
+        return self.discretisation.whole_vectors(((second - first**2 / count) / (count - 1))[:, None])[:, 0]
 
 
 def random_increments(steps, noises, paths, seed):

@@ -1,47 +1,111 @@
 """The rules of the package's layout."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+from rod import rod
+
 import fechaos as fc
+from fechaos.stepping.stepper import Stepper
 
 ROOT = Path(fc.__file__).parent
-SHARED = {"errors", "checks", "resources"}
-MAY_IMPORT = {
-    "io": set(),
-    "noise": set(),
-    "linalg": set(),
-    "fem": {"noise", "linalg"},
-    "chaos": {"linalg"},
-    "results": {"io", "fem", "chaos"},
-    "solvers": {"io", "noise", "linalg", "fem", "chaos", "results"},
+# A package imports only from those before it.
+PACKAGES = [
+    "support",
+    "linalg",
+    "noise",
+    "chaos",
+    "mesh",
+    "io",
+    "fem",
+    "stepping",
+    "discrete",
+    "probes",
+    "results",
+    "estimates",
+    "solvers",
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in ROOT.rglob("*.py")
 }
 
 
-def imports(package):
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path} has a relative import"
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+def imports(tree):
+    """The modules that are imported anywhere: inside functions, and only for types, too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import"
+            for alias in node.names:
+                yield name if (name := f"{node.module}.{alias.name}") in MODULES else node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
-def test_packages_import_only_from_those_below():
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(MAY_IMPORT)
-    for package, allowed in MAY_IMPORT.items():
-        used = {f"{name}.".split(".")[1] for name in imports(package) if name.split(".")[0] == "fechaos"}
-        assert used - SHARED - {package} <= allowed, package
+def package_of(module):
+    return f"{module}..".split(".")[1]
 
 
-def test_the_stepper_never_sees_a_mesh():
-    assert not [name for package in ("chaos", "linalg") for name in imports(package) if name.startswith("skfem")]
+def test_packages_import_only_from_those_before():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(PACKAGES)
+    for module, tree in MODULES.items():
+        if package_of(module) in PACKAGES:
+            allowed = PACKAGES[: PACKAGES.index(package_of(module)) + 1]
+            assert {package_of(name) for name in imports(tree) if name in MODULES} <= set(allowed), module
 
 
-def test_there_is_one_stepper():
-    feeding = [path.name for path in ROOT.rglob("*.py") if "add_columns(" in path.read_text(encoding="utf-8")]
-    assert sorted(feeding) == ["kernels.py", "stepper.py"]
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(imports(tree)) & set(MODULES) for module, tree in MODULES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)  # a circle raises CycleError
+
+
+def test_no_module_reads_the_private_parts_of_another():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    def is_self(node):
+        return (isinstance(node, ast.Name) and node.id in ("self", "cls")) or isinstance(node, ast.Call)
+
+    owners, readers = {}, []
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                owners.setdefault(node.name, set()).add(module)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                owners.setdefault(node.target.id, set()).add(module)
+            elif isinstance(node, ast.Attribute) and is_self(node.value):
+                owners.setdefault(node.attr, set()).add(module)
+            elif isinstance(node, ast.Attribute) and is_private(node.attr):
+                readers.append((module, node.attr))
+            elif isinstance(node, ast.ImportFrom) and node.module in MODULES:
+                assert not [alias.name for alias in node.names if is_private(alias.name)], module
+    assert [(module, name) for module, name in readers if module not in owners.get(name, {module})] == []
+
+
+def test_the_steppers_never_see_a_mesh():
+    for module, tree in MODULES.items():
+        if package_of(module) in ("linalg", "noise", "chaos", "stepping"):
+            seen = [name for name in imports(tree) if name.startswith(("skfem", "fechaos.mesh", "fechaos.fem"))]
+            assert not seen, module
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda problem: fc.solve(problem, 1.0, reduce=False),
+        lambda problem: fc.solve(problem, 1.0, reduce=1e-3),
+        lambda problem: fc.solve(problem, 1.0, degree=4, modes=4, keep="moments"),
+        lambda problem: fc.march(problem, 1.0, windows=8),
+    ],
+)
+def test_all_coefficients_come_from_the_one_stepper(run, monkeypatch):
+    monkeypatch.setattr(Stepper, "advance", lambda *arguments, **options: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run(rod("white"))
 
 
 def test_the_reference_lists_every_public_name():

@@ -37,7 +37,9 @@ class IndexSet:
     """Multi-indices in order of degree, the mean first.
 
     A row of `table` lists the variables of one index in rising order, padded with -1.
-    `variables[v]` is the (term, mode) of variable v, in rising order too.
+    `variables[v]` is the (source, mode) of variable v, in rising order too. The first sources are the noise terms,
+    whose modes are functions of time. A later source is any other family of independent standard normal variables,
+    on which data may depend.
     """
 
     def __init__(self, table: Array, variables: Array) -> None:

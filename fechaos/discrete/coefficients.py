@@ -1,4 +1,8 @@
-"""The chaos coefficients at each saved time: in one piece here, or in shares on workers."""
+"""The chaos coefficients at each saved time: in one piece here, or in partitions on workers.
+
+A coefficient needs only its ancestors. So a partition is some of the highest indices with all their ancestors, and can
+be stepped alone, at the price of stepping common ancestors more than once.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,67 +12,56 @@ import numpy as np
 
 from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
-from fechaos.discrete.time_bases import Basis
 from fechaos.linalg.lowrank import compressed_rows
+from fechaos.noise.modes import Modes
 from fechaos.stepping.stepper import Stepper
 from fechaos.stepping.system import System
 from fechaos.stepping.workers import Workers
+from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
-SHARE_BYTES = 1 << 30  # of coefficients in one worker's task
-_NUMBERS_AT_ONCE = 1 << 21
+SHARE_BYTES = 1 << 30  # of coefficients in one task: any worker has room for that, and a message can carry it
 
 
 @dataclass(frozen=True)
-class Plan:
-    """An index set, and for each saved time after 0 its node of the grid and its basis."""
+class Truncation:
+    """An index set, and for each saved time after 0 the number of steps before it and the modes of its variables."""
 
     indices: IndexSet
-    nodes: Array
-    bases: list[Basis]
+    saved_steps: Array
+    modes: list[Modes]
 
-    def restricted(self, indices: IndexSet) -> "Plan":
-        return Plan(indices, self.nodes, self.bases)
+    def restricted(self, indices: IndexSet) -> "Truncation":
+        return Truncation(indices, self.saved_steps, self.modes)
 
-    def segments(self) -> list[tuple[int, int, Basis]]:
-        """(first step, last, basis) for each saved time: a run goes on while the basis stays the same."""
-        starts = [0, *(node * (a is b) for node, a, b in zip(self.nodes, self.bases, self.bases[1:], strict=False))]
-        return [
-            (int(start), int(node), basis) for start, node, basis in zip(starts, self.nodes, self.bases, strict=True)
-        ]
+    def first_steps(self) -> list[int]:
+        """Where the stepping to each saved time begins: at the time before if that has the same modes, else at 0."""
+        firsts = [0]
+        for position in range(1, len(self.modes)):
+            goes_on = self.modes[position] is self.modes[position - 1]
+            firsts.append(int(self.saved_steps[position - 1]) if goes_on else 0)
+        return firsts
 
 
 def truncated_sum(indices: IndexSet, z: Array, rows: Array, first_row: int = 0) -> Array:
     """Σ rows[α] z^α / √α!, shape (row length, probes), where `rows` are the coefficients from `first_row` on."""
-    count = max(_NUMBERS_AT_ONCE // len(indices), 1)
     parts = []
-    for start in range(0, z.shape[1], count):
-        values = monomials(indices, z[:, start : start + count])
+    for part in chunks(z.shape[1], 2 * len(indices)):
+        values = monomials(indices, z[:, part])
         used = np.ascontiguousarray(values[first_row : first_row + len(rows)]).view(float)
         parts.append(np.ascontiguousarray((used.T @ rows).T).view(complex))
     return np.hstack(parts)
 
 
 def squared_norms(system: System, rows: Array) -> Array:
-    """uᵀ M u for rows that begin with the unknowns."""
-    count, norms = max(_NUMBERS_AT_ONCE // system.size, 1), np.empty(len(rows))
-    for start in range(0, len(rows), count):
-        panel = np.ascontiguousarray(rows[start : start + count, : system.size].T)
-        norms[start : start + count] = np.einsum("ij,ij->j", panel, system.space.mass_times(panel))
+    """The squared L2 norm of rows that begin with the unknowns."""
+    norms = np.empty(len(rows))
+    for part in chunks(len(rows), system.size):
+        panel = np.ascontiguousarray(rows[part, : system.size].T)
+        norms[part] = np.einsum("ij,ij->j", panel, system.space.mass_times(panel))
     return norms
-
-
-def _step(system: System, plan: Plan, row_length: int = 0, tick: Callable[[], None] | None = None) -> list[Array]:
-    stepper = Stepper(system, plan.indices)
-    saved: list[Array] = []
-    for start, node, basis in plan.segments():
-        state = saved[-1][:, None].copy() if start else stepper.initial_state(row_length)
-        stepper.advance(state, basis.integrals.T[start:node], start, tick=tick)
-        saved.append(state[:, 0])
-        require_finite(state)
-    return saved
 
 
 def require_finite(state: Array) -> None:
@@ -81,46 +74,67 @@ def require_finite(state: Array) -> None:
             )
 
 
-def _step_share(system: System, plan: Plan, own: Array, moments: bool) -> list[Array]:
-    saved = _step(system, plan)
+def _step(
+    system: System, truncation: Truncation, row_length: int = 0, tick: Callable[[], None] | None = None
+) -> list[Array]:
+    stepper = Stepper(system, truncation.indices)
+    saved: list[Array] = []
+    for first, last, modes in zip(truncation.first_steps(), truncation.saved_steps, truncation.modes, strict=True):
+        state = saved[-1][:, None].copy() if first else stepper.initial_state(row_length)
+        stepper.advance(state, modes.integrals[first:last], first, tick=tick)
+        saved.append(state[:, 0])
+        require_finite(state)
+    return saved
+
+
+def _step_partition(system: System, truncation: Truncation, own: Array, moments: bool) -> list[Array]:
+    saved = _step(system, truncation)
     if moments:
         return [np.vstack([rows[:1], compressed_rows(rows[own[own > 0]])]) for rows in saved]
     return [rows[own] for rows in saved]
 
 
 def split(indices: IndexSet, count: int) -> list[tuple[IndexSet, Array, Array]]:
-    """Shares of about equal size, each with its ancestors: (the set, its own rows there, those rows in `indices`)."""
+    """Partitions of about equal size: (the set with its ancestors, its own rows there, those rows in `indices`)."""
     is_leaf = np.ones(len(indices), bool)
     for degree in range(1, len(indices.levels)):
         is_leaf[indices.parents(degree)[1]] = False
     leaves = np.flatnonzero(is_leaf)
-    shares, taken = [], np.zeros(len(indices), bool)
+    partitions = []
+    taken = np.zeros(len(indices), bool)
     for part in np.array_split(leaves, min(count, len(leaves))):
-        share = IndexSet.closure([indices.table[part]], indices.variables)
-        rows = indices.find(share.keys)
+        partition = IndexSet.closure([indices.table[part]], indices.variables)
+        rows = indices.find(partition.keys)
         own = np.flatnonzero(~taken[rows])
         taken[rows] = True
-        shares.append((share, own, rows[own]))
-    return shares
+        partitions.append((partition, own, rows[own]))
+    return partitions
 
 
 def expand(
-    system: System, plan: Plan, workers: Workers, progress: Progress, row_length: int = 0, moments: bool = False
+    system: System,
+    truncation: Truncation,
+    workers: Workers,
+    progress: Progress,
+    row_length: int = 0,
+    moments: bool = False,
 ) -> list[Array]:
     """For each saved time the coefficients, shape (indices, unknowns or `row_length`).
 
     With `moments`, the rows after the mean are fewer, and keep only the covariance.
     """
+    count = len(truncation.indices)
     if not workers.remote and not moments:
-        progress.stage(f"Stepping {len(plan.indices):,} coefficients", sum(b - a for a, b, _ in plan.segments()))
-        return _step(system, plan, row_length, progress.tick)
-    total = 8 * len(plan.indices) * len(plan.nodes) * system.size
-    shares = split(plan.indices, workers.count * math.ceil(total / (SHARE_BYTES * workers.count)))
-    progress.stage(f"Stepping {len(shares)} shares", len(shares))
-    tasks = ((plan.restricted(share), own, moments) for share, own, _ in shares)
+        steps = int(truncation.saved_steps.sum()) - sum(truncation.first_steps())
+        progress.stage(f"Stepping {count:,} coefficients", steps)
+        return _step(system, truncation, row_length, progress.tick)
+    total_bytes = 8 * count * len(truncation.saved_steps) * system.size
+    partitions = split(truncation.indices, workers.count * math.ceil(total_bytes / (SHARE_BYTES * workers.count)))
+    progress.stage(f"Stepping {len(partitions)} partitions", len(partitions))
+    tasks = ((truncation.restricted(partition), own, moments) for partition, own, _ in partitions)
     width = max(row_length, system.size)
-    saved = [np.zeros((1 if moments else len(plan.indices), width)) for _ in plan.nodes]
-    for (_, _, places), result in zip(shares, workers.run_in_order(_step_share, system, tasks), strict=True):
+    saved = [np.zeros((1 if moments else count, width)) for _ in truncation.saved_steps]
+    for (_, _, places), result in zip(partitions, workers.run_in_order(_step_partition, system, tasks), strict=True):
         for position, part in enumerate(result):
             if moments:
                 saved[position] = _merged(saved[position], part)

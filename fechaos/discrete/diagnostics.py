@@ -10,8 +10,8 @@ from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
 
-def _check_times(run: Discretisation, fields: list[Field]) -> Array:
-    middles = (run.grid[:-1] + run.grid[1:]) / 2
+def _check_times(discretisation: Discretisation, fields: list[Field]) -> Array:
+    middles = (discretisation.grid[:-1] + discretisation.grid[1:]) / 2
     count = 65 if any(field.varying for field in fields) else 1
     return np.unique(middles[np.linspace(0, len(middles) - 1, count).astype(int)])
 
@@ -20,31 +20,33 @@ def _values(assembly: Assembly, field: Field, t: float) -> Array:
     return field.kind.widen(field.at(QuadratureSites(assembly.builder.cells), t))
 
 
-def warn_about_drift(run: Discretisation) -> None:
-    _warn_about_flow(run)
-    _warn_about_growth(run)
+def warn_about_drift(discretisation: Discretisation) -> None:
+    _warn_about_flow(discretisation)
+    _warn_about_growth(discretisation)
 
 
-def _warn_about_growth(run: Discretisation) -> None:
+def _warn_about_growth(discretisation: Discretisation) -> None:
     """An implicit step has a pole where the growth rate times its length reaches 1 or 2."""
-    reaction, length = run.assembly.reaction, np.diff(run.grid).max()
+    reaction, length = discretisation.assembly.reaction, np.diff(discretisation.grid).max()
     if reaction is None:
         return
-    rate = max(float(_values(run.assembly, reaction, t).max()) for t in _check_times(run, [reaction]))
+    rate = max(
+        float(_values(discretisation.assembly, reaction, t).max()) for t in _check_times(discretisation, [reaction])
+    )
     if rate * length > 1:
         warn_accuracy(
             f"The time step is too long for the reaction: their product reaches {rate * length:.3g}, and should be "
-            f"well below 1. Take many more than {rate * run.grid[-1]:.0f} steps."
+            f"well below 1. Take many more than {rate * discretisation.grid[-1]:.0f} steps."
         )
 
 
-def _warn_about_flow(run: Discretisation) -> None:
+def _warn_about_flow(discretisation: Discretisation) -> None:
     """Galerkin's method oscillates where the cell Péclet number is above 1."""
-    assembly = run.assembly
+    assembly = discretisation.assembly
     if assembly.velocity is None or assembly.diffusion.is_zero:
         return
     cells, worst = assembly.builder.cells, 0.0
-    for t in _check_times(run, [assembly.velocity, assembly.diffusion]):
+    for t in _check_times(discretisation, [assembly.velocity, assembly.diffusion]):
         velocity, diffusion = _values(assembly, assembly.velocity, t), _values(assembly, assembly.diffusion, t)
         # 2 |v| / Σ |v · ∇φ| is the spacing of the nodes along the flow.
         slopes = sum(np.abs((gradient * velocity).sum(axis=1)).sum(axis=0) for gradient in cells.gradients)
@@ -60,14 +62,17 @@ def _warn_about_flow(run: Discretisation) -> None:
         )
 
 
-def warn_about_noise(run: Discretisation, count: int) -> None:
+def warn_about_noise(discretisation: Discretisation, count: int) -> None:
     """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ stays below twice the diffusion."""
-    assembly = run.assembly
+    assembly = discretisation.assembly
     transports = {number: term.transport for number, term in enumerate(assembly.first_terms(count)) if term.transport}
     if not transports or (assembly.has_own_operator and assembly.diffusion.is_zero):
         return
-    intensity = {number: np.max(run.increments(number).path_variance()[1:] / run.grid[1:]) for number in transports}
-    for t in _check_times(run, [assembly.diffusion, *transports.values()]):
+    intensity = {
+        number: np.max(discretisation.increments(number).path_variance()[1:] / discretisation.grid[1:])
+        for number in transports
+    }
+    for t in _check_times(discretisation, [assembly.diffusion, *transports.values()]):
         margin = 2 * _values(assembly, assembly.diffusion, t)
         for number, field in transports.items():
             vector = _values(assembly, field, t)

@@ -1,6 +1,5 @@
 """`estimate_error`: the truncation error of a solution, measured on the full mesh and split by cause."""
 
-from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -9,18 +8,19 @@ import numpy as np
 from fechaos.discrete.coefficients import truncated_sum
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import least_terms, remaining_share
-from fechaos.discrete.time_bases import Basis, TimeBases
+from fechaos.discrete.time_bases import TimeBases
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.probes.meter import ROUNDING, MeanSquare, batch_sizes, missing_share, probe_norms, solve_probes
-from fechaos.probes.sampling import Ensemble, drive_of
+from fechaos.noise.modes import Modes
+from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
+from fechaos.probes.sampling import NoiseSample, paths_of
 from fechaos.probes.sensitivity import measure_importance
 from fechaos.results.solution import Solution
-from fechaos.stepping.pathwise import PROBE_GROUP, Drive, apply_real
-from fechaos.stepping.system import System
+from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real
 from fechaos.stepping.workers import Workers
 from fechaos.support.checks import whole_number
 from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
+from fechaos.support.streams import Stream
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
@@ -92,7 +92,9 @@ def estimate_error(
         estimator = _Estimator(Discretisation(assembly, solution.step_times, report.scheme), solution, position)
         samples = estimator.samples(count, seed, Workers(executor), bar)
     error, variance = MeanSquare.of(samples.sum(axis=0)), np.array(solution.total_variance(t))
-    relative, low, high = (float(missing_share(part, variance) ** 0.5) for part in (error.value, error.low, error.high))
+    relative, low, high = (
+        float(missing_fraction(part, variance) ** 0.5) for part in (error.value, error.low, error.high)
+    )
     noises, modes, degree = samples.mean(axis=1).tolist()
     return ErrorEstimate(time, relative, (low, high), float(error.value), degree, modes, noises, samples.shape[1])
 
@@ -101,72 +103,64 @@ def _other_problem(reason: str) -> InputError:
     return InputError(f"The solution is not one of this problem: {reason}. Pass the problem that was solved.")
 
 
-def _solve_each(system: System, drives: list[Drive], stop: int, accuracy: float) -> list[Array]:
-    """The probes for each drive; one that repeats the drive before is not solved again."""
-    values: list[Array] = []
-    for number, drive in enumerate(drives):
-        repeated = number > 0 and drive is drives[number - 1]
-        values.append(values[-1] if repeated else solve_probes(system, drive, [stop], accuracy)[0])
-    return values
-
-
 class _Estimator:
-    """Probes with all noises, with the kept noises, and with the kept modes. Their differences are orthogonal."""
+    """Probes with all noises, with the kept noises, and with the kept modes, against the stored expansion."""
 
-    def __init__(self, run: Discretisation, solution: Solution, position: int) -> None:
-        self._run = run
-        self._frame, self._indices = solution._frames[position], solution._index_set
-        self._basis = Basis(solution._variables.weights[position], solution._variables.integrals[position])
-        self._bases = TimeBases(run, solution._report.time_basis)
-        self._node = int(np.abs(run.grid - solution.times[position]).argmin())
-        self._stop = run.steps.before(self._node)
-        self._system = run.system(least_terms(run.assembly, solution._variables.noises))
+    def __init__(self, discretisation: Discretisation, solution: Solution, position: int) -> None:
+        self._discretisation = discretisation
+        self._frame = solution._frames[position]
+        self._indices = solution._index_set
+        self._modes = Modes(solution._variables.integrals[position].T, solution._variables.weights[position].T)
+        self._bases = TimeBases(discretisation, solution._report.time_basis)
+        self._step = int(np.abs(discretisation.grid - solution.times[position]).argmin())
+        self._system = discretisation.system(least_terms(discretisation.assembly, solution._variables.noises))
         self._kept = np.isin(np.arange(self._system.term_count), self._indices.variables[:, 0])
-        silent = Drive(np.zeros((len(run.grid) - 1, self._system.term_count, PROBE_GROUP), complex))
-        self._mean = solve_probes(self._system, silent, [self._stop], 1.0)[0][:, :1]
-        stored = self._frame.mean[run.order]
+        silent = NoisePaths(np.zeros((len(discretisation.grid) - 1, self._system.term_count, PROBE_GROUP), complex))
+        [values] = Probes(self._system, silent).at([discretisation.steps.before(self._step)], 1.0)
+        self._mean = values[:, :1]
+        stored = self._frame.mean[discretisation.order]
         if np.abs(self._mean[:, 0] - stored).max() > 1e-6 * np.abs(stored).max():
             raise _other_problem("its mean differs")
 
     def samples(self, count: int, seed: int, workers: Workers, progress: Progress) -> Array:
         """Weighted squared errors from the noises, the modes and the degree, shape (3, probes)."""
-        run, system, tilts, beyond = self._run, self._system, [], 1.0
-        if self._node and system.term_count:
-            importance = measure_importance(run, system, self._bases, [self._node], seed)[0]
-            tilts = importance.tilts(run) if len(system.acting) else []
+        discretisation = self._discretisation
+        system = self._system
+        laws = []
+        beyond = 1.0
+        if self._step and system.term_count:
+            importance = measure_importance(discretisation, system, self._bases, [self._step], seed)[0]
+            laws = importance.laws(discretisation) if len(system.acting) else []
             cut = importance.by_term[~self._kept].sum()
             if cut > 0:
-                beyond += min(remaining_share(run.assembly, importance.by_term) / cut, 1e6)
-        sizes = batch_sizes(system, count, 3)
-        pending: dict[int, tuple[Array, Array]] = {}
-
-        def tasks() -> Iterator[tuple[list[Drive], int, float]]:
-            for batch, size in enumerate(sizes):
-                ensemble = Ensemble(run, system.term_count, size, [seed, 6, batch], tilts)
-                z = ensemble.values(self._indices.variables, self._basis)
-                pending[batch] = (ensemble.weights, z)
-                yield self._drives(ensemble, z), self._stop, 1e-4
-
-        progress.stage("Measuring the error", len(sizes))
-        found = {}
-        for batch, values in workers.run(_solve_each, system, tasks()):
-            weights, z = pending.pop(batch)
-            values.append(self._truncated(z))
-            found[batch] = weights * np.array([probe_norms(system, values[k] - values[k + 1]) for k in range(3)])
-            progress.tick()
-        samples = np.hstack([found[batch] for batch in sorted(found)]) * np.array([[beyond], [1.0], [1.0]])
-        rounding = ROUNDING * probe_norms(system, self._mean)
-        return samples * (samples.mean(axis=1, keepdims=True) > rounding)
-
-    def _drives(self, ensemble: Ensemble, z: Array) -> list[Drive]:
-        whole = kept = ensemble.drive(self._system, self._bases)
+                beyond += min(remaining_share(discretisation.assembly, importance.by_term) / cut, 1e6)
+        cuts = [self._kept_noises, self._kept_modes]
         if not self._kept.all():
-            variables = {pair: value for pair, value in whole.variables.items() if self._kept[pair[0]]}
-            kept = Drive(whole.increments * self._kept[:, None], variables)
-        return [whole, kept, drive_of(self._indices.variables, self._basis, z, self._system.term_count)]
+            cuts.insert(0, self._whole_noise)
+        design = ProbeDesign([seed, Stream.ESTIMATE], 1e-4, laws)
+        meter = ErrorMeter(discretisation, system, [self._step], cuts, design, workers)
+        meter.add_probes(count)
+        samples = np.zeros((3, meter.probes))
+        samples[-len(cuts) :] = meter.measure(progress, self._truncated)[0]
+        samples[0] *= beyond
+        rounding = ROUNDING * probe_norms(system, self._mean)
+        return np.where(samples.mean(axis=1, keepdims=True) > rounding, samples, 0.0)
 
-    def _truncated(self, z: Array) -> Array:
+    def _whole_noise(self, sample: NoiseSample) -> NoisePaths:
+        return sample.paths(self._system, self._bases)
+
+    def _kept_noises(self, sample: NoiseSample) -> NoisePaths:
+        whole = self._whole_noise(sample)
+        variables = {pair: value for pair, value in whole.variables.items() if self._kept[pair[0]]}
+        return NoisePaths(whole.increments * self._kept[:, None], variables)
+
+    def _kept_modes(self, sample: NoiseSample) -> NoisePaths:
+        z = sample.values(self._indices.variables, self._modes)
+        return paths_of(self._indices.variables, self._modes, z, self._system.term_count)
+
+    def _truncated(self, sample: NoiseSample, position: int) -> Array:
+        z = sample.values(self._indices.variables, self._modes)
         fluctuation = truncated_sum(self._indices, z, self._frame.weights, first_row=1)
         if self._frame.vectors is not None:
             fluctuation = apply_real(self._frame.vectors, fluctuation)
-        return self._mean + fluctuation[self._run.order]
+        return self._mean + fluctuation[self._discretisation.order]

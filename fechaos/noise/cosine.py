@@ -10,7 +10,7 @@ from fechaos.noise.adapted import Modes, adapted_modes
 from fechaos.noise.fractional import Stationary, fractional_kernel
 from fechaos.noise.functions import TimeFunction
 from fechaos.noise.markov import relaxed
-from fechaos.noise.processes import Fractional, Noise, OrnsteinUhlenbeck, Volterra, White
+from fechaos.noise.processes import Fractional, Noise, OrnsteinUhlenbeck, Volterra, is_white, kernel_of
 from fechaos.noise.structures import Factored, Increments
 from fechaos.noise.volterra import kernel_rules
 from fechaos.support.errors import warn_accuracy
@@ -23,7 +23,7 @@ def cosine_modes(noise: Noise, increments: Increments, count: int) -> Modes:
     `Exponential` and `Gaussian` come with no W, so they take the integrals of the cosines dX, made independent.
     """
     grid = increments.grid
-    if noise in (White(), Fractional(0.5)):
+    if is_white(noise):
         integrals = _cosine_integrals(grid, count)
         return Modes(integrals, integrals / np.diff(grid)[:, None])
     if isinstance(noise, OrnsteinUhlenbeck):
@@ -31,7 +31,7 @@ def cosine_modes(noise: Noise, increments: Increments, count: int) -> Modes:
     if isinstance(noise, Fractional):
         integrals = np.diff(_fractional_paths(noise.hurst, grid, count), axis=0)
     elif isinstance(noise, Volterra):
-        integrals = np.diff(_volterra_paths(noise._function, grid, count), axis=0)
+        integrals = np.diff(_volterra_paths(kernel_of(noise), grid, count), axis=0)
     else:
         return adapted_modes(increments, partial(_unit_cosines, grid), count).padded(count)
     if isinstance(increments, Factored):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fechaos.noise.processes import Noise
+from fechaos.noise.processes import Noise, increments_of
 from fechaos.noise.structures import Increments
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -16,4 +16,4 @@ def increment_covariance(noise: Noise, grid: Array) -> Increments:
     if grid.ndim != 1 or grid.size < 2 or grid[0] != 0 or not np.isfinite(grid).all() or np.diff(grid).min() <= 0:
         raise InputError("The time grid must start at 0 and rise strictly, with at least one step.")
     grid.flags.writeable = False
-    return noise._increments(grid)
+    return increments_of(noise, grid)

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.noise.increments import Increments, increment_covariance
-from fechaos.noise.processes import Fractional, Noise, White
+from fechaos.noise.processes import Noise, is_white
 from fechaos.support.types import Array
 
 MOST_VARIABLES = 8
@@ -36,11 +36,17 @@ class Memory:
     integrals: Array
     carries: Array
     weights: Array
-    error: float
+    error: float = 0.0
 
     @property
     def count(self) -> int:
+        """m, the number of memory variables."""
         return self.carries.shape[2]
+
+    @property
+    def width(self) -> int:
+        """m + n, the number of variables in a window."""
+        return self.carries.shape[1]
 
 
 def window_shapes(nodes: Array, modes: int, time_basis: str) -> Array:
@@ -58,10 +64,6 @@ def window_shapes(nodes: Array, modes: int, time_basis: str) -> Array:
             known[last - first] = orthonormal * np.sign(triangle.diagonal())
         shapes[first:last, :count] = known[last - first]
     return shapes
-
-
-def is_white(noise: Noise) -> bool:
-    return noise in (White(), Fractional(0.5))
 
 
 def remember(noise: Noise, increments: Increments, nodes: Array, shapes: Array, count: int | None) -> Memory:

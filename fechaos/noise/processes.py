@@ -98,6 +98,10 @@ class Fractional(Noise):
         return 2 * self.hurst * t_end ** (2 * self.hurst - 1) if self.hurst >= 0.5 else None
 
 
+def is_white(noise: Noise) -> bool:
+    return noise in (White(), Fractional(0.5))
+
+
 @dataclass(frozen=True)
 class Exponential(Noise):
     """Coloured noise: dX/dt is stationary, with covariance exp(−|t − s| / θ) / 2θ for θ = correlation_time."""
@@ -209,3 +213,18 @@ class Volterra(Custom):
         if grid.size == 1:
             return np.zeros((1, 1))
         return np.pad(kernel_covariance(self._function, grid[1:]), (1, 0))
+
+
+# Users hold noises, so what only the solvers need of one is reached through functions and not through its methods.
+
+
+def increments_of(noise: Noise, grid: Array) -> Increments:
+    return noise._increments(grid)
+
+
+def operator_norm_squared(noise: Noise, t_end: float) -> float | None:
+    return noise._operator_norm_squared(t_end)
+
+
+def kernel_of(noise: Volterra) -> TimeFunction:
+    return noise._function

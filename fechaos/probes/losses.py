@@ -5,11 +5,14 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.probes.meter import ROUNDING, probe_norms
-from fechaos.probes.sampling import Ensemble
+from fechaos.probes.meter import ErrorMeter, ProbeDesign
+from fechaos.probes.sampling import NoiseSample
 from fechaos.probes.subspace import Workload
-from fechaos.stepping.pathwise import Drive, Probes, apply_real
+from fechaos.stepping.pathwise import NoisePaths, apply_real
 from fechaos.stepping.system import System
+from fechaos.stepping.workers import Workers
+from fechaos.support.progress import Progress
+from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 _FEW_PAIRS, _MANY_PAIRS = 16, 128  # of probes
@@ -26,30 +29,34 @@ def above_top_degree(by_degree: Array, most_rate: float = 100.0) -> Array:
 
 
 def share_beyond_modes(
-    run: Discretisation, system: System, shapes: Array, nodes: Array, stops: list[int], white: bool
+    discretisation: Discretisation, system: System, shapes: Array, window_steps: Array, saved_steps: Array, white: bool
 ) -> float:
     """Roughly the share of the variance that depends on the noise's detail within the windows.
 
     It compares probes with the whole noise and with its projection on each window's modes. For white noise the mean
     square of their difference is the variance missed. For other noise their variances are compared as well.
     """
+
+    def whole(sample: NoiseSample) -> NoisePaths:
+        return NoisePaths(sample.increments)
+
+    def smooth(sample: NoiseSample) -> NoisePaths:
+        projected = np.empty_like(sample.increments)
+        for first, last in pairwise(window_steps):
+            coordinates = apply_real(shapes[first:last].T, sample.increments[first:last].reshape(last - first, -1))
+            projected[first:last] = apply_real(shapes[first:last], coordinates).reshape(-1, *projected.shape[1:])
+        return NoisePaths(projected)
+
+    def silent(sample: NoiseSample) -> NoisePaths:
+        return NoisePaths(np.zeros_like(sample.increments))
+
     cheap = Workload(0.0, 16.0 * _MANY_PAIRS).seconds(system) < 0.5 and len(shapes) * system.term_count < 1e5
-    whole = Ensemble(run, system.term_count, _MANY_PAIRS if cheap else _FEW_PAIRS, [0, 7], []).increments
-    whole[:, :, 0] = 0.0  # the mean
-    smooth = np.empty_like(whole)
-    for first, last in pairwise(nodes):
-        coordinates = apply_real(shapes[first:last].T, whole[first:last].reshape(last - first, -1))
-        smooth[first:last] = apply_real(shapes[first:last], coordinates).reshape(-1, *whole.shape[1:])
-    found = np.zeros((len(stops), 2, whole.shape[2]))
-    probes = Probes(system, Drive(np.concatenate([whole, smooth], axis=2)))
-    for row, values in zip(found, probes.at(stops, 1e-2), strict=True):
-        exact, projected = np.split(values - values[:, :1], 2, axis=1)
-        sizes = probe_norms(system, exact)
-        if sizes.mean() > ROUNDING * probe_norms(system, values[:, :1])[0]:
-            row[:] = (
-                np.array([probe_norms(system, exact - projected), sizes - probe_norms(system, projected)])
-                / sizes.mean()
-            )
+    design = ProbeDesign([0, Stream.WINDOW_MODES], 1e-2)
+    meter = ErrorMeter(discretisation, system, saved_steps, [smooth, whole, silent, smooth], design, Workers(None))
+    meter.add_probes(_MANY_PAIRS if cheap else _FEW_PAIRS)
+    apart, sizes, smooth_sizes = meter.measure(Progress()).swapaxes(0, 1)
+    variance = sizes.mean(axis=1)[:, None, None]
+    found = np.stack([apart, sizes - smooth_sizes], axis=1) / np.where(variance > 0, variance, np.inf)
     groups = [*np.array_split(found, min(_TIMES_POOLED, len(found))), found[-1:]]
     apart, change = np.array([group.mean(axis=0) for group in groups]).swapaxes(0, 1)
     surely = np.abs(change.mean(axis=1)) - 3 * change.std(axis=1) / np.sqrt(change.shape[1])

@@ -1,24 +1,35 @@
-"""The truncation error, measured: probes with the whole noise, less the truncated sum at their variables."""
+"""The one driver that measures a truncation: it draws probes, steps them, and compares them.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+A cut takes a draw of the whole noise to a part of it, such as the kept terms or the kept modes. A probe with that part
+is the solution's conditional expectation given it. So for nested cuts the differences of successive probes are
+orthogonal, and the mean square of each is what its cut costs. The truncated chaos sum can close the list.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import stdtrit
 
-from fechaos.discrete.coefficients import Plan, truncated_sum
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.time_bases import TimeBases
-from fechaos.probes.sampling import Ensemble, Tilt
-from fechaos.stepping.pathwise import PROBE_GROUP, Drive, Probes, apply_real
+from fechaos.probes.sampling import ImportanceLaw, NoiseSample
+from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes
 from fechaos.stepping.system import System
 from fechaos.stepping.workers import Workers
 from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes
 from fechaos.support.types import Array
 
-ROUNDING = 1e-26  # a mean square below this share of the mean's squared norm is mere rounding
-_WIDEST_BATCH, _BATCH_BYTES = 192, 1 << 28
+ROUNDING = 1e-26  # A mean square below this fraction of the mean's squared norm is mere rounding.
+_WIDEST_BATCH = 192  # probes: wider ones gain nothing, and leave workers too few tasks
+_BATCH_BYTES = 1 << 28  # small beside the coefficients of any run that is short of memory
+_WORKING_COPIES = 4  # of each probe, in the stepper and in the comparison
+_KEPT_FRACTION = 1 / 8  # of the free memory, for probes that the next measurement will need again
+
+Cut = Callable[[NoiseSample], NoisePaths]
+ChaosSum = Callable[[NoiseSample, int], Array]  # the truncated sum at the saved time in a position
 
 
 @dataclass(frozen=True)
@@ -31,92 +42,107 @@ class MeanSquare:
 
     @classmethod
     def of(cls, samples: Array) -> "MeanSquare":
-        count, mean = samples.shape[-1], samples.mean(axis=-1)
+        count = samples.shape[-1]
+        mean = samples.mean(axis=-1)
         scaled = samples / np.where(mean > 0, mean, 1.0)[..., None]
         # The samples are positive and skewed, so the interval is one for the logarithm of their mean.
         spread = np.exp(stdtrit(count - 1, 0.975) * scaled.std(axis=-1, ddof=1) / np.sqrt(count))
         return cls(mean, mean / spread, mean * spread)
 
 
-def missing_share(error: Array, variance: Array) -> Array:
-    """The share of the true variance that a truncation with this mean-square error lacks."""
+def missing_fraction(error: Array, variance: Array) -> Array:
+    """The fraction of the true variance that a truncation with this mean-square error lacks."""
     total = np.asarray(error + variance)
     return np.divide(error, total, out=np.zeros_like(total), where=total > 0)
 
 
 def probe_norms(system: System, probes: Array) -> Array:
-    """The squared mass norm of each complex column."""
+    """The squared L2 norm of each complex column."""
     parts = np.ascontiguousarray(probes).view(float)
     return np.einsum("ij,ij->j", parts, system.space.mass_times(parts)).reshape(-1, 2).sum(axis=1)
 
 
-def solve_probes(system: System, drive: Drive, stops: list[int], accuracy: float) -> list[Array]:
-    return list(Probes(system, drive).at(stops, accuracy))
+def solve_probes(
+    system: System, paths: Sequence[NoisePaths], saved_substeps: list[int], accuracy: float
+) -> list[list[Array]]:
+    """The probes for each of `paths` at each saved time."""
+    return [list(Probes(system, own).at(saved_substeps, accuracy)) for own in paths]
 
 
-def batch_sizes(system: System, count: int, saved: int = 1) -> list[int]:
-    """`count` probes in batches of bounded memory."""
-    each = 16 * (len(system.steps) * system.term_count + (saved + 4) * system.size)
-    widest = min(system.space.panel_width, _WIDEST_BATCH)
-    size = int(np.clip(_BATCH_BYTES // each // PROBE_GROUP * PROBE_GROUP, PROBE_GROUP, widest))
-    count = -(-count // PROBE_GROUP) * PROBE_GROUP
-    return [min(size, count - start) for start in range(0, count, size)]
+@dataclass(frozen=True)
+class ProbeDesign:
+    """The random stream of the probes, where their series is cut, and the laws of their importance sampling."""
+
+    seed: list[int]
+    accuracy: float
+    laws: list[ImportanceLaw] = field(default_factory=list)
 
 
 class ErrorMeter:
-    """Measures one expansion after another against the same probes, which it keeps while they fit."""
+    """Probes for nested `cuts`, the widest first. It keeps them while they fit, to measure one sum after another."""
 
     def __init__(
         self,
-        run: Discretisation,
+        discretisation: Discretisation,
         system: System,
-        bases: TimeBases,
-        nodes: Array,
-        tilts: list[Tilt],
-        accuracy: float,
+        saved_steps: Sequence[int] | Array,
+        cuts: Sequence[Cut],
+        design: ProbeDesign,
         workers: Workers,
     ) -> None:
-        self._run, self._system, self._bases, self._tilts = run, system, bases, tilts
-        self._stops = [system.steps.before(node) for node in nodes]
-        self._accuracy, self._workers = accuracy, workers
-        self._sizes: list[int] = []
-        self._kept: dict[int, list[Array]] = {}
-        self._room = available_bytes() / 8
+        self._discretisation = discretisation
+        self._system = system
+        self._saved_substeps = [system.steps.before(step) for step in saved_steps]
+        self._cuts = cuts
+        self._design = design
+        self._workers = workers
+        self._batch_sizes: list[int] = []
+        self._kept: dict[int, list[list[Array]]] = {}
+        self._room = _KEPT_FRACTION * available_bytes()
 
     @property
     def probes(self) -> int:
-        return sum(self._sizes)
+        return sum(self._batch_sizes)
 
     def add_probes(self, count: int) -> None:
-        self._sizes += batch_sizes(self._system, count, len(self._stops))
+        """Add at least `count` probes, in batches of bounded memory."""
+        system = self._system
+        copies = len(self._saved_substeps) * len(self._cuts) + _WORKING_COPIES
+        probe_bytes = 16 * (len(system.steps) * system.term_count + copies * system.size)
+        fitting = _BATCH_BYTES // probe_bytes // PROBE_GROUP * PROBE_GROUP
+        size = int(np.clip(fitting, PROBE_GROUP, min(system.space.panel_width, _WIDEST_BATCH)))
+        count = math.ceil(count / PROBE_GROUP) * PROBE_GROUP
+        self._batch_sizes += [min(size, count - start) for start in range(0, count, size)]
 
-    def _ensemble(self, batch: int) -> Ensemble:
-        return Ensemble(self._run, self._system.term_count, self._sizes[batch], [0, 3, batch], self._tilts)
+    def measure(self, progress: Progress, chaos_sum: ChaosSum | None = None) -> Array:
+        """Samples whose means are the costs of the cuts, shape (saved times, differences, probes)."""
+        samples = {}
+        for batch, by_cut in self._batches(progress):
+            sample = self._sample(batch)
+            by_time = []
+            for position, values in enumerate(zip(*by_cut, strict=True)):
+                nested = list(values) if chaos_sum is None else [*values, chaos_sum(sample, position)]
+                by_time.append([probe_norms(self._system, wide - narrow) for wide, narrow in pairwise(nested)])
+            samples[batch] = sample.weights * np.array(by_time)
+        return np.concatenate([samples[batch] for batch in sorted(samples)], axis=2)
 
-    def _batches(self, progress: Progress) -> Iterator[tuple[int, list[Array]]]:
+    def _sample(self, batch: int) -> NoiseSample:
+        design = self._design
+        count = self._batch_sizes[batch]
+        return NoiseSample(self._discretisation, self._system.term_count, count, [*design.seed, batch], design.laws)
+
+    def _task(self, batch: int) -> tuple[list[NoisePaths], list[int], float]:
+        sample = self._sample(batch)
+        return [cut(sample) for cut in self._cuts], self._saved_substeps, self._design.accuracy
+
+    def _batches(self, progress: Progress) -> Iterator[tuple[int, list[list[Array]]]]:
         yield from list(self._kept.items())
-        missing = [batch for batch in range(len(self._sizes)) if batch not in self._kept]
+        missing = [batch for batch in range(len(self._batch_sizes)) if batch not in self._kept]
         if missing:
             progress.stage("Measuring the error", len(missing))
-        tasks = ((self._ensemble(b).drive(self._system, self._bases), self._stops, self._accuracy) for b in missing)
-        for number, values in self._workers.run(solve_probes, self._system, tasks):
-            self._room -= sum(value.nbytes for value in values)
+        for number, by_cut in self._workers.run(solve_probes, self._system, map(self._task, missing)):
+            self._room -= sum(values.nbytes for by_time in by_cut for values in by_time)
             if self._room > 0:
-                self._kept[missing[number]] = values
+                self._kept[missing[number]] = by_cut
             progress.tick()
-            yield missing[number], values
-
-    def measure(
-        self, plan: Plan, coefficients: list[Array], progress: Progress, vectors: Array | None = None
-    ) -> MeanSquare:
-        """E‖u − its truncation‖² at each saved time. `vectors` span a subspace that only the coefficients are in."""
-        indices, samples = plan.indices, {}
-        size = self._system.size if vectors is None else vectors.shape[1]
-        for batch, values in self._batches(progress):
-            ensemble, rows = self._ensemble(batch), []
-            for basis, exact, known in zip(plan.bases, values, coefficients, strict=True):
-                truncated = truncated_sum(indices, ensemble.values(indices.variables, basis), known[:, :size])
-                truncated = truncated if vectors is None else apply_real(vectors, truncated)
-                rows.append(ensemble.weights * probe_norms(self._system, exact - truncated))
-            samples[batch] = np.array(rows)
-        return MeanSquare.of(np.hstack([samples[batch] for batch in sorted(samples)]))
+            yield missing[number], by_cut

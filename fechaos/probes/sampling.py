@@ -1,4 +1,9 @@
-"""Random drives for probes: in the kept variables only, or with the whole law of the noises."""
+"""Random noise paths for probes: in the kept variables only, or with the whole law of the noises.
+
+|v(z)|² has heavy tails where high degrees matter. So the probes use importance sampling: most are drawn from laws in
+which the leading variables are larger, and each is weighted by the plain density over that of the mixture of all laws
+(the balance heuristic). A weight is at most the number of laws.
+"""
 
 from dataclasses import dataclass
 
@@ -6,27 +11,31 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.time_bases import Basis, TimeBases, term_rows
-from fechaos.stepping.pathwise import Drive, apply_real, complex_normals
+from fechaos.discrete.time_bases import TimeBases, source_columns
+from fechaos.noise.modes import Modes
+from fechaos.stepping.pathwise import NoisePaths, apply_real, complex_normals
 from fechaos.stepping.system import System
 from fechaos.support.types import Array
 
+_UNSEEN_THRESHOLD = 1e-9  # Modes that the increments determine are orthonormal to better than this.
+_CHOLESKY_SHIFT = 1e-12  # keeps a singular covariance definite in spite of rounding
+
 
 @dataclass(frozen=True)
-class Tilt:
-    """A law in which some independent variables of `basis`, of the given terms, have a larger variance."""
+class ImportanceLaw:
+    """A law in which some independent variables, with these `terms` and `modes`, have larger `variances`."""
 
     terms: Array
-    basis: Basis
+    modes: Modes
     variances: Array
 
     def values(self, increments: Array) -> Array:
-        return np.einsum("vs,svp->vp", self.basis.weights, increments[:, self.terms])
+        return np.einsum("sv,svp->vp", self.modes.weights, increments[:, self.terms])
 
     def apply(self, increments: Array) -> None:
         """Turn draws from the plain law into draws from this one, in place."""
         shifts = (np.sqrt(self.variances)[:, None] - 1) * self.values(increments)
-        for term, integrals, shift in zip(self.terms, self.basis.integrals, shifts, strict=True):
+        for term, integrals, shift in zip(self.terms, self.modes.integrals.T, shifts, strict=True):
             increments[:, term] += np.outer(integrals, shift)
 
     def log_density(self, increments: Array) -> Array:
@@ -34,55 +43,65 @@ class Tilt:
         return (1 - 1 / self.variances) @ np.abs(self.values(increments)) ** 2 - np.log(self.variances).sum()
 
 
-def drive_of(variables: Array, basis: Basis, z: Array, term_count: int) -> Drive:
-    """The drive for values `z` of some variables, all others being zero."""
-    increments = np.zeros((basis.integrals.shape[1], term_count, z.shape[1]), complex)
-    for term, rows in term_rows(variables).items():
-        increments[:, term] = apply_real(basis.integrals[rows].T, z[rows])
-    return Drive(increments, dict(zip(map(tuple, variables.tolist()), z, strict=True)))
+def _by_variable(variables: Array, z: Array) -> dict[tuple[int, int], Array]:
+    return dict(zip(map(tuple, variables.tolist()), z, strict=True))
+
+
+def paths_of(variables: Array, modes: Modes, z: Array, term_count: int) -> NoisePaths:
+    """The paths for values `z` of some variables, all others being zero."""
+    increments = np.zeros((len(modes.integrals), term_count, z.shape[1]), complex)
+    for source, columns in source_columns(variables).items():
+        if source < term_count:
+            increments[:, source] = apply_real(modes.integrals[:, columns], z[columns])
+    return NoisePaths(increments, _by_variable(variables, z))
 
 
 def data_variables(system: System) -> Array:
-    """The modes of each term, from 0 to the last that `Expansion` data use."""
-    pairs = {(term, lower) for index in system.data_indices for term, mode in index for lower in range(mode + 1)}
+    """The modes of each source, from 0 to the last that random data use."""
+    used = {pair for index in system.data_indices for pair in index}
+    pairs = {(source, lower) for source, mode in used for lower in range(mode + 1)}
     return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
 
 
-class Ensemble:
-    """Complex increments with the covariance of the noises, drawn from `tilts` in turn and from the plain law.
+class NoiseSample:
+    """Complex increments with the covariance of the noises, drawn from the plain law and from `laws` in turn."""
 
-    High degrees have heavy tails, which the tilts reach. `weights` undo them, and are at most the number of laws.
-    """
-
-    def __init__(self, run: Discretisation, term_count: int, count: int, seed: list[int], tilts: list[Tilt]) -> None:
+    def __init__(
+        self, discretisation: Discretisation, term_count: int, count: int, seed: list[int], laws: list[ImportanceLaw]
+    ) -> None:
         self._seed = seed
         rng = np.random.default_rng(seed)
-        self.increments = np.empty((len(run.grid) - 1, term_count, count), complex)
+        self.increments = np.empty((len(discretisation.grid) - 1, term_count, count), complex)
         for term in range(term_count):
-            self.increments.view(float)[:, term] = run.increments(term).sample(rng, 2 * count) / np.sqrt(2)
-        laws = len(tilts) + 1
-        for number, tilt in enumerate(tilts, 1):
-            tilt.apply(self.increments[:, :, number::laws])
-        shares = np.bincount(np.arange(count) % laws, minlength=laws) / count
-        densities = [np.zeros(count), *(tilt.log_density(self.increments) for tilt in tilts)]
-        self.weights = np.exp(-logsumexp(densities, b=shares[:, None], axis=0))
+            self.increments.view(float)[:, term] = discretisation.increments(term).sample(rng, 2 * count) / np.sqrt(2)
+        self.weights = self._mix(laws) if laws else np.ones(count)
 
-    def values(self, variables: Array, basis: Basis) -> Array:
+    def _mix(self, laws: list[ImportanceLaw]) -> Array:
+        count = self.increments.shape[2]
+        turns = len(laws) + 1
+        for number, law in enumerate(laws, 1):
+            law.apply(self.increments[:, :, number::turns])
+        fractions = np.bincount(np.arange(count) % turns, minlength=turns) / count
+        densities = [np.zeros(count), *(law.log_density(self.increments) for law in laws)]
+        return np.exp(-logsumexp(densities, b=fractions[:, None], axis=0))
+
+    def values(self, variables: Array, modes: Modes) -> Array:
         """z for each variable, shape (variables, probes)."""
         z = np.zeros((len(variables), self.increments.shape[2]), complex)
-        for term, rows in term_rows(variables).items():
-            if term < self.increments.shape[1]:
-                z[rows] = apply_real(basis.weights[rows], self.increments[:, term])
-            # The increments on a grid tell most of a cosine's variable, but not all.
-            seen = basis.weights[rows] @ basis.integrals[rows].T * (term < self.increments.shape[1])
-            unseen = np.eye(len(seen)) - (seen + seen.T) / 2
-            if np.abs(unseen).max() > 1e-9:
-                shift = 1e-12 - min(np.linalg.eigvalsh(unseen)[0], 0.0)
-                normals = complex_normals(np.random.default_rng([*self._seed, term + 1]), *z[rows].shape)
-                z[rows] += np.linalg.cholesky(unseen + shift * np.eye(len(seen))) @ normals
+        for source, columns in source_columns(variables).items():
+            unseen = np.eye(columns.stop - columns.start)
+            if source < self.increments.shape[1]:
+                weights = modes.weights[:, columns].T
+                z[columns] = apply_real(weights, self.increments[:, source])
+                seen = weights @ modes.integrals[:, columns]
+                unseen -= (seen + seen.T) / 2
+            # The increments tell most of a cosine's variable, but not all, and nothing of a source that is no noise.
+            if np.abs(unseen).max() > _UNSEEN_THRESHOLD:
+                shift = _CHOLESKY_SHIFT - min(np.linalg.eigvalsh(unseen)[0], 0.0)
+                normals = complex_normals(np.random.default_rng([*self._seed, source + 1]), *z[columns].shape)
+                z[columns] += np.linalg.cholesky(unseen + shift * np.eye(len(unseen))) @ normals
         return z
 
-    def drive(self, system: System, bases: TimeBases) -> Drive:
+    def paths(self, system: System, bases: TimeBases) -> NoisePaths:
         variables = data_variables(system)
-        z = self.values(variables, bases.basis(variables))
-        return Drive(self.increments, dict(zip(map(tuple, variables.tolist()), z, strict=True)))
+        return NoisePaths(self.increments, _by_variable(variables, self.values(variables, bases.modes(variables))))

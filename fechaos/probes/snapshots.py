@@ -25,10 +25,10 @@ class Snapshots:
         for vector in initial.T:
             self._put(vector, _INITIAL_WEIGHT)
 
-    def start(self, probes: Probes, count: int, stops: list[int]) -> None:
+    def start(self, probes: Probes, count: int, saved_substeps: list[int]) -> None:
         """Begin a sweep of `count` probes, the first of which is the mean."""
-        self._probes, self._count, self._stops = probes, count - 1, set(stops)
-        self._last = stops[-1]
+        self._probes, self._count, self._saved_substeps = probes, count - 1, set(saved_substeps)
+        self._last = saved_substeps[-1]
         self._due, self._next = 0.0, 0
         self._mean = probes.column(0).real.copy()
         self._passes += 1
@@ -36,8 +36,8 @@ class Snapshots:
     def take(self, done: int, everything: bool) -> None:
         """Look at the probes after `done` substeps: a few in turn, and more early on and at saved times."""
         self._due += self._count * (_TIMES_PER_PROBE / self._last + 0.25 / done**1.5)
-        if done in self._stops:
-            self._due += self._count / len(self._stops) ** 0.5
+        if done in self._saved_substeps:
+            self._due += self._count / len(self._saved_substeps) ** 0.5
         wanted = self._count if everything else min(int(self._due), self._count)
         self._due %= 1.0
         stride = -(-self._last // _MEAN_TIMES)
@@ -49,7 +49,7 @@ class Snapshots:
             # A change at the level of rounding is not scaled up.
             self._put(mean - self._mean, _MEAN_WEIGHT, floor=1e-6 * float(np.linalg.norm(mean)))
             self._mean = mean
-        if done in self._stops and wanted:
+        if done in self._saved_substeps and wanted:
             self._put(mean, _MEAN_WEIGHT)
         for _ in range(wanted):
             self._next = self._next % self._count + 1

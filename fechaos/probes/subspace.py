@@ -10,7 +10,7 @@ from fechaos.linalg.costs import FLOP_SECONDS
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lowrank import GrowingBasis
 from fechaos.probes.snapshots import Snapshots
-from fechaos.stepping.pathwise import Drive, Probes, apply_real
+from fechaos.stepping.pathwise import NoisePaths, Probes, apply_real
 from fechaos.stepping.system import System
 from fechaos.support.checks import number_between
 from fechaos.support.errors import InputError
@@ -26,7 +26,7 @@ _OPENING_STEPS, _FEW_STEPS = 2, 12
 _SAFETY = 0.3  # of the tolerance: a check has few probes
 _MOST_RANK = 1500
 
-DrawDrive = Callable[[int, int], Drive]  # (probes, seed)
+DrawPaths = Callable[[int, int], NoisePaths]  # (probes, seed)
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ def largest_rank(system: System, reduction: Reduction, workload: Workload) -> in
 
 def find_subspace(
     system: System,
-    draw: DrawDrive,
-    stops: list[int],
+    draw: DrawPaths,
+    saved_substeps: list[int],
     reduction: Reduction,
     workload: Workload,
     progress: Progress,
@@ -115,10 +115,10 @@ def find_subspace(
         budget -= Workload(0, 2 * count).seconds(system)
         if budget < 0 and number > 1:
             break
-        progress.stage("Checking the subspace" if trial else "Finding the subspace", stops[-1])
+        progress.stage("Checking the subspace" if trial else "Finding the subspace", saved_substeps[-1])
         # The first probe has no noise: it is the mean.
-        drive = draw(count, number).scaled(np.append(0.0, np.geomspace(*_SCALES, count - 1)))
-        findings = _Pass(system, drive, stops, trial, reduction.tolerance).run(
+        paths = draw(count, number).scaled(np.append(0.0, np.geomspace(*_SCALES, count - 1)))
+        findings = _Pass(system, paths, saved_substeps, trial, reduction.tolerance).run(
             snapshots, most_rank, progress, keep_means
         )
         if findings is None:
@@ -144,23 +144,28 @@ class _Pass:
     def __init__(
         self,
         system: System,
-        drive: Drive,
-        stops: list[int],
+        paths: NoisePaths,
+        saved_substeps: list[int],
         trial: tuple[Array, System] | None,
         tolerance: float,
     ) -> None:
-        self._full = Probes(system, drive)
-        self._reduced = None if trial is None else (trial[0], Probes(trial[1], drive))
-        self._stops, self._tolerance, self._count, self._space = stops, tolerance, drive.count, system.space
+        self._full = Probes(system, paths)
+        self._reduced = None if trial is None else (trial[0], Probes(trial[1], paths))
+        self._saved_substeps, self._tolerance, self._count, self._space = (
+            saved_substeps,
+            tolerance,
+            paths.count,
+            system.space,
+        )
 
     def run(
         self, snapshots: Snapshots, most_rank: int, progress: Progress, keep_means: bool
     ) -> tuple[list[Array], Array, bool] | None:
         """(the means, the errors, whether all pass), or None if the rank outgrows its use."""
         means, errors, passed = [], [], True
-        saved = set(self._stops)
-        snapshots.start(self._full, self._count, self._stops)
-        for substep in range(self._stops[-1]):
+        saved = set(self._saved_substeps)
+        snapshots.start(self._full, self._count, self._saved_substeps)
+        for substep in range(self._saved_substeps[-1]):
             terms = self._series_terms(substep)
             self._full.step(substep, terms)
             if self._reduced is not None:
@@ -181,7 +186,7 @@ class _Pass:
 
     def _series_terms(self, substep: int) -> int:
         """Explicit noise is cheap, and reaches the same space over many steps; not so over the first few."""
-        if self._stops[0] <= _FEW_STEPS:
+        if self._saved_substeps[0] <= _FEW_STEPS:
             return 4 if substep < _FEW_STEPS else 0
         return 2 if substep < _OPENING_STEPS else 0
 

@@ -76,7 +76,7 @@ class MarchedSolution(BaseSolution):
 
     def __str__(self) -> str:
         windows = self._model.windows
-        memory = ", ".join(str(track.memory) for track in windows.tracks[:16]) + ", …" * (len(windows.tracks) > 16)
+        memory = ", ".join(str(memory.count) for memory in windows.memories[:16]) + ", …" * (len(windows.memories) > 16)
         return "\n".join(
             [
                 *opening_lines(self._basis, self._times, len(self.step_times) - 1, self._report),
@@ -94,7 +94,7 @@ class MarchedSolution(BaseSolution):
     def _realize(self, position: int, view: View, increments: Any, grid: Any) -> Array:
         model = self._model
         own = recorded_increments(
-            increments, grid, self.step_times, model.steps, len(model.windows.tracks), self._report.terms
+            increments, grid, self.step_times, model.steps, len(model.windows.memories), self._report.terms
         )
         if position == 0:
             return view.of_frame(self._frames[0]).mean

@@ -6,10 +6,11 @@ from typing import Any
 from fechaos.chaos.indices import IndexSet
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
+from fechaos.noise.memory import Memory
 from fechaos.stepping.schedule import Schedule
 from fechaos.stepping.scheme import Steps
 from fechaos.stepping.system import Data, System
-from fechaos.stepping.windows.crossing import Track, Windows
+from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.types import Array
 
 _DATA = ("initial", "source", "additive")
@@ -26,8 +27,8 @@ def _steps_arrays(steps: Steps) -> dict[str, Array]:
         "steps/start": steps.start,
         "steps/length": steps.length,
         "steps/theta": steps.theta,
-        "steps/owner": steps.owner,
-        "steps/share": steps.share,
+        "steps/owner": steps.grid_step,
+        "steps/share": steps.fraction,
     }
 
 
@@ -37,22 +38,22 @@ def _read_steps(read: Any) -> Steps:
         start=read("steps/start"),
         length=read("steps/length"),
         theta=read("steps/theta"),
-        owner=read("steps/owner"),
-        share=read("steps/share"),
+        grid_step=read("steps/owner"),
+        fraction=read("steps/share"),
     )
 
 
-def _track_arrays(term: int, track: Track) -> dict[str, Array]:
+def _memory_arrays(term: int, memory: Memory) -> dict[str, Array]:
     return {
-        f"tracks/{term}/rotations": track.rotations,
-        f"tracks/{term}/integrals": track.integrals,
-        f"tracks/{term}/carries": track.carries,
-        f"tracks/{term}/weights": track.weights,
+        f"tracks/{term}/rotations": memory.rotations,
+        f"tracks/{term}/integrals": memory.integrals,
+        f"tracks/{term}/carries": memory.carries,
+        f"tracks/{term}/weights": memory.weights,
     }
 
 
-def _read_track(term: int, read: Any) -> Track:
-    return Track(
+def _read_memory(term: int, read: Any) -> Memory:
+    return Memory(
         rotations=read(f"tracks/{term}/rotations"),
         integrals=read(f"tracks/{term}/integrals"),
         carries=read(f"tracks/{term}/carries"),
@@ -63,7 +64,7 @@ def _read_track(term: int, read: Any) -> Track:
 def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Array]]:
     """Plain values and arrays. The data of `system` must not depend on the noise."""
     arrays = _steps_arrays(system.steps)
-    arrays |= {"acting": system.acting, "nodes": windows.nodes}
+    arrays |= {"acting": system.acting, "nodes": windows.window_steps}
     arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
     if isinstance(system.space, SparseSpace):
         arrays |= _stack_arrays("mass", system.space.capacity)
@@ -74,8 +75,8 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
         counts[name] = len(values)
         for substep, value in enumerate(values):
             arrays |= {f"{name}/{substep}": value} if name in _DATA else _stack_arrays(f"{name}/{substep}", value)
-    for term, track in enumerate(windows.tracks):
-        arrays |= _track_arrays(term, track)
+    for term, memory in enumerate(windows.memories):
+        arrays |= _memory_arrays(term, memory)
     sparse = isinstance(system.space, SparseSpace)
     description = {"sparse": sparse, "terms": system.term_count, "additive_terms": list(system.additive.terms)}
     return description | {"counts": counts}, arrays
@@ -112,5 +113,5 @@ def unpack(description: Mapping[str, Any], read: Any) -> tuple[System, Windows]:
     system = System(
         _read_steps(read), space, drift, schedule("noise"), read("acting"), description["terms"], *map(data, _DATA)
     )
-    tracks = [_read_track(term, read) for term in range(description["terms"])]
-    return system, Windows(IndexSet(read("indices"), read("variables")), tracks, read("nodes"))
+    memories = [_read_memory(term, read) for term in range(description["terms"])]
+    return system, Windows(IndexSet(read("indices"), read("variables")), memories, read("nodes"))

@@ -71,7 +71,7 @@ def march(
     new_writer = None if export is None else partial(SeriesWriter, export, problem.basis)
     if new_writer is not None:
         new_writer()  # a bad name is refused before the work
-    grid, nodes = subdivide(edges, float(t_end), steps)
+    grid, window_steps = subdivide(edges, float(t_end), steps)
     noises = checked_noises(assembly, noises) if noises is not None else assembly.term_count
     if noises is None:
         raise InputError("A Series has no end: give noises, the number of its terms to keep.")
@@ -80,8 +80,8 @@ def march(
         raise InputError("march cannot take Expansion data, which refer to one expansion of the whole run. Use solve.")
     request = MarchRequest(
         Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
-        nodes,
-        window_shapes(nodes, modes, one_of("time_basis", time_basis, TIME_BASES)),
+        window_steps,
+        window_shapes(window_steps, modes, one_of("time_basis", time_basis, TIME_BASES)),
         list(range(1, count + 1)) if times is None else ends[1:].tolist(),
         degree,
         noises,
@@ -92,14 +92,16 @@ def march(
     )
     with Threads(), Progress(progress) as bar:
         workers = Workers(executor)
-        run = MarchRun(request, bar)
-        frames, centres = run.frames()
-    for message in run.warnings:
+        plan = MarchRun(request, bar)
+        frames, centres = plan.frames()
+    for message in plan.warnings:
         warn_accuracy(message)
     names = [repr(term.noise) for term in assembly.first_terms(noises)]
-    rank = None if run.subspace is None else run.system.size
-    report = Report(scheme, time_basis, assembly.term_count, names, rank, notes=run.notes + run.warnings)
-    model = Model(run.system, run.windows, request.run.order, [0, *request.ends[1 - len(frames) :]], centres, steps)
+    rank = None if plan.subspace is None else plan.system.size
+    report = Report(scheme, time_basis, assembly.term_count, names, rank, notes=plan.notes + plan.warnings)
+    model = Model(
+        plan.system, plan.windows, request.discretisation.order, [0, *request.ends[1 - len(frames) :]], centres, steps
+    )
     solution = MarchedSolution(problem.basis, edges[model.ends], frames, report, model, problem.triple)
     solution._spread = workers.run_in_order if workers.remote else None
     return solution

@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from typing import Any
 
+from fechaos.discrete.budget import DEFAULT_TOL
 from fechaos.discrete.diagnostics import warn_about_drift
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
@@ -26,8 +27,6 @@ from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.progress import Progress
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
-
-DEFAULT_TOL = 0.05
 
 
 def solve(
@@ -64,7 +63,7 @@ def solve(
     progress: None shows a bar on a terminal or in a notebook only.
     """
     assembly, saved = assembly_of(problem), saved_times(t_end, times)
-    grid, nodes = subdivide(saved, float(t_end), whole_number("steps", steps, 1))
+    grid, saved_steps = subdivide(saved, float(t_end), whole_number("steps", steps, 1))
     degree = None if degree is None else whole_number("degree", degree, 0)
     modes = None if modes is None else whole_number("modes", modes, 1)
     tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
@@ -83,7 +82,7 @@ def solve(
     with Threads(), Progress(progress) as bar:
         request = Request(
             Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
-            nodes[1:],
+            saved_steps[1:],
             one_of("time_basis", time_basis, TIME_BASES),
             degree,
             modes,
@@ -94,14 +93,16 @@ def solve(
             Workers(executor),
             bar,
         )
-        warn_about_drift(request.run)
+        warn_about_drift(request.discretisation)
         if degree is not None and modes is not None:
             outcome = solve_fixed(request, degree, modes)
         elif assembly.term_count == 0 or request.noises == 0:
             outcome = solve_fixed(request, 0, 1)
         else:
             outcome = solve_to_tolerance(request, tol or DEFAULT_TOL)
-    if left_out := sorted(index for index in assembly.data_indices if outcome.plan.indices.position(index) is None):
+    if left_out := sorted(
+        index for index in assembly.data_indices if outcome.truncation.indices.position(index) is None
+    ):
         outcome.warnings.append(
             f"The truncation leaves out the index {list(left_out[0])}, for which an Expansion has data. "
             "Raise degree, modes or noises."
@@ -112,19 +113,24 @@ def solve(
 
 
 def _solution(problem: Problem, times: Array, steps: int, request: Request, outcome: Outcome) -> Any:
-    run, subspace, plan = request.run, outcome.subspace, outcome.plan
-    frames = [first_frame(run, plan.indices)]
-    vectors = None if subspace is None else run.whole_vectors(subspace.vectors)
+    discretisation, subspace, truncation = request.discretisation, outcome.subspace, outcome.truncation
+    frames = [first_frame(discretisation, truncation.indices)]
+    vectors = None if subspace is None else discretisation.whole_vectors(subspace.vectors)
     for position, (t, rows) in enumerate(zip(times[1:], outcome.coefficients, strict=True)):
         if subspace is None:
-            frames.append(Frame(run.whole_mean(rows[0, : len(run.order)], t), run.spread_rows(rows[1:])))
+            frames.append(
+                Frame(
+                    discretisation.whole_mean(rows[0, : len(discretisation.order)], t),
+                    discretisation.spread_rows(rows[1:]),
+                )
+            )
         else:
-            frames.append(Frame(run.whole_mean(subspace.means[position], t), rows[1:], vectors))
+            frames.append(Frame(discretisation.whole_mean(subspace.means[position], t), rows[1:], vectors))
     report = Report(
-        run.scheme,
+        discretisation.scheme,
         request.time_basis,
-        run.assembly.term_count,
-        [repr(term.noise) for term in run.assembly.first_terms(outcome.noises)],
+        discretisation.assembly.term_count,
+        [repr(term.noise) for term in discretisation.assembly.first_terms(outcome.noises)],
         None if subspace is None else subspace.system.size,
         request.tol,
         None if outcome.errors is None else [0.0, *outcome.errors.tolist()],
@@ -132,6 +138,13 @@ def _solution(problem: Problem, times: Array, steps: int, request: Request, outc
     )
     if request.moments_only:
         return MomentSolution(problem.basis, times, frames, report, problem.triple)
-    bases = [plan.bases[0], *plan.bases]
-    variables = Variables(run.grid, steps, outcome.noises, [b.weights for b in bases], [b.integrals for b in bases])
-    return Solution(problem.basis, times, frames, plan.indices, variables, report, problem.triple)
+    bases = [truncation.modes[0], *truncation.modes]
+    by_variable = {id(modes): (modes.weights.T, modes.integrals.T) for modes in bases}
+    variables = Variables(
+        discretisation.grid,
+        steps,
+        outcome.noises,
+        [by_variable[id(b)][0] for b in bases],
+        [by_variable[id(b)][1] for b in bases],
+    )
+    return Solution(problem.basis, times, frames, truncation.indices, variables, report, problem.triple)

@@ -1,5 +1,11 @@
-"""Who feeds whom in the S-system, cut into the panels that the stepper works on."""
+"""Which coefficient feeds which in the S-system, cut into the panels that the stepper works on.
 
+u_α gains √α_v (B_l u_{α−ε_v} + G_{l,α−ε_v}) times the integral of mode v, for each variable v of α that belongs to a
+noise l. Each such gain is an edge. Many edges need the same product B_l u, which is formed once for a panel, or once
+for a whole degree where that is affordable.
+"""
+
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,8 +16,10 @@ from fechaos.linalg.costs import THREAD_SECONDS
 from fechaos.stepping.system import System
 from fechaos.support.types import Array
 
-#: Products B_l u are kept for a whole degree only if they take this share of the state at most, or few bytes.
-SHARED_SHARE, SHARED_BYTES = 0.2, 1 << 25
+SHARED_FRACTION = 0.2  # of the state that the products of a whole degree may take; `footprint` counts on it
+SHARED_BYTES = 1 << 25  # Products this small are kept whatever the size of the state.
+_SHARING_GAIN = 1.5  # A panel's own products stay in the cache, so sharing must save this factor of the work.
+_NARROWEST_PANEL = 8  # columns, one vector register
 
 
 @dataclass(frozen=True)
@@ -67,8 +75,10 @@ class Coupling:
     """The edges of an index set under a system's operators and data."""
 
     def __init__(self, system: System, indices: IndexSet) -> None:
-        self.indices, self._space = indices, system.space
-        matrix_of_term = np.full(max(system.term_count, 1), -1)
+        self.indices = indices
+        self._space = system.space
+        sources = max(system.term_count, indices.variables[:, 0].max(initial=0) + 1)
+        matrix_of_term = np.full(sources, -1)
         matrix_of_term[system.acting] = np.arange(len(system.acting))
         matrix_of_variable = matrix_of_term[indices.variables[:, 0]]
         self._parents = [_no_edges()]
@@ -78,40 +88,44 @@ class Coupling:
             # The origin names a pair: a matrix, and a parent counted within its level.
             pair = matrix_of_variable[variable] * (lower.stop - lower.start + 1) + parent - lower.start
             self._parents.append(Edges(child[acts], pair[acts], variable[acts], np.sqrt(power[acts])))
-        self._source, self._additive = _source_edges(system, indices), _additive_edges(system, indices)
+        self._source = _source_edges(system, indices)
+        self._additive = _additive_edges(system, indices)
 
     def levels(self, copies: int, threads: int) -> list[Level]:
         """The plan for `copies` vectors an index."""
         return [self._level(degree, copies, threads) for degree in range(len(self._parents))]
 
     def _level(self, degree: int, copies: int, threads: int) -> Level:
-        rows, edges, space = self.indices.levels[degree], self._parents[degree], self._space
+        space = self._space
+        rows = self.indices.levels[degree]
+        edges = self._parents[degree]
         lower = self.indices.levels[degree - 1]
         span = lower.stop - lower.start + 1
         threaded = (rows.stop - rows.start) * copies * space.column_seconds > THREAD_SECONDS
         slices = _panel_rows(rows, copies, space.panel_width, threads if threaded else 1)
         own = [_products(edges.within(part, copies), span, copies) for part in slices]
         shared, shared_edges = _products(edges, span, copies)
-        affordable = max(SHARED_SHARE * len(self.indices) * copies, SHARED_BYTES / (8 * space.size))
-        share = shared.width <= affordable and sum(products.width for products, _ in own) > 1.5 * shared.width
+        affordable = max(SHARED_FRACTION * len(self.indices) * copies, SHARED_BYTES / (8 * space.size))
+        own_width = sum(products.width for products, _ in own)
+        sharing = shared.width <= affordable and own_width > _SHARING_GAIN * shared.width
         panels = [
             Panel(
                 part,
-                None if share else products,
-                shared_edges.within(part, copies) if share else parents,
+                None if sharing else products,
+                shared_edges.within(part, copies) if sharing else parents,
                 self._source.within(part, copies),
                 self._additive.within(part, copies),
             )
             for part, (products, parents) in zip(slices, own, strict=True)
         ]
-        return Level(rows, shared if share else None, panels, threaded)
+        return Level(rows, shared if sharing else None, panels, threaded)
 
 
 def _panel_rows(rows: slice, copies: int, width: int, threads: int) -> list[slice]:
     count = rows.stop - rows.start
     most = max(width // copies, 1)
-    if count < threads * most and count * copies >= 8 * threads:
-        most = -(-count // threads)
+    if count < threads * most and count * copies >= _NARROWEST_PANEL * threads:
+        most = math.ceil(count / threads)
     return [slice(*ends) for ends in pairwise([*range(rows.start, rows.stop, most), rows.stop])]
 
 

@@ -1,6 +1,12 @@
-"""Probes: the deterministic equation that Σ u_α z^α / √α! solves, for complex z.
+"""The stepper of single paths, for probes.
 
-When z is standard complex Gaussian, E|v(z)|² = Σ |u_α|², so a few probes see every coefficient.
+The S-transform of the solution, v(z) = Σ u_α z^α / √α!, solves a deterministic equation: the SPDE with each dX_l
+replaced by a path that is linear in z. One such solve is a probe. For standard complex Gaussian z,
+E|v(z)|² = Σ |u_α|², so a few probes see every coefficient.
+
+The noise N of a step enters as a series on the system's own factors S: d_1 = S⁻¹ N (the noise-free middle), and
+d_{k+1} = S⁻¹ N d_k / 2. Their plain sum would be the S-system's trapezoidal rule. Weighted by 2^(k−1) / k! they sum
+like an exponential: the same to second order, but always convergent, and without that rule's error on rough increments.
 """
 
 import math
@@ -19,13 +25,13 @@ from fechaos.stepping.system import System
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array, Index
 
-PROBE_GROUP = 4  # probes come in multiples of this
-_MOST_TERMS = 40
+PROBE_GROUP = 4  # Probes come in multiples of this, which fills a vector register.
+_HIGHEST_ORDER = 40  # of the series: enough for a step in which the noise multiplies u by exp(10)
 
 
 @dataclass(frozen=True)
-class Drive:
-    """What stands in for the noise: increments (steps, terms, probes), and z of the (term, mode) that data use."""
+class NoisePaths:
+    """What stands in for the noise: increments (steps, terms, probes), and z of the variables that data use."""
 
     increments: Array
     variables: Mapping[tuple[int, int], Array] = field(default_factory=dict)
@@ -34,8 +40,8 @@ class Drive:
     def count(self) -> int:
         return self.increments.shape[2]
 
-    def scaled(self, scales: Array) -> "Drive":
-        return Drive(self.increments * scales, {pair: z * scales for pair, z in self.variables.items()})
+    def scaled(self, scales: Array) -> "NoisePaths":
+        return NoisePaths(self.increments * scales, {pair: z * scales for pair, z in self.variables.items()})
 
     def monomials(self, indices: tuple[Index, ...]) -> Array:
         """z^α / √α!, shape (indices, probes). A variable that is not given is zero."""
@@ -56,58 +62,56 @@ def apply_real(matrix: Array, columns: Array) -> Array:
 
 
 class Probes:
-    """Many probes, stepped together on the system's own factors.
+    """Many probes, stepped together in panels. They begin at `start`, by default the system's initial value."""
 
-    The noise N of a step enters as a series: d_1 = S⁻¹ N (the noise-free middle), and d_{k+1} = S⁻¹ N d_k / 2.
-    Their plain sum would be the S-system's trapezoidal rule. Weighted by 2^(k−1) / k! they sum like an exponential:
-    the same to second order, but always convergent, and without that rule's error on rough increments.
-    """
-
-    def __init__(self, system: System, drive: Drive, start: Array | None = None) -> None:
-        self._system, self._drive = system, drive
-        self._source, self._additive = (drive.monomials(data.indices) for data in (system.source, system.additive))
+    def __init__(self, system: System, paths: NoisePaths, start: Array | None = None) -> None:
+        self._system = system
+        self._paths = paths
+        self._source = paths.monomials(system.source.indices)
+        self._additive = paths.monomials(system.additive.indices)
+        self._additive_terms = np.array(system.additive.terms, dtype=np.intp)
         self._threads = Threads()
-        self._threaded = 2 * drive.count * system.space.column_seconds > THREAD_SECONDS
-        groups = drive.count // PROBE_GROUP
-        width = PROBE_GROUP * min(
-            -(-groups // (self._threads.count if self._threaded else 1)), system.space.panel_width // 8
-        )
-        self._parts = [slice(first, min(first + width, drive.count)) for first in range(0, drive.count, width)]
-        initial = drive.monomials(system.initial.indices)
-        values = apply_real(system.initial.values[0], initial) if start is None else start
-        self.panels, self._stages, self._middles = (
-            [aligned_empty((system.size, 2 * (part.stop - part.start))).view(complex) for part in self._parts]
-            for _ in range(3)
-        )
-        for panel, part in zip(self.panels, self._parts, strict=True):
-            panel[:] = values[:, part]
+        self._threaded = 2 * paths.count * system.space.column_seconds > THREAD_SECONDS
+        groups = math.ceil(paths.count / PROBE_GROUP / (self._threads.count if self._threaded else 1))
+        width = PROBE_GROUP * min(groups, system.space.panel_width // (2 * PROBE_GROUP))
+        self._parts = [slice(first, min(first + width, paths.count)) for first in range(0, paths.count, width)]
+        self._panels = self._new_panels()
+        self._stages = self._new_panels()
+        self._middles = self._new_panels()
+        if start is None:
+            start = apply_real(system.initial.values[0], paths.monomials(system.initial.indices))
+        for panel, part in zip(self._panels, self._parts, strict=True):
+            panel[:] = start[:, part]
+
+    def _new_panels(self) -> list[Array]:
+        return [aligned_empty((self._system.size, 2 * (part.stop - part.start))).view(complex) for part in self._parts]
 
     @property
     def values(self) -> Array:
         """The probes now, shape (unknowns, probes)."""
-        return np.hstack(self.panels)
+        return np.concatenate(self._panels, axis=1)
 
     def column(self, probe: int) -> Array:
         panel, column = divmod(probe, self._parts[0].stop)
-        return self.panels[panel][:, column]
+        return self._panels[panel][:, column]
 
-    def at(self, stops: list[int], accuracy: float) -> Iterator[Array]:
-        """The values after each number of substeps in `stops`."""
+    def at(self, saved_substeps: list[int], accuracy: float) -> Iterator[Array]:
+        """The values after each number of substeps."""
         done = 0
-        for stop in stops:
+        for stop in saved_substeps:
             for substep in range(done, stop):
-                self.step(substep, _MOST_TERMS, accuracy)
+                self.step(substep, _HIGHEST_ORDER, accuracy)
             done = stop
             yield self.values
 
-    def step(self, i: int, terms: int, accuracy: float = 0.0) -> None:
-        """Take substep i with so many terms of the series, or until one is below `accuracy` of the first.
+    def step(self, i: int, series_order: int, accuracy: float = 0.0) -> None:
+        """Take substep i with the series up to `series_order`, or until a term is below `accuracy` of the first.
 
-        With no terms the noise is explicit, and costs no solve of its own.
+        At order 0 the noise is explicit, and costs no solve of its own.
         """
         system = self._system
         operators = system.factor(i), system.noise[i], system.source.values[i], system.additive.values[i]
-        advance = partial(self._advance, i, terms, accuracy, operators)
+        advance = partial(self._advance, i, series_order, accuracy, operators)
         if self._threaded:
             self._threads.map(advance, range(len(self._parts)))
         else:
@@ -115,35 +119,53 @@ class Probes:
                 advance(panel)
 
     def _advance(
-        self, i: int, terms: int, accuracy: float, operators: tuple[Any, Any, Array, Array], panel: int
+        self, i: int, series_order: int, accuracy: float, operators: tuple[Any, Any, Array, Array], panel: int
     ) -> None:
-        system, steps, part = self._system, self._system.steps, self._parts[panel]
+        system = self._system
+        steps = system.steps
         factor, noise, source, additive = operators
-        values, stage, middle = self.panels[panel], self._stages[panel], self._middles[panel]
+        part = self._parts[panel]
+        values = self._panels[panel]
+        stage = self._stages[panel]
+        middle = self._middles[panel]
         theta = float(steps.theta[i])
-        increments = steps.share[i] * (1.0 if terms else theta) * self._drive.increments[steps.owner[i], :, part]
+        explicit = series_order == 0
+        weight = steps.fraction[i] * (theta if explicit else 1.0)
+        increments = weight * self._paths.increments[steps.grid_step[i], :, part]
         add_product = noise.mixture(np.ascontiguousarray(increments[system.acting])) if noise.count else None
 
         def add_noise(state: Array, out: Array) -> None:
             if add_product is not None:
                 add_product(state, out)
             if additive.size:
-                out += apply_real(additive, increments[list(system.additive.terms)] * self._additive[:, part])
+                out += apply_real(additive, increments[self._additive_terms] * self._additive[:, part])
 
         system.space.capacity_times(values.view(float), stage.view(float))
         if source.size:
             stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
-        if not terms:
+        if explicit:
             add_noise(values, stage)
         factor.solve_panel(stage.view(float))
-        finish_step(values.view(float), stage.view(float), theta, middle.view(float) if terms else NO_MIDDLES, 0)
-        before, term, first = middle, stage, np.zeros(0)
-        for k in range(1, terms + 1 if add_product else min(terms, 1) + 1):
+        finish_step(values.view(float), stage.view(float), theta, NO_MIDDLES if explicit else middle.view(float), 0)
+        if explicit:
+            return
+
+        previous, term = middle, stage
+        for order in range(1, series_order + 1):
             term.fill(0.0)
-            (add_product if add_product and k > 1 else add_noise)(before, term)
+            if order == 1:
+                add_noise(previous, term)
+            elif add_product is None:
+                return
+            else:
+                add_product(previous, term)
             factor.solve_panel(term.view(float))
-            sizes = add_scaled(values.view(float), term.view(float), 1.0 / k).reshape(-1, 2).sum(axis=1)
-            first = sizes if k == 1 else first
-            if np.all(sizes <= accuracy**2 * first):
-                break
-            before, term = term, before
+            squares = add_scaled(values.view(float), term.view(float), 1.0 / order)
+            if order == series_order:
+                return
+            sizes = squares[::2] + squares[1::2]
+            if order == 1:
+                negligible = accuracy**2 * sizes
+            if (sizes <= negligible).all():
+                return
+            previous, term = term, previous

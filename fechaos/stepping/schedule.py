@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-_CACHE_BYTES, _OBJECT_BYTES = 1 << 28, 1 << 10
+_CACHE_BYTES = 1 << 28  # holds all steps of a small system, whose sweeps would otherwise be mostly assembly
+_OBJECT_BYTES = 1 << 10  # what Python's objects add to the smallest value
 
 
 class Schedule:

@@ -1,4 +1,8 @@
-"""The implicit steps that a scheme takes over a time grid."""
+"""The θ-method over a time grid: C (u⁺ − u) = h (A (u + θ (u⁺ − u)) + F), with θ = 1/2 or 1.
+
+Crank–Nicolson does not damp what decays much faster than a step. So it opens with backward Euler half steps, which
+share its matrix (Rannacher's start).
+"""
 
 from dataclasses import dataclass
 
@@ -7,38 +11,38 @@ import numpy as np
 from fechaos.support.types import Array
 
 SCHEMES = ("crank-nicolson", "euler")
-_DAMPED_STEPS = 2
+_DAMPED_STEPS = 2  # The fewest that restore the second order for rough data.
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Substep i solves with C − theta · length · A, and takes a `share` of the noise of grid step `owner`."""
+    """Substep i solves with C − theta · length · A, and takes a `fraction` of the noise of step `grid_step`."""
 
     grid: Array
     start: Array
     length: Array
     theta: Array
-    owner: Array
-    share: Array
+    grid_step: Array
+    fraction: Array
 
     @classmethod
     def over(cls, grid: Array, scheme: str) -> "Steps":
-        """Crank–Nicolson opens with backward Euler half steps, on the same matrix, so that rough data do not ring."""
         lengths = np.diff(grid)
-        damped = (grid[:-1] < (_DAMPED_STEPS - 0.5) * lengths.max()) & (scheme != "euler")
-        owner = np.repeat(np.arange(len(lengths)), 1 + damped)
-        share = np.where(damped[owner], 0.5, 1.0)
-        length = lengths[owner] * share
-        second_half = np.append(False, owner[1:] == owner[:-1])
-        theta = np.where(damped[owner] | (scheme == "euler"), 1.0, 0.5)
-        return cls(grid, grid[owner] + second_half * length, length, theta, owner, share)
+        halved = (grid[:-1] < (_DAMPED_STEPS - 0.5) * lengths.max()) & (scheme != "euler")
+        grid_step = np.repeat(np.arange(len(lengths)), np.where(halved, 2, 1))
+        fraction = np.where(halved[grid_step], 0.5, 1.0)
+        length = lengths[grid_step] * fraction
+        second_half = np.append(False, grid_step[1:] == grid_step[:-1])
+        start = grid[grid_step] + np.where(second_half, length, 0.0)
+        theta = np.where(halved[grid_step] | (scheme == "euler"), 1.0, 0.5)
+        return cls(grid, start, length, theta, grid_step, fraction)
 
     def __len__(self) -> int:
         return len(self.start)
 
-    def before(self, node: int) -> int:
-        """How many substeps come before the time `grid[node]`."""
-        return int(np.searchsorted(self.owner, node))
+    def before(self, step: int) -> int:
+        """How many substeps come before the time `grid[step]`."""
+        return int(np.searchsorted(self.grid_step, step))
 
     def stage_time(self, i: int) -> float:
         """Where A and F are taken."""
@@ -49,4 +53,5 @@ class Steps:
         return float(self.start[i] + self.length[i] / 2)
 
     def backwards(self) -> "Steps":
-        return Steps(self.grid, *(a[::-1] for a in (self.start, self.length, self.theta, self.owner, self.share)))
+        parts = (self.start, self.length, self.theta, self.grid_step, self.fraction)
+        return Steps(self.grid, *(part[::-1] for part in parts))

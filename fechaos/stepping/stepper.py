@@ -1,4 +1,11 @@
-"""The S-system stepper: the only one, for the full mesh, the subspace, a window and a worker's share alike."""
+"""The S-system stepper: the only one, for the full mesh, the subspace, a window and a worker's partition alike.
+
+    C u_α' = A u_α + F_α + Σ_kl √α_kl (B_l u_{α−ε_kl} + G_{l,α−ε_kl}) (K_l m_k)(t)
+
+Here (K_l m_k)(t) is the covariance of dX_l/dt with its variable number k. All u_α share the matrix C − θ h A, and a
+degree needs only the one below. So a step sweeps up the degrees, and solves each as one block of right-hand sides, with
+the degree below taken at the middle of the step.
+"""
 
 import threading
 from collections.abc import Callable
@@ -16,6 +23,8 @@ from fechaos.stepping.system import System
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
+_TRANSPOSED_ROWS = 256  # So many rows of a panel fit in the second-level cache.
+
 
 @dataclass(frozen=True)
 class _Substep:
@@ -30,13 +39,12 @@ class _Substep:
 
 
 class Stepper:
-    """Steps u_α' = A u_α + F_α + Σ √α_kl (B_l u_{α−ε_kl} + G_{l,α−ε_kl}) (K_l m_k)(t) for the α of `indices`.
-
-    Each degree is one block of right-hand sides, fed by the degree below at the middle of the step.
-    """
+    """Steps the coefficients u_α for the α of `indices`."""
 
     def __init__(self, system: System, indices: IndexSet) -> None:
-        self.system, self.indices, self._threads = system, indices, Threads()
+        self.system = system
+        self.indices = indices
+        self._threads = Threads()
         self._coupling = Coupling(system, indices)
         self._plan: tuple[int, list[Level]] = (0, [])
         self._scratch = threading.local()
@@ -69,7 +77,8 @@ class Stepper:
     def _advance(
         self, state: Array, integrals: Array, first_step: int, driven: int, tick: Callable[[], None] | None
     ) -> None:
-        steps, copies = self.system.steps, state.shape[1]
+        steps = self.system.steps
+        copies = state.shape[1]
         if self._plan[0] != copies:
             self._plan = (copies, self._coupling.levels(copies, self._threads.count))
         levels = self._plan[1]
@@ -77,14 +86,14 @@ class Stepper:
         panels = [self._each(level, self._to_panel, parts) for level, parts in zip(levels, slabs, strict=True)]
         middles = [np.empty((self.system.size, (low.rows.stop - low.rows.start) * copies)) for low in levels[:-1]]
         for i in range(steps.before(first_step), steps.before(first_step + len(integrals))):
-            substep = self._substep(i, integrals[steps.owner[i] - first_step])
+            substep = self._substep(i, integrals[steps.grid_step[i] - first_step])
             for level, values, lower, own in zip(
                 levels, panels, [NO_MIDDLES, *middles], [*middles, NO_MIDDLES], strict=True
             ):
                 shared = self._shared_products(level, substep, lower)
                 work = partial(self._step_panel, substep, level, lower, shared, own, copies, driven)
                 self._each(level, work, list(zip(level.panels, values, strict=True)))
-            if tick is not None and (i + 1 == len(steps) or steps.owner[i + 1] != steps.owner[i]):
+            if tick is not None and (i + 1 == len(steps) or steps.grid_step[i + 1] != steps.grid_step[i]):
                 tick()
         for level, parts in zip(levels, slabs, strict=True):
             self._each(level, self._to_rows, parts)
@@ -94,7 +103,8 @@ class Stepper:
 
     def _room(self, name: str, width: int) -> Array:
         """This thread's scratch panel. Fresh memory would cost a page fault for every 4 kB, every time."""
-        count, buffers = self.system.size * width, self._scratch.__dict__
+        count = self.system.size * width
+        buffers = vars(self._scratch)
         if name not in buffers or len(buffers[name]) < count:
             buffers[name] = aligned_empty((count,))
         return buffers[name][:count].reshape(self.system.size, width)
@@ -104,7 +114,8 @@ class Stepper:
 
     def _to_panel(self, slab: Array) -> Array:
         """Transpose some rows of the state within their own memory."""
-        turned, panel = self._room("stage", len(slab)), self._as_panel(slab)
+        turned = self._room("stage", len(slab))
+        panel = self._as_panel(slab)
         _transpose(slab[:, : self.system.size].T, turned)
         panel[:] = turned
         return panel
@@ -115,9 +126,10 @@ class Stepper:
         _transpose(turned, slab[:, : self.system.size].T)
 
     def _substep(self, i: int, integrals: Array) -> _Substep:
-        system, steps = self.system, self.system.steps
+        system = self.system
+        steps = system.steps
         theta = float(steps.theta[i])
-        scaled = theta * np.append(steps.share[i] * integrals, steps.length[i])
+        scaled = theta * np.append(steps.fraction[i] * integrals, steps.length[i])
         return _Substep(
             theta, scaled, system.factor(i), system.noise[i], system.source.values[i], system.additive.values[i]
         )
@@ -165,5 +177,5 @@ class Stepper:
 
 def _transpose(source: Array, target: Array) -> None:
     """Copy between layouts in blocks that stay in the cache."""
-    for start in range(0, len(source), 256):
-        target[start : start + 256] = source[start : start + 256]
+    for start in range(0, len(source), _TRANSPOSED_ROWS):
+        target[start : start + _TRANSPOSED_ROWS] = source[start : start + _TRANSPOSED_ROWS]

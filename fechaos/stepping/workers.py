@@ -15,6 +15,9 @@ from fechaos.support.errors import InputError
 from fechaos.support.ram import require_memory
 from fechaos.support.threads import Threads
 
+_TASKS_A_WORKER = 2  # one running and one waiting, so that no worker idles
+_WAIT_SECONDS = 0.5  # An endless wait would not notice Ctrl-C on Windows.
+
 _resident: dict[str, System] = {}  # in a worker: the latest system, with its factors
 _resident_lock = threading.Lock()
 
@@ -76,7 +79,9 @@ class Workers:
         if self._executor is None:
             yield from enumerate(function(system, *task) for task in tasks)
             return
-        parcel, waiting, most = self._parcel(system), enumerate(tasks), 2 * self.count
+        parcel = self._parcel(system)
+        waiting = enumerate(tasks)
+        most = _TASKS_A_WORKER * self.count
         running: dict[Future[Any], int] = {}
         try:
             while True:
@@ -84,7 +89,7 @@ class Workers:
                     running[self._executor.submit(_run_task, *parcel, function, task)] = number
                 if not running:
                     return
-                for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                for future in wait(running, timeout=_WAIT_SECONDS, return_when=FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
         finally:
             for future in running:
@@ -96,7 +101,8 @@ class Workers:
         """The results in order: from the executor, or from this process once that has been shut down."""
         if self.remote and not _is_open(self._executor):
             self._executor = None
-        arrived, due = {}, 0
+        arrived = {}
+        due = 0
         for number, result in self.run(function, system, tasks):
             arrived[number] = result
             while due in arrived:

@@ -1,24 +1,28 @@
 """`solve` with the paper's index set, and a look at how much it misses."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet, variable_grid
-from fechaos.discrete.coefficients import SHARE_BYTES, Plan, expand, squared_norms
+from fechaos.discrete.budget import ErrorBudget
+from fechaos.discrete.coefficients import SHARE_BYTES, Truncation, expand, squared_norms
 from fechaos.discrete.diagnostics import warn_about_noise
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.series import least_terms
 from fechaos.discrete.time_bases import TimeBases
+from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.losses import above_top_degree
-from fechaos.probes.meter import ROUNDING, ErrorMeter, missing_share
-from fechaos.probes.sampling import drive_of
+from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
+from fechaos.probes.sampling import NoiseSample, paths_of
 from fechaos.probes.subspace import LEAST_RANK, Subspace, Workload, find_subspace
 from fechaos.solvers.expansion.request import Outcome, Request
-from fechaos.stepping.pathwise import Drive, complex_normals
+from fechaos.stepping.pathwise import NoisePaths, complex_normals
 from fechaos.stepping.system import System
 from fechaos.support.errors import InputError
 from fechaos.support.ram import available_bytes, require_memory
+from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 PLAINLY_MISSING = 0.1  # share of the variance
@@ -42,75 +46,90 @@ class _Memory:
         self._what += f" coefficients (degree={degree}, modes={modes}, noises={noises})"
 
     def needed(self, row_length: int) -> float:
-        frames = len(self._request.nodes)
+        frames = len(self._request.saved_steps)
         stepping = stepping_bytes(self.count, self._parents, row_length, frames)
         if self._request.moments_only:
             stepping = min(stepping, 4.0 * SHARE_BYTES)
         return (
-            index_set_bytes(self.count, self._degree) + stepping + 32.0 * self._variables * len(self._request.run.grid)
+            index_set_bytes(self.count, self._degree)
+            + stepping
+            + 32.0 * self._variables * len(self._request.discretisation.grid)
         )
 
     def require(self, row_length: int) -> None:
         require_memory(
             self.needed(row_length),
-            f"{self._what} of {row_length:,} numbers each at {len(self._request.nodes):,} saved times",
+            f"{self._what} of {row_length:,} numbers each at {len(self._request.saved_steps):,} saved times",
             "Lower degree, modes or noises, or save fewer times. tol keeps only the coefficients that matter, "
             "and keep='moments' none.",
         )
 
 
 def solve_fixed(request: Request, degree: int, modes: int) -> Outcome:
-    run, available = request.run, request.run.assembly.term_count
+    discretisation, available = request.discretisation, request.discretisation.assembly.term_count
     if available is None and request.noises is None:
         raise InputError("A Series has no end: with degree and modes, give noises too, or give tol instead.")
     noises = request.noises if request.noises is not None else available or 0
     memory = _Memory(request, degree, modes, noises)
-    memory.require(min(LEAST_RANK, run.dofs) if request.reduction.allowed else run.dofs)
-    warn_about_noise(run, noises)
-    system, bases = run.system(noises), TimeBases(run, request.time_basis)
+    memory.require(min(LEAST_RANK, discretisation.dofs) if request.reduction.allowed else discretisation.dofs)
+    warn_about_noise(discretisation, noises)
+    system, bases = discretisation.system(noises), TimeBases(discretisation, request.time_basis)
     variables = variable_grid(noises, modes)
-    basis = bases.basis(variables)
+    basis = bases.modes(variables)
 
-    def draw(count: int, seed: int) -> Drive:
-        return drive_of(
-            variables, basis, complex_normals(np.random.default_rng([0, 5, seed]), len(variables), count), noises
+    def draw(count: int, seed: int) -> NoisePaths:
+        return paths_of(
+            variables,
+            basis,
+            complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, seed]), len(variables), count),
+            noises,
         )
 
-    workload = Workload(memory.count, fits=memory.needed(run.dofs) <= available_bytes())
-    subspace = find_subspace(system, draw, request.stops, request.reduction, workload, request.progress)
+    workload = Workload(memory.count, fits=memory.needed(discretisation.dofs) <= available_bytes())
+    subspace = find_subspace(system, draw, request.saved_substeps, request.reduction, workload, request.progress)
     system = system if subspace is None else subspace.system
-    row_length = run.dofs if subspace is None else system.size
+    row_length = discretisation.dofs if subspace is None else system.size
     memory.require(row_length)
-    plan = Plan(IndexSet.full(degree, modes, noises), request.nodes, [basis] * len(request.nodes))
-    coefficients = expand(system, plan, request.workers, request.progress, row_length, request.moments_only)
+    truncation = Truncation(
+        IndexSet.full(degree, modes, noises), request.saved_steps, [basis] * len(request.saved_steps)
+    )
+    coefficients = expand(system, truncation, request.workers, request.progress, row_length, request.moments_only)
     if request.moments_only or (noises == 0 and available == 0):
-        return Outcome(plan, coefficients, subspace, noises)
-    missing = _missing_shares(request, system, subspace, bases, plan, coefficients)
+        return Outcome(truncation, coefficients, subspace, noises)
+    missing = _missing_shares(request, system, subspace, bases, truncation, coefficients)
     errors = None if request.tol is None else np.sqrt(missing)
-    return Outcome(plan, coefficients, subspace, noises, errors, _warnings(request, missing))
+    return Outcome(truncation, coefficients, subspace, noises, errors, _warnings(request, missing))
 
 
 def _missing_shares(
-    request: Request, system: System, subspace: Subspace | None, bases: TimeBases, plan: Plan, coefficients: list[Array]
+    request: Request,
+    system: System,
+    subspace: Subspace | None,
+    bases: TimeBases,
+    truncation: Truncation,
+    coefficients: list[Array],
 ) -> Array:
     """A rough measure of the share of the variance that is cut: a few probes, and more if they raise doubt."""
-    run, kept = request.run, system.term_count
+    discretisation, kept = request.discretisation, system.term_count
     energies = np.array([squared_norms(system, rows) for rows in coefficients])
     variance = energies[:, 1:].sum(axis=1)
-    by_degree = np.array([energies[:, rows].sum(axis=1) for rows in plan.indices.levels])
+    by_degree = np.array([energies[:, rows].sum(axis=1) for rows in truncation.indices.levels])
     beyond = above_top_degree(by_degree) if len(system.acting) and len(by_degree) > 2 else 0.0
-    every = least_terms(run.assembly, kept)
+    every = least_terms(discretisation.assembly, kept)
     if every > kept:
-        system = run.system(every)
+        system = discretisation.system(every)
     lifted = subspace.vectors if subspace is not None and every > kept else None
-    meter = ErrorMeter(
-        run, system, bases, request.nodes, [], 0.1 if request.tol is None else request.tol / 20, request.workers
+    design = ProbeDesign(
+        [0, Stream.TRUNCATION], 0.1 if request.tol is None else ErrorBudget(request.tol).probe_accuracy
     )
+    whole_noise = partial(NoiseSample.paths, system=system, bases=bases)
+    meter = ErrorMeter(discretisation, system, request.saved_steps, [whole_noise], design, request.workers)
+    expansion = TruncatedExpansion(truncation, coefficients, system.size if lifted is None else lifted.shape[1], lifted)
     limit = PLAINLY_MISSING if request.tol is None else request.tol**2
     for count in (4, 60) if request.tol is None else (256,):
         meter.add_probes(count)
-        error = meter.measure(plan, coefficients, request.progress, lifted).value
-        missing = missing_share(np.maximum(error * (error > ROUNDING * energies[:, 0]), beyond), variance)
+        error = meter.measure(request.progress, expansion)[:, 0].mean(axis=1)
+        missing = missing_fraction(np.maximum(error * (error > ROUNDING * energies[:, 0]), beyond), variance)
         if missing.max() < limit / 5:
             break
     return missing
@@ -122,6 +141,7 @@ def _warnings(request: Request, missing: Array) -> list[str]:
         return []
     return [
         f"This truncation misses roughly {100 * min(missing[worst], 0.99):.2g} % of the variance at "
-        f"t = {request.run.grid[request.nodes[worst]]:g}. Raise degree, modes or noises (estimate_error tells "
+        f"t = {request.discretisation.grid[request.saved_steps[worst]]:g}. "
+        "Raise degree, modes or noises (estimate_error tells "
         "which), or give tol alone. Saved times before the end need many more modes than the end does."
     ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fechaos.discrete.coefficients import Plan
+from fechaos.discrete.coefficients import Truncation
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.probes.subspace import Reduction, Subspace
 from fechaos.stepping.workers import Workers
@@ -16,8 +16,8 @@ from fechaos.support.types import Array
 class Request:
     """`nodes` are the places in the grid of the saved times after 0."""
 
-    run: Discretisation
-    nodes: Array
+    discretisation: Discretisation
+    saved_steps: Array
     time_basis: str
     degree: int | None
     modes: int | None
@@ -29,20 +29,20 @@ class Request:
     progress: Progress
 
     @property
-    def stops(self) -> list[int]:
+    def saved_substeps(self) -> list[int]:
         """The substeps before each saved time."""
-        return [self.run.steps.before(node) for node in self.nodes]
+        return [self.discretisation.steps.before(step) for step in self.saved_steps]
 
     def some_nodes(self) -> list[int]:
         """At most three saved times that stand for all."""
-        return sorted({int(self.nodes[i]) for i in np.linspace(0, len(self.nodes) - 1, 3).astype(int)})
+        return sorted({int(self.saved_steps[i]) for i in np.linspace(0, len(self.saved_steps) - 1, 3).astype(int)})
 
 
 @dataclass(frozen=True)
 class Outcome:
     """`coefficients` are in the subspace if there is one, and else have the length of whole fields."""
 
-    plan: Plan
+    truncation: Truncation
     coefficients: list[Array]
     subspace: Subspace | None
     noises: int

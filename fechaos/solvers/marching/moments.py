@@ -6,12 +6,13 @@ import numpy as np
 
 from fechaos.discrete.coefficients import require_finite
 from fechaos.linalg.lowrank import compressed_rows
+from fechaos.noise.memory import Memory
 from fechaos.probes.losses import above_top_degree
 from fechaos.probes.meter import ROUNDING
 from fechaos.stepping.stepper import Stepper
 from fechaos.stepping.system import System
 from fechaos.stepping.windows.compression import forget
-from fechaos.stepping.windows.crossing import Track, Windows
+from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
@@ -26,14 +27,14 @@ class StartAgain(Exception):
     """The degree has risen, and what the earlier windows cut from the memory would have grown since."""
 
 
-def _cancellation(track: Track, nodes: Array) -> float:
+def _cancellation(memory: Memory, window_steps: Array) -> float:
     """How much more a cut in the memory costs, for a noise that takes back its steps: large terms then cancel."""
-    loadings = np.add.reduceat(track.integrals, nodes[:-1])
-    with_memory, separate, together = np.zeros(track.memory), 0.0, 0.0
-    for rotation, loading in zip(track.rotations, loadings, strict=True):
-        carried = rotation[:, : track.memory] @ with_memory
+    loadings = np.add.reduceat(memory.integrals, window_steps[:-1])
+    with_memory, separate, together = np.zeros(memory.count), 0.0, 0.0
+    for rotation, loading in zip(memory.rotations, loadings, strict=True):
+        carried = rotation[:, : memory.count] @ with_memory
         separate, together = separate + loading @ loading, together + loading @ (loading + 2 * carried)
-        with_memory = (carried + loading)[: track.memory]
+        with_memory = (carried + loading)[: memory.count]
     return float(np.clip(separate / together, 1.0, _MOST_CANCELLATION)) if together > 0 else 1.0
 
 
@@ -59,7 +60,9 @@ class Marcher:
         self._state = windows.first_state(self._stepper, 1)
         self._volumes = system.space.root_volumes[:, 0]
         self.mean_squares = [float(np.sum((self._state * self._volumes) ** 2))]
-        self._cancellation = max((_cancellation(track, windows.nodes) for track in windows.tracks), default=1.0)
+        self._cancellation = max(
+            (_cancellation(memory, windows.window_steps) for memory in windows.memories), default=1.0
+        )
         self._lost, self._risen_midway = np.zeros(2), False
 
     def moments(

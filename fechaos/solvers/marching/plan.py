@@ -9,21 +9,22 @@ from fechaos.discrete.diagnostics import warn_about_drift, warn_about_noise
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.footprint import index_set_bytes
 from fechaos.io.paraview.series import SeriesWriter
-from fechaos.noise.memory import MOST_VARIABLES, Memory, is_white, remember
-from fechaos.noise.processes import Noise
+from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
+from fechaos.noise.processes import Noise, is_white
 from fechaos.probes.losses import share_beyond_modes, time_step_error
 from fechaos.probes.subspace import LEAST_RANK, Reduction, Workload, find_subspace
 from fechaos.results.frame import Frame
 from fechaos.solvers.marching.moments import Marcher, StartAgain
 from fechaos.solvers.marching.window_indices import WindowIndices, term_strengths
 from fechaos.solvers.start import first_frame
-from fechaos.stepping.pathwise import Drive, complex_normals
+from fechaos.stepping.pathwise import NoisePaths, complex_normals
 from fechaos.stepping.system import System
-from fechaos.stepping.windows.crossing import Track, Windows
+from fechaos.stepping.windows.crossing import Windows
 from fechaos.stepping.windows.paths import drawn_values
 from fechaos.support.errors import MemoryLimitError
 from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes, require_memory
+from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 8000
@@ -37,8 +38,8 @@ _COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compre
 class MarchRequest:
     """Window j spans the steps `nodes[j]` to `nodes[j + 1]`. The state is saved after each of `ends` windows."""
 
-    run: Discretisation
-    nodes: Array
+    discretisation: Discretisation
+    window_steps: Array
     shapes: Array
     ends: list[int]
     degree: int | None
@@ -51,39 +52,43 @@ class MarchRequest:
 
 class MarchRun:
     def __init__(self, request: MarchRequest, progress: Progress) -> None:
-        self._request, self._progress, run = request, progress, request.run
+        self._request, self._progress, discretisation = request, progress, request.discretisation
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        warn_about_drift(run)
-        warn_about_noise(run, request.noises)
-        self._tracks, full = self._noise_tracks(), run.system(request.noises)
-        self._strengths = term_strengths(run, full, self._tracks, request.nodes)
+        warn_about_drift(discretisation)
+        warn_about_noise(discretisation, request.noises)
+        self._memories, full = self._noise_memories(), discretisation.system(request.noises)
+        self._strengths = term_strengths(discretisation, full, self._memories, request.window_steps)
         chosen = self._indices(request.degree or FIRST_DEGREE)
         self._require_memory(chosen.count, min(LEAST_RANK, full.size) if request.reduction.allowed else full.size)
-        self.windows = Windows(chosen.build(), self._tracks, request.nodes)
-        self._stops = [run.steps.before(request.nodes[end]) for end in request.ends]
+        self.windows = Windows(chosen.build(), self._memories, request.window_steps)
+        self._saved_substeps = [discretisation.steps.before(request.window_steps[end]) for end in request.ends]
         fits = self._bytes(chosen.count, _USUAL_COLUMNS, full.size) < available_bytes()
         workload, keep_means = (
             Workload(chosen.count * (_USUAL_COLUMNS + _USUAL_PATHS), fits=fits),
             request.new_writer is None,
         )
-        self.subspace = find_subspace(full, self._draw, self._stops, request.reduction, workload, progress, keep_means)
+        self.subspace = find_subspace(
+            full, self._draw, self._saved_substeps, request.reduction, workload, progress, keep_means
+        )
         self.system: System = full if self.subspace is None else self.subspace.system
         self._require_memory(chosen.count, self.system.size)
 
-    def _noise_tracks(self) -> list[Track]:
-        request, tracks = self._request, {}
-        noises = [term.noise for term in request.run.assembly.first_terms(request.noises)]
+    def _noise_memories(self) -> list[Memory]:
+        request, memories = self._request, {}
+        noises = [term.noise for term in request.discretisation.assembly.first_terms(request.noises)]
         for term, noise in enumerate(noises):
-            if noise not in tracks:
-                memory = remember(noise, request.run.increments(term), request.nodes, request.shapes, request.memory)
-                tracks[noise] = Track(memory.rotations, memory.integrals, memory.carries, memory.weights)
+            if noise not in memories:
+                memory = remember(
+                    noise, request.discretisation.increments(term), request.window_steps, request.shapes, request.memory
+                )
+                memories[noise] = memory
                 self._judge_memory(noise, memory)
-        return [tracks[noise] for noise in noises]
+        return [memories[noise] for noise in noises]
 
     def _judge_memory(self, noise: Noise, memory: Memory) -> None:
         asked = self._request.memory
-        if asked == 0 and not is_white(noise) and len(self._request.nodes) > 2:
+        if asked == 0 and not is_white(noise) and len(self._request.window_steps) > 2:
             self.warnings.append(
                 f"memory=0 restarts {noise!r} in every window. That forgets its past, and for coloured noise solves "
                 "another equation, the more so the shorter the windows. Use memory='auto'."
@@ -96,8 +101,8 @@ class MarchRun:
             )
 
     def _indices(self, degree: int) -> WindowIndices:
-        terms = self._request.run.assembly.first_terms(self._request.noises)
-        return WindowIndices(self._tracks, self._strengths, [bool(term.additive) for term in terms], degree)
+        terms = self._request.discretisation.assembly.first_terms(self._request.noises)
+        return WindowIndices(self._memories, self._strengths, [bool(term.additive) for term in terms], degree)
 
     def _raised(self, degree: int, columns: int) -> Windows | None:
         """The windows of a higher degree, if the user left the degree open and they are affordable."""
@@ -110,20 +115,22 @@ class MarchRun:
         needed = self._bytes(chosen.count, 2 * columns, self.system.size)
         if chosen.count > MOST_RAISED_INDICES or needed > available_bytes():
             return None
-        self.windows = Windows(chosen.build(), self._tracks, self._request.nodes)
+        self.windows = Windows(chosen.build(), self._memories, self._request.window_steps)
         return self.windows
 
-    def _draw(self, count: int, seed: int) -> Drive:
-        windows, rng = self.windows, np.random.default_rng([0, 8, seed])
-        increments = np.empty((windows.nodes[-1], len(windows.tracks), count), complex)
+    def _draw(self, count: int, seed: int) -> NoisePaths:
+        windows, rng = self.windows, np.random.default_rng([0, Stream.SUBSPACE_OF_MARCH, seed])
+        increments = np.empty((windows.window_steps[-1], len(windows.memories), count), complex)
         for window, values in enumerate(drawn_values(windows, lambda rows: complex_normals(rng, rows, count))):
-            for term, (track, own) in enumerate(zip(windows.tracks, values, strict=True)):
-                increments[windows.steps(window), term] = track.integrals[windows.steps(window)] @ own
-        return Drive(increments)
+            for term, (memory, own) in enumerate(zip(windows.memories, values, strict=True)):
+                increments[windows.steps(window), term] = memory.integrals[windows.steps(window)] @ own
+        return NoisePaths(increments)
 
     def _bytes(self, count: float, columns: int, size: int) -> float:
         request = self._request
-        frames = 0 if request.new_writer else len(request.ends) * (2 * request.run.dofs + min(size, 32) * size)
+        frames = (
+            0 if request.new_writer else len(request.ends) * (2 * request.discretisation.dofs + min(size, 32) * size)
+        )
         indices = index_set_bytes(count, request.degree or FIRST_DEGREE)
         return indices + 8.0 * (_COPIES_OF_STATE * count * columns * size + frames)
 
@@ -149,23 +156,30 @@ class MarchRun:
             return found
 
     def _march(self, marcher: Marcher) -> tuple[list[Frame], list[Array]]:
-        request, run, system, subspace = self._request, self._request.run, self.system, self.subspace
+        request, discretisation, system, subspace = (
+            self._request,
+            self._request.discretisation,
+            self.system,
+            self.subspace,
+        )
         room = available_bytes() / (8.0 * _COPIES_OF_STATE * system.size)
 
         def most_columns() -> int:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
 
-        vectors = None if subspace is None else run.whole_vectors(subspace.vectors)
-        frames, centres = [first_frame(run)], [system.initial.values[0].sum(axis=1)]
+        vectors = None if subspace is None else discretisation.whole_vectors(subspace.vectors)
+        frames, centres = [first_frame(discretisation)], [system.initial.values[0].sum(axis=1)]
         writer = None if request.new_writer is None else request.new_writer()
         _export(writer, 0.0, frames[0])
         for position, (centre, rows) in enumerate(marcher.moments(request.ends, most_columns, self._progress)):
-            t = float(run.grid[request.nodes[request.ends[position]]])
+            t = float(discretisation.grid[request.window_steps[request.ends[position]]])
             if subspace is None:
-                frame = Frame(run.whole_mean(centre, t), np.ascontiguousarray(run.whole_vectors(rows.T).T))
+                frame = Frame(
+                    discretisation.whole_mean(centre, t), np.ascontiguousarray(discretisation.whole_vectors(rows.T).T)
+                )
             else:
                 mean = subspace.means[position] if subspace.means else subspace.vectors @ centre
-                frame = Frame(run.whole_mean(mean, t), rows, vectors)
+                frame = Frame(discretisation.whole_mean(mean, t), rows, vectors)
             if writer is not None:
                 _export(writer, t, frame)
                 del frames[1:], centres[1:]
@@ -176,11 +190,18 @@ class MarchRun:
     def _judge(self, marcher: Marcher) -> None:
         request, system, detail, stepping = self._request, self.system, 0.0, 0.0
         if request.noises:
-            white = all(is_white(term.noise) for term in request.run.assembly.first_terms(request.noises))
-            detail = share_beyond_modes(request.run, system, request.shapes, request.nodes, self._stops, white)
+            white = all(is_white(term.noise) for term in request.discretisation.assembly.first_terms(request.noises))
+            detail = share_beyond_modes(
+                request.discretisation,
+                system,
+                request.shapes,
+                request.window_steps,
+                request.window_steps[request.ends],
+                white,
+            )
         if request.steps_chosen and not system.source.indices and not system.additive.indices:
-            steps = np.diff(request.nodes)[: request.ends[-1]]
-            stepping = time_step_error(np.array(marcher.mean_squares), steps, request.run.scheme)
+            steps = np.diff(request.window_steps)[: request.ends[-1]]
+            stepping = time_step_error(np.array(marcher.mean_squares), steps, request.discretisation.scheme)
         self.notes += [
             f"columns: at most {marcher.columns}",
             f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, modes {detail:.1e}, "
@@ -199,7 +220,11 @@ class MarchRun:
                 _MATTERS,
                 f"was lost in the compression to {marcher.columns} columns. Lower noises or memory",
             ),
-            (stepping, _STEPS_MATTER, f"is error from the {request.nodes[-1]:,} default time steps. Raise steps"),
+            (
+                stepping,
+                _STEPS_MATTER,
+                f"is error from the {request.window_steps[-1]:,} default time steps. Raise steps",
+            ),
         ]
         self.warnings += [
             f"Roughly {100 * min(share, 0.99):.2g} % of the variance {cause}."

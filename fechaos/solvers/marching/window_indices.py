@@ -10,8 +10,8 @@ from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.linalg.sparse import SparseSpace
+from fechaos.noise.memory import Memory
 from fechaos.stepping.system import System
-from fechaos.stepping.windows.crossing import Track
 from fechaos.support.errors import MemoryLimitError
 from fechaos.support.types import Array
 
@@ -21,7 +21,9 @@ _FIRST_THRESHOLD, _NEGLIGIBLE = 1e-6, 2e-4  # of the variance that a window adds
 _HIGHER_MODE = 0.1  # of a white noise's first
 
 
-def term_strengths(run: Discretisation, system: System, tracks: list[Track], nodes: Array) -> Array:
+def term_strengths(
+    discretisation: Discretisation, system: System, memories: list[Memory], window_steps: Array
+) -> Array:
     """About ‖B_l‖² times the variance of X_l that a window's variables hold, rather too large than too small."""
     assert isinstance(system.space, SparseSpace)
     row_mass, sizes = system.space.capacity.row_sums(), np.zeros(system.term_count)
@@ -29,9 +31,9 @@ def term_strengths(run: Discretisation, system: System, tracks: list[Track], nod
         stack = system.noise[substep]
         sizes[system.acting] = np.maximum(sizes[system.acting], np.max(stack.row_sums() / row_mass, axis=0))
     variances = [
-        np.max(run.increments(term).path_variance() if track.memory else 0.0, initial=0.0)
-        + np.max(np.sum(np.add.reduceat(track.integrals, nodes[:-1]) ** 2, axis=1))
-        for term, track in enumerate(tracks)
+        np.max(discretisation.increments(term).path_variance() if memory.count else 0.0, initial=0.0)
+        + np.max(np.sum(np.add.reduceat(memory.integrals, window_steps[:-1]) ** 2, axis=1))
+        for term, memory in enumerate(memories)
     ]
     return sizes**2 * np.array(variances)
 
@@ -39,11 +41,13 @@ def term_strengths(run: Discretisation, system: System, tracks: list[Track], nod
 class WindowIndices:
     """Chosen first among groups of variables: each mode of a noise without memory, or all of a noise with memory."""
 
-    def __init__(self, tracks: list[Track], strengths: Array, additive: list[bool], degree: int) -> None:
-        self._variables = np.array([(term, mode) for term, track in enumerate(tracks) for mode in range(track.width)])
+    def __init__(self, memories: list[Memory], strengths: Array, additive: list[bool], degree: int) -> None:
+        self._variables = np.array(
+            [(term, mode) for term, memory in enumerate(memories) for mode in range(memory.width)]
+        )
         self._variables = self._variables.reshape(-1, 2).astype(np.int64)
         terms, modes = self._variables.T
-        starts_group = (modes == 0) | np.array([not tracks[term].memory for term in terms], dtype=bool)
+        starts_group = (modes == 0) | np.array([not memories[term].count for term in terms], dtype=bool)
         self._group_of, groups = np.cumsum(starts_group) - 1, self._variables[starts_group]
         gains = np.minimum(strengths[groups[:, 0]], degree) * np.where(groups[:, 1] > 0, _HIGHER_MODE, 1.0)
         if len(terms) <= _UNWEIGHTED_UP_TO:

@@ -8,54 +8,33 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.rotation import symmetric_powers
+from fechaos.noise.memory import Memory
 from fechaos.stepping.stepper import Stepper
 from fechaos.support.types import Array
 
 
 @dataclass(frozen=True)
-class Track:
-    """One noise over all windows. Its variables in a window are v = (z', w): the next memory, and the rest.
-
-    v = rotations[window] @ (z, η) for new independent η, and the increments are integrals[steps] @ v.
-    For recorded increments, v = carries[window] @ z + weights[steps].T @ increments.
-    """
-
-    rotations: Array
-    integrals: Array
-    carries: Array
-    weights: Array
-
-    @property
-    def memory(self) -> int:
-        return self.carries.shape[2]
-
-    @property
-    def width(self) -> int:
-        return self.carries.shape[1]
-
-
-@dataclass(frozen=True)
 class Windows:
-    """Window j spans the steps `nodes[j]` to `nodes[j + 1]`.
+    """Window j spans the steps `window_steps[j]` to `window_steps[j + 1]`.
 
     With an index of `indices`, the set holds all others of the same degrees in the noises that have memory,
     so that a rotation stays inside it.
     """
 
     indices: IndexSet
-    tracks: list[Track]
-    nodes: Array
+    memories: list[Memory]
+    window_steps: Array
 
     def __len__(self) -> int:
-        return len(self.nodes) - 1
+        return len(self.window_steps) - 1
 
     def steps(self, window: int) -> slice:
-        return slice(self.nodes[window], self.nodes[window + 1])
+        return slice(self.window_steps[window], self.window_steps[window + 1])
 
     @cached_property
     def is_memory(self) -> Array:
         """For each variable, whether it is a z'."""
-        return np.array([mode < self.tracks[term].memory for term, mode in self.indices.variables], dtype=bool)
+        return np.array([mode < self.memories[term].count for term, mode in self.indices.variables], dtype=bool)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
@@ -96,20 +75,20 @@ class Windows:
         """From a state (z indices, copies, unknowns) at the start of a window, the expansion in (z', w) at its end."""
         degree = self.indices.table.shape[1]
         powers = {
-            id(track): symmetric_powers(track.rotations[window, :, : track.memory], degree)
-            for track in {id(track): track for track in self.tracks if track.memory}.values()
+            id(memory): symmetric_powers(memory.rotations[window, :, : memory.count], degree)
+            for memory in {id(memory): memory for memory in self.memories if memory.count}.values()
         }
         expansion = np.zeros((len(self.indices), *state.shape[1:]))
         for rows, part, degrees in self._patterns:
-            blocks: list[Array] = [np.ones((1, 1))] + [powers[id(self.tracks[term])][power] for term, power in degrees]
-            old, new = (
-                state[part].reshape(part.stop - part.start, -1),
-                expansion[rows].reshape(rows.stop - rows.start, -1),
-            )
+            blocks: list[Array] = [np.ones((1, 1))] + [
+                powers[id(self.memories[term])][power] for term, power in degrees
+            ]
+            old = state[part].reshape(part.stop - part.start, -1)
+            new = expansion[rows].reshape(rows.stop - rows.start, -1)
             np.matmul(reduce(np.kron, blocks), old, out=new)
         steps = self.steps(window)
         integrals = np.hstack(
-            [np.zeros((steps.stop - steps.start, 0)), *(track.integrals[steps] for track in self.tracks)]
+            [np.zeros((steps.stop - steps.start, 0)), *(memory.integrals[steps] for memory in self.memories)]
         )
         stepper.advance(expansion, integrals, steps.start, driven=driven)
         return expansion

@@ -12,40 +12,40 @@ from fechaos.stepping.system import System
 from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.types import Array
 
-_NUMBERS_AT_ONCE = 1 << 21
-_DRAWN_AT_ONCE = 64  # paths that share a random stream
+_BATCH_NUMBERS = 1 << 21  # A batch's state then stays near the cache.
+_PATHS_A_STREAM = 64  # Stored marches give the same samples only while this stays.
 
 
 def paths_at_once(system: System, windows: Windows) -> int:
     """A power of two, so that a batch never straddles two random streams unevenly."""
-    fitting = _NUMBERS_AT_ONCE // (len(windows.indices) * system.size)
-    return 1 << int(np.clip(fitting, 1, system.space.panel_width)).bit_length() - 1
+    fitting = _BATCH_NUMBERS // (len(windows.indices) * system.size)
+    return 2 ** int(np.log2(np.clip(fitting, 1, system.space.panel_width)))
 
 
 def drawn_values(windows: Windows, normals: Callable[[int], Array]) -> Iterator[list[Array]]:
     """For each window, each noise's variables v. `normals(count)` gives so many rows of independent draws."""
-    values = [normals(track.memory) for track in windows.tracks]
+    values = [normals(memory.count) for memory in windows.memories]
     for window in range(len(windows)):
         values = [
-            track.rotations[window] @ np.vstack([earlier[: track.memory], normals(track.width - track.memory)])
-            for track, earlier in zip(windows.tracks, values, strict=True)
+            memory.rotations[window] @ np.vstack([earlier[: memory.count], normals(memory.width - memory.count)])
+            for memory, earlier in zip(windows.memories, values, strict=True)
         ]
         yield values
 
 
 def _recorded_values(windows: Windows, increments: Array) -> Iterator[list[Array]]:
-    values = [np.zeros((track.memory, 1)) for track in windows.tracks]
+    values = [np.zeros((memory.count, 1)) for memory in windows.memories]
     for window in range(len(windows)):
         steps = windows.steps(window)
         values = [
-            track.carries[window] @ earlier[: track.memory] + track.weights[steps].T @ recorded[steps, None]
-            for track, earlier, recorded in zip(windows.tracks, values, increments, strict=True)
+            memory.carries[window] @ earlier[: memory.count] + memory.weights[steps].T @ recorded[steps, None]
+            for memory, earlier, recorded in zip(windows.memories, values, increments, strict=True)
         ]
         yield values
 
 
 def _normals(streams: list[np.random.Generator], columns: slice, count: int) -> Array:
-    return np.hstack([stream.standard_normal((count, _DRAWN_AT_ONCE)) for stream in streams])[:, columns]
+    return np.hstack([stream.standard_normal((count, _PATHS_A_STREAM)) for stream in streams])[:, columns]
 
 
 def sample_paths(system: System, windows: Windows, ends: list[int], seed: int, first: int, count: int) -> Array:
@@ -53,8 +53,8 @@ def sample_paths(system: System, windows: Windows, ends: list[int], seed: int, f
 
     A path depends on the seed and on its number only.
     """
-    low, offset = divmod(first, _DRAWN_AT_ONCE)
-    streams = [np.random.default_rng([seed, k]) for k in range(low, (first + count - 1) // _DRAWN_AT_ONCE + 1)]
+    low, offset = divmod(first, _PATHS_A_STREAM)
+    streams = [np.random.default_rng([seed, k]) for k in range(low, (first + count - 1) // _PATHS_A_STREAM + 1)]
     values = drawn_values(windows, partial(_normals, streams, slice(offset, offset + count)))
     return _follow(system, windows, ends, values, count)
 
@@ -65,9 +65,11 @@ def recorded_path(system: System, windows: Windows, end: int, increments: Array)
 
 
 def _follow(system: System, windows: Windows, ends: list[int], values: Iterator[list[Array]], count: int) -> Array:
-    stepper, (in_memory, forgotten) = Stepper(system, windows.indices), windows.factors
+    stepper = Stepper(system, windows.indices)
+    in_memory, forgotten = windows.factors
     collect = sp.csr_array((np.ones(len(in_memory)), (in_memory, np.arange(len(in_memory)))))
-    state, found = windows.first_state(stepper, count), []
+    state = windows.first_state(stepper, count)
+    found = []
     for window, drawn in zip(range(max(ends)), values, strict=False):
         expansion = windows.cross(stepper, window, state, count)
         xi = hermite(windows.indices, np.vstack([np.zeros((0, count)), *drawn]))

@@ -1,0 +1,37 @@
+"""How `tol` is shared among the causes of error."""
+
+from dataclasses import dataclass
+
+DEFAULT_TOL = 0.05
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """`tol` is a relative root-mean-square error, so it allows the fraction tol² of the variance to be missing."""
+
+    tol: float
+
+    @property
+    def truncation(self) -> float:
+        """The fraction of the variance that all cuts together may miss, at the upper end of the measured interval."""
+        return self.tol**2
+
+    @property
+    def truncation_aim(self) -> float:
+        """What the estimate itself must reach. With 64 probes the interval's upper end is about 1.8 times that."""
+        return 0.55 * self.truncation
+
+    @property
+    def series_tail(self) -> float:
+        """The part for the terms of a series that are never assembled. It leaves most of the aim to the other cuts."""
+        return 0.2 * self.truncation
+
+    @property
+    def subspace(self) -> float:
+        """The subspace's tolerance. Its error is about a tenth of that, so below 1e-4 nothing is won."""
+        return max(self.tol / 4, 1e-4)
+
+    @property
+    def probe_accuracy(self) -> float:
+        """Where a probe's series is cut. That moves the measured fraction by a few thousandths of tol²."""
+        return self.tol / 20

@@ -1,0 +1,16 @@
+"""The independent random streams of the solvers. A check means something only if it shares no draws with the search."""
+
+from enum import IntEnum
+
+
+class Stream(IntEnum):
+    """Each number is part of a seed, so changing it changes results within their sampling error."""
+
+    SENSITIVITY_NOISE = 1
+    SENSITIVITY_START = 2
+    TRUNCATION = 3
+    SUBSPACE = 4
+    SUBSPACE_BY_HAND = 5
+    ESTIMATE = 6
+    WINDOW_MODES = 7
+    SUBSPACE_OF_MARCH = 8

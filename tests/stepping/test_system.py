@@ -1,0 +1,64 @@
+"""A system whose capacity is not its L2 product, and whose data depend on a variable of no noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from rod import line, rod
+from scipy.linalg import expm
+
+from fechaos.chaos.indices import IndexSet, variable_grid
+from fechaos.discrete.coefficients import squared_norms
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.time_bases import TimeBases
+from fechaos.fem.problem import assembly_of
+from fechaos.linalg.sparse import SparseSpace, SparseStack
+from fechaos.probes.sampling import NoiseSample
+from fechaos.stepping.stepper import Stepper
+from fechaos.stepping.system import Data
+
+STEPS = 400
+
+
+@pytest.fixture
+def discretisation():
+    return Discretisation(assembly_of(rod("white", line(3))), np.linspace(0, 1, STEPS + 1), "crank-nicolson")
+
+
+def final_state(system, indices, integrals):
+    stepper = Stepper(system, indices)
+    state = stepper.initial_state()
+    stepper.advance(state, integrals, 0)
+    return state[:, 0]
+
+
+def test_an_unsymmetric_capacity_steps_and_projects_but_does_not_measure(discretisation):
+    plain = discretisation.system(1)
+    mass = plain.space.mass.matrix()
+    capacity = sp.csr_matrix(sp.diags(np.linspace(2, 5, plain.size)) @ mass)
+    system = replace(
+        plain, space=SparseSpace(SparseStack.restricted([capacity], np.arange(plain.size)), plain.space.mass, mass)
+    )
+    flow = expm(np.linalg.solve(capacity.toarray(), system.drift[0].matrix().toarray()))
+    exact = flow @ system.initial.values[0][:, 0]
+    basis, reduced = system.projected(np.random.default_rng(0).standard_normal((plain.size, plain.size)))
+    for own, vectors in ((system, np.eye(plain.size)), (reduced, basis)):
+        mean = final_state(own, IndexSet.full(0, 1, 1), np.zeros((STEPS, 1)))
+        np.testing.assert_allclose(vectors @ mean[0], exact, rtol=1e-6)
+        assert squared_norms(own, mean) == pytest.approx([exact @ mass @ exact], rel=1e-6)
+    np.testing.assert_array_equal(system.adjoint().space.capacity.matrix().toarray(), capacity.toarray().T)
+
+
+def test_a_variable_need_not_belong_to_a_noise(discretisation):
+    """With u(0) = η u₀ for an independent η, each coefficient is that of the plain run, with η added to its index."""
+    plain = discretisation.system(1)
+    system = replace(plain, initial=Data((((1, 0),),), plain.initial.values))
+    indices = IndexSet.full(3, 1, 2)
+    modes = TimeBases(discretisation, "legendre").modes(variable_grid(2, 1))
+    expected, found = (final_state(own, indices, modes.integrals) for own in (plain, system))
+    for index in ([], [(0, 0)], [(0, 0), (0, 0)]):
+        assert np.abs(expected[indices.position(index)]).max() > 0.1
+        np.testing.assert_allclose(found[indices.position([*index, (1, 0)])], expected[indices.position(index)])
+    z = NoiseSample(discretisation, 1, 2000, [0], []).values(indices.variables, modes)
+    np.testing.assert_allclose(z @ z.conj().T / 2000, np.eye(2), atol=0.08)
