@@ -51,12 +51,12 @@ class VtuFormat:
             for name, number in grid.subdomain_numbers.items():
                 file.write(_data_array(f"subdomain {name}", np.array([number], np.int32)))
             file.write(
-                f'</FieldData>\n<Assembled NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}">\n'
+                f'</FieldData>\n<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}">\n'
                 '<PointData Scalars="mean">\n'.encode()
             )
             for name, values in fields:
                 file.write(_data_array(name, values))
-            file.writelines([b"</PointData>\n", self._geometry, b"</Assembled>\n</UnstructuredGrid>\n</VTKFile>\n"])
+            file.writelines([b"</PointData>\n", self._geometry, b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"])
         return f'<DataSet timestep="{t!r}" part="0" file={quoted(path.name)}/>\n'
 
     @staticmethod

@@ -29,9 +29,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     document = _Document(data)
     if (kind := document.root.get("type")) not in ("UnstructuredGrid", "PolyData"):
         raise MeshError(f"it holds a VTK {kind}, not an unstructured grid. Load one .vtu file, or convert it to one.")
-    pieces = [
-        _piece(document, piece) for piece in document.root.iter("Assembled") if int(piece.attrib["NumberOfPoints"])
-    ]
+    pieces = [_piece(document, piece) for piece in document.root.iter("Piece") if int(piece.attrib["NumberOfPoints"])]
     if not pieces:
         return RawMesh(np.zeros((0, 3)), [])
     raw, start = RawMesh(np.concatenate([piece.points for piece in pieces]), []), 0
