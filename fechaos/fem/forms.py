@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu.block import sparse_solver
+from fechaos.mesh import skfem_internals
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -57,7 +58,7 @@ def field_load(region: Region, name: str, value: Any) -> Assembled | None:
 
 
 class Builder:
-    """Turns each argument of a `Problem` or a `Term` into a `Assembled` on one basis."""
+    """Turns each argument of a `Problem` or a `Term` into an `Assembled` on one basis."""
 
     def __init__(self, cells: Region) -> None:
         self.cells, self.basis = cells, cells.basis
@@ -120,22 +121,28 @@ class Builder:
                 raise InputError(f"{name} takes a skfem.{expected.__name__}, alone or as a (form, basis) pair.")
         return total(self._form(name, form, basis) for form, basis in pairs)
 
-    def _form(self, name: str, form: Any, basis: Any) -> Assembled:
-        def assemble(**given: float) -> Any:
+    def _form(self, name: str, form: skfem.assembly.Form, basis: skfem.AbstractBasis) -> Assembled:
+        def assemble(form: skfem.assembly.Form, t: float) -> Any:
             try:
-                return form.assemble(basis, **given)
+                return self._checked(name, form.assemble(basis, t=t))
+            except InputError:
+                raise
             except USERS_MISTAKES as error:
-                if not given and "'t'" in str(error):
-                    return None
                 raise InputError(
                     f"{name} failed with {error!r}. A form gives one real number at each point, "
                     "and can use w.x, w.h, w.n and w.t."
                 ) from error
 
-        constant = assemble()
-        return Assembled.of(
-            lambda t: self._checked(name, assemble(t=t) if constant is None else constant), constant is None
-        )
+        read: set[str] = set()
+        try:
+            with np.errstate(all="ignore"):
+                first = assemble(skfem_internals.watching(form, read.add), 0.0)
+        except InputError:
+            if "t" not in read:  # One that depends on time is judged at the times of a run.
+                raise
+        if "t" in read:
+            return Assembled(partial(assemble, form), True)
+        return Assembled.of(lambda t: first, False)
 
     def _checked(self, name: str, value: Any) -> Any:
         size = int(self.basis.N)

@@ -1,18 +1,20 @@
 """Integrals of basis functions over the cells of a mesh or over some of its facets."""
 
-from copy import deepcopy
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.pattern import Pattern
+from fechaos.mesh import skfem_internals
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
+
+_FAR_FROM_ORIGIN = 10  # in sizes of the mesh: up to here, coordinates lose one digit at most
 
 
 def stacked(parts: list[Array], trailing: int) -> Array:
@@ -24,7 +26,7 @@ def stacked(parts: list[Array], trailing: int) -> Array:
 class Region:
     """A cell or facet basis. Coefficients are arrays that broadcast to (cells, quadrature points)."""
 
-    def __init__(self, basis: Any, pattern: Pattern | None = None) -> None:
+    def __init__(self, basis: skfem.AbstractBasis, pattern: Pattern | None = None) -> None:
         self.basis = basis
         self._given_pattern = pattern
 
@@ -77,7 +79,7 @@ class Region:
         first = np.array([value[:, 0] for value in self.values])
         return np.einsum("icq,jcq->ijq", first, first).reshape(len(first) ** 2, -1)
 
-    def _pair(self, tests: list[Array], trials: Any) -> sp.csr_matrix:
+    def _pair(self, tests: list[Array], trials: Iterable[Array]) -> sp.csr_matrix:
         """The matrix of Σ test · trial over components and points; the trials carry the weights."""
         local = np.empty((len(tests), len(tests), self.basis.nelems))
         for j, trial in enumerate(trials):
@@ -121,11 +123,10 @@ class Region:
         """The same element on some facets."""
         mesh, element = self.basis.mesh, self.basis.elem
         centre = mesh.doflocs.mean(axis=1, keepdims=True)
-        if mesh.affine or np.abs(centre).max() < 10 * np.ptp(mesh.doflocs, axis=1).max():
+        if mesh.affine or np.abs(centre).max() < _FAR_FROM_ORIGIN * np.ptp(mesh.doflocs, axis=1).max():
             return Region(skfem.FacetBasis(mesh, element, self.basis.mapping, facets=facets), self.pattern)
         # scikit-fem inverts a curved map by Newton's method, which stalls far from the origin.
-        element = deepcopy(element)
-        vars(element).pop("V", None)  # an ElementGlobal's functions on the mesh where it stands
+        element = skfem_internals.unbound_copy(element)
         basis = skfem.FacetBasis(replace(mesh, doflocs=mesh.doflocs - centre), element, facets=facets)
-        basis._global_coordinates = skfem.DiscreteField(np.asarray(basis.global_coordinates()) + centre[..., None])
+        skfem_internals.set_global_coordinates(basis, np.asarray(basis.global_coordinates()) + centre[..., None])
         return Region(basis, self.pattern)

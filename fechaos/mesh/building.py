@@ -1,13 +1,12 @@
 """From the contents of a file to a checked scikit-fem mesh."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import skfem
 from skfem import Mesh
 
-from fechaos.mesh import groups
+from fechaos.mesh import groups, skfem_internals
 from fechaos.mesh.midpoints import Midpoints
 from fechaos.mesh.placement import Placement, placed
 from fechaos.mesh.raw import NO_NODE, Block, RawMesh, damaged, within_limit
@@ -28,6 +27,7 @@ _CLASSES = {
     (3, 4): (skfem.MeshTet1, skfem.MeshTet2),
     (3, 8): (skfem.MeshHex1, skfem.MeshHex2),
 }
+_LARGEST_COORDINATE = np.float64(1e75)  # beyond this, squared areas overflow
 HEXAHEDRON_ORDER = [0, 4, 3, 1, 7, 5, 2, 6]  # the corner of a file's hexahedron that is each of scikit-fem's
 
 
@@ -67,7 +67,7 @@ def _used_nodes(raw: RawMesh, blocks: list[Block]) -> Array:
     used = np.zeros(len(raw.points), dtype=bool)
     for block in blocks:
         used[block.nodes[block.nodes != NO_NODE]] = True
-    faulty = used & ~(np.abs(raw.points) < np.float64(1e75)).all(axis=1)  # beyond this, squared areas overflow
+    faulty = used & ~(np.abs(raw.points) < _LARGEST_COORDINATE).all(axis=1)
     if faulty.any():
         raise MeshError(
             f"a node has a coordinate that is NaN or not finite in arithmetic: {raw.points[faulty.argmax()].tolist()}. "
@@ -96,18 +96,16 @@ def _clean_mesh(raw: RawMesh, blocks: list[Block], placement: Placement, merged:
         nodes = _all_nodes(mesh, nodes, Midpoints(raw, blocks, cells))
         mesh.doflocs = np.ascontiguousarray(raw.points[nodes].T)
         raw.doubts += _curved_doubts(mesh, placement)
-    mesh._boundaries, mesh._subdomains = boundaries, groups.subdomains(blocks, numbers, parent)
+    skfem_internals.set_groups(mesh, boundaries, groups.subdomains(blocks, numbers, parent))
     mesh.point_data = {name: groups.as_field(values[nodes]) for name, values in raw.point_data.items()}
     mesh.cell_data = groups.cell_data(blocks, numbers, parent)
     return mesh
 
 
-def _mesh(kind: Any, points: Array, corners: Array) -> Mesh:
+def _mesh(kind: type[Mesh], points: Array, corners: Array) -> Mesh:
     """A mesh with its facets, and if it is quadratic its edges, already numbered."""
     mesh = kind(np.ascontiguousarray(points.T), np.ascontiguousarray(corners), validate=False)
-    mesh.build_entities = _build_entities
-    _ = mesh.f2t, len(mesh.elem.doflocs) > len(corners) and mesh.dofs
-    del mesh.build_entities
+    skfem_internals.number_entities(mesh, _build_entities)
     return mesh
 
 

@@ -6,7 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
+from fechaos.mesh import skfem_internals
 from fechaos.support.types import Array
+
+_ROUNDING = 1e-14  # of a shape function's value, which is at most about 1
 
 
 def cell_geometry(shape: skfem.Element, nodes: Array, local: Array) -> tuple[Array, Array]:
@@ -22,14 +25,14 @@ def cell_geometry(shape: skfem.Element, nodes: Array, local: Array) -> tuple[Arr
 
 def evaluation_matrix(basis: skfem.CellBasis, cells: Array, local: Array) -> tuple[sp.csr_array, int]:
     """The matrix from degrees of freedom to values, one component after another, and the number of components."""
-    element, mapping = _without_cache(basis.elem), copy.copy(basis.mapping)
-    mapping._cache = {}  # scikit-fem would keep these Jacobians for as long as the mesh lives
+    element = _without_cache(basis.elem)
+    mapping = skfem_internals.with_own_cache(basis.mapping)
     rows, columns, entries = [], [], []
     for number, dofs in enumerate(basis.dofs.element_dofs):
         parts = element.gbasis(mapping, local[:, :, None], number, tind=cells)
         values = np.vstack([np.asarray(part).reshape(-1, len(cells)) for part in parts])
         if _is_scale_free(element):
-            values = np.where(np.abs(values) < 1e-14, 0.0, values)  # so that a node sees its own value only
+            values = np.where(np.abs(values) < _ROUNDING, 0.0, values)  # so that a node sees its own value only
         row = np.flatnonzero(values)
         rows.append(row)
         columns.append(dofs[cells[row % len(cells)]])
@@ -52,10 +55,10 @@ def _is_scale_free(element: skfem.Element) -> bool:
 
 
 def _without_cache(element: skfem.Element) -> skfem.Element:
-    """`ElementLinePp` returns its last values whenever the number of points is the same, so work on a blank copy."""
+    """The element, or a blank copy if it remembers values."""
     if not any(isinstance(leaf, skfem.ElementLinePp) for leaf in leaf_elements(element)):
         return element
     element = copy.deepcopy(element)
     for leaf in leaf_elements(element):
-        leaf.P = np.zeros((0, 0))
+        skfem_internals.forget_last_values(leaf)
     return element

@@ -1,6 +1,5 @@
 """Where a mesh of lower dimension stood among its file's three coordinates."""
 
-import copy
 from dataclasses import dataclass, field, make_dataclass
 from functools import cache
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from skfem import Mesh
 
+from fechaos.mesh import skfem_internals
 from fechaos.support.types import Array
 
 
@@ -31,12 +31,11 @@ def placement_of(mesh: Mesh) -> Placement:
 def placed(mesh: Mesh, placement: Placement) -> Mesh:
     """A shallow copy of `mesh` that stands at `placement`, as do the meshes refined or copied from it."""
     plain: Any = getattr(mesh, "plain_class", type(mesh))
-    result = copy.copy(mesh)
     if placement.origin.any() or not np.array_equal(placement.axes, np.eye(*placement.axes.shape)):
-        result.__class__ = _placed_class(plain)
+        result = skfem_internals.copy_as(mesh, _placed_class(plain))
         result.placement = placement
     else:
-        result.__class__ = plain
+        result = skfem_internals.copy_as(mesh, plain)
         vars(result).pop("placement", None)
     return result
 

@@ -1,0 +1,83 @@
+"""Everything that depends on private parts of scikit-fem.
+
+No other module sets or reads an attribute that scikit-fem does not document. Check each function here before you
+raise the bound on its version in pyproject.toml.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import skfem
+from skfem.assembly.form.form import FormExtraParams
+
+from fechaos.support.types import Array
+
+
+def set_groups(mesh: skfem.Mesh, boundaries: dict[str, Array], subdomains: dict[str, Array]) -> None:
+    """Name facets and cells in place. `with_boundaries` would copy the mesh and number its facets again."""
+    mesh._boundaries = boundaries
+    mesh._subdomains = subdomains
+
+
+def number_entities(mesh: skfem.Mesh, build_entities: Callable[..., tuple[Array, Array]]) -> None:
+    """Number the facets now, and the edges of a quadratic 3D mesh, with a stand-in for `Mesh.build_entities`."""
+    mesh.build_entities = build_entities
+    mesh._init_facets()
+    is_quadratic = len(mesh.elem.doflocs) > len(mesh.t)
+    if is_quadratic and mesh.dim() == 3:
+        mesh._init_edges()
+    del mesh.build_entities
+
+
+def copy_as(mesh: skfem.Mesh, kind: type) -> skfem.Mesh:
+    """A shallow copy of another class, with the tables that the mesh has cached. A constructor would drop them."""
+    result = copy.copy(mesh)
+    result.__class__ = kind
+    return result
+
+
+def with_own_cache(mapping: skfem.Mapping) -> skfem.Mapping:
+    """A copy whose Jacobians are freed with it. The original keeps each for as long as the mesh lives."""
+    result = copy.copy(mapping)
+    result._cache = {}
+    return result
+
+
+def forget_last_values(element: skfem.ElementLinePp) -> None:
+    """The element returns its last values whenever the number of points is the same."""
+    element.P = np.zeros((0, 0))
+
+
+def unbound_copy(element: skfem.Element) -> skfem.Element:
+    """A copy for use on another mesh. An `ElementGlobal` keeps the functions of the first mesh that it meets."""
+    result = copy.deepcopy(element)
+    vars(result).pop("V", None)
+    return result
+
+
+def set_global_coordinates(basis: skfem.AbstractBasis, x: Array) -> None:
+    """Make `x` the quadrature points that fields and forms see."""
+    basis._global_coordinates = skfem.DiscreteField(x)
+
+
+def watching(form: skfem.assembly.Form, on_read: Callable[[str], None]) -> skfem.assembly.Form:
+    """A copy of `form` that calls `on_read` with the name of each parameter that it takes from `w`."""
+
+    class Watched(FormExtraParams):
+        def __getitem__(self, name: str) -> Any:
+            on_read(name)
+            return super().__getitem__(name)
+
+        def get(self, name: str, default: Any = None) -> Any:
+            on_read(name)
+            return super().get(name, default)
+
+    def integrand(*arguments: Any) -> Any:
+        *functions, parameters = arguments
+        return form.form(*functions, Watched(parameters))
+
+    result = copy.copy(form)
+    result.form = integrand
+    return result
