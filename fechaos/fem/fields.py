@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.terms import Expansion
+from fechaos.mesh.groups import CellValues
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -20,7 +21,7 @@ class Sites(Protocol):
     """Points at which a field is wanted, with shape (dim, rows, columns)."""
 
     @property
-    def basis(self) -> Any: ...
+    def basis(self) -> skfem.AbstractBasis: ...
 
     @property
     def x(self) -> Array: ...
@@ -106,7 +107,8 @@ class Field:
     """A checked field. `name` is how errors refer to it."""
 
     def __init__(self, name: str, value: Any, kind: Kind) -> None:
-        self.name, self.kind = name, kind
+        self.name = name
+        self.kind = kind
         self.varying = False
         self._value = self._adopt(value)
 
@@ -128,8 +130,8 @@ class Field:
             return value
         if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
             return [self._adopt(part) for part in value]
-        if getattr(value, "location", None) == "cell":
-            return _CellValues(self._numbers(value))
+        if isinstance(value, CellValues):
+            return self._numbers(value).view(CellValues)
         return self._numbers(value)
 
     def _numbers(self, value: Any) -> Array:
@@ -205,8 +207,9 @@ class Field:
 
     def _from_array(self, value: Any, sites: Sites) -> Array:
         mesh = sites.basis.mesh
-        if isinstance(value, _CellValues):
-            value, readers = value.values, {mesh.nelements: sites.from_cells}
+        if isinstance(value, CellValues):
+            value = np.asarray(value)
+            readers = {mesh.nelements: sites.from_cells}
         elif value.ndim == 0 or any(value.shape == shape[start:] for shape in self.kind.shapes for start in (0, 1)):
             return value[..., None, None]
         else:
@@ -235,8 +238,3 @@ class Field:
         for rows, piece in pieces:
             total[..., rows, :] += piece if len(shapes) == 1 else self.kind.widen(piece)
         return total
-
-
-@dataclass(frozen=True)
-class _CellValues:
-    values: Array

@@ -1,13 +1,15 @@
 """The equation as users state it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import skfem
 
 from fechaos.fem.assembly import Assembly
-from fechaos.fem.terms import Series, Term
+from fechaos.fem.terms import Expansion, Series, Term
 from fechaos.fem.triple import Triple, as_basis
+from fechaos.fem.types import FieldLike, FormLike, OperatorLike, RobinLike
 from fechaos.support.errors import InputError
 
 
@@ -33,16 +35,16 @@ class Problem:
         self,
         domain: skfem.Mesh | skfem.CellBasis,
         *,
-        diffusion: Any = 1.0,
-        velocity: Any = None,
-        reaction: Any = 0.0,
-        operator: Any = None,
-        source: Any = 0.0,
-        initial: Any = 0.0,
-        dirichlet: Any = None,
-        neumann: Any = None,
-        robin: Any = None,
-        terms: Iterable[Term] | Series = (),
+        diffusion: FieldLike = 1.0,
+        velocity: FieldLike | None = None,
+        reaction: FieldLike | None = 0.0,
+        operator: OperatorLike | None = None,
+        source: FieldLike | FormLike | Expansion | None = 0.0,
+        initial: FieldLike | Expansion = 0.0,
+        dirichlet: FieldLike | None = None,
+        neumann: FieldLike | None = None,
+        robin: RobinLike | None = None,
+        terms: Term | Iterable[Term] | Series = (),
     ) -> None:
         if isinstance(terms, Term):
             terms = [terms]
@@ -51,7 +53,7 @@ class Problem:
         self._basis = as_basis(domain)
         self._triple = Triple(self._basis)
         self._assembly = Assembly(
-            self._triple._region,
+            self._triple.region,
             terms if isinstance(terms, Series) else tuple(terms),
             diffusion=diffusion,
             velocity=velocity,
@@ -81,11 +83,11 @@ class Problem:
 
     def __repr__(self) -> str:
         count = self._assembly.term_count
-        terms = "a series of terms" if count is None else f"{count} term{'s' * (count != 1)}"
+        terms = "a series of terms" if count is None else f"{count} {'term' if count == 1 else 'terms'}"
         return f"<Problem: {self._basis.N} degrees of freedom, {type(self._basis.elem).__name__}, {terms}>"
 
 
-def assembly_of(problem: Any) -> Assembly:
+def assembly_of(problem: object) -> Assembly:
     """The matrices of what a user passed as a problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument must be a fechaos.Problem; got {type(problem).__name__}.")

@@ -1,11 +1,14 @@
 """The noise terms of an equation, and data that depend on the noise."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
 from typing import Any
 
+from fechaos.fem.types import FieldLike, FormLike, OperatorLike
 from fechaos.noise.processes import Noise
+from fechaos.support.checks import characteristic_set
 from fechaos.support.errors import InputError
 from fechaos.support.types import Index
 
@@ -20,10 +23,10 @@ class Term:
 
     noise: Noise
     _: KW_ONLY
-    multiplier: Any = None
-    transport: Any = None
-    operator: Any = None
-    additive: Any = None
+    multiplier: FieldLike | None = None
+    transport: FieldLike | None = None
+    operator: OperatorLike | None = None
+    additive: FieldLike | FormLike | Expansion | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise, Noise):
@@ -55,12 +58,17 @@ class Expansion:
     An index is a tuple of (term, mode) pairs, counted from 0; `()` is the mean.
     """
 
-    def __init__(self, fields: Mapping[Any, Any]) -> None:
+    def __init__(self, fields: Mapping[Any, FieldLike | FormLike]) -> None:
         if not isinstance(fields, Mapping):
             raise InputError("Expansion takes a dict from index to field, such as {(): 1.0, ((0, 0),): 0.1}.")
-        self._fields = {_as_index(index): field for index, field in fields.items()}
+        self._fields = {characteristic_set(index): field for index, field in fields.items()}
         if len(self._fields) < len(fields):
             raise InputError("Expansion lists one index twice, in two orders. Add the two fields up.")
+
+    @property
+    def fields(self) -> dict[Index, FieldLike | FormLike]:
+        """The field of each index."""
+        return dict(self._fields)
 
     def __repr__(self) -> str:
         return f"Expansion({self._fields!r})"
@@ -68,17 +76,4 @@ class Expansion:
 
 def by_index(data: Any) -> dict[Index, Any]:
     """The chaos coefficients of data that may or may not depend on the noise."""
-    return data._fields if isinstance(data, Expansion) else {(): data}
-
-
-def _as_index(index: Any) -> Index:
-    def is_pair(pair: Any) -> bool:
-        return isinstance(pair, tuple) and len(pair) == 2 and all(isinstance(n, Integral) and int(n) >= 0 for n in pair)
-
-    if is_pair(index):
-        index = (index,)
-    if not isinstance(index, tuple) or not all(map(is_pair, index)):
-        raise InputError(
-            f"An index is a tuple of (term, mode) pairs counted from 0, such as ((0, 0), (1, 2)); got {index!r}."
-        )
-    return tuple(sorted((int(term), int(mode)) for term, mode in index))
+    return data.fields if isinstance(data, Expansion) else {(): data}

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import skfem
+from numpy.typing import ArrayLike
 
 from fechaos.fem.region import Region
 from fechaos.linalg.lu.block import sparse_solver
@@ -24,7 +24,7 @@ _PERIODIC = {
 }
 
 
-def as_basis(domain: Any) -> skfem.CellBasis:
+def as_basis(domain: skfem.Mesh | skfem.CellBasis) -> skfem.CellBasis:
     """The basis that a user's `domain` stands for."""
     if isinstance(domain, skfem.Mesh):
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -56,19 +56,19 @@ class Triple:
     """
 
     def __init__(self, basis: skfem.CellBasis) -> None:
-        self._region = Region(basis)
+        self.region = Region(basis)
 
     @cached_property
     def mass(self) -> sp.csr_matrix:
         """The matrix of ∫ u v."""
-        return self._region.mass().copy()
+        return self.region.mass().copy()
 
     @cached_property
     def stiffness(self) -> sp.csr_matrix:
         """The matrix of ∫ ∇u · ∇v."""
-        return self._region.stiffness().copy()
+        return self.region.stiffness().copy()
 
-    def norm(self, v: Any, kind: str = "L2") -> float:
+    def norm(self, v: ArrayLike, kind: str = "L2") -> float:
         """The norm of the function with coefficients `v`: `kind` is "H1", "L2" or "H-1"."""
         vector = np.asarray(v, dtype=float)
         if vector.shape != self.mass.shape[:1]:

@@ -16,8 +16,6 @@ from fechaos.support.types import Array
 class CellValues(np.ndarray[Any, Any]):
     """An array whose last axis runs over the cells. It stays one under arithmetic."""
 
-    location = "cell"
-
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if array.ndim == 0 else array.view(CellValues)
 

@@ -1,11 +1,14 @@
-"""Checks of scalar arguments."""
+"""Checks of scalar arguments and of chaos indices."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from fechaos.support.errors import InputError
+from fechaos.support.types import Index
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -28,3 +31,23 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
+
+
+def characteristic_set(index: Any) -> Index:
+    """`index` as sorted pairs (term, mode). It is any collection of such pairs, or one pair as a tuple."""
+    if isinstance(index, tuple) and _is_pair(index):
+        index = (index,)
+    try:
+        pairs = [tuple(pair) if isinstance(pair, Sequence | np.ndarray) else () for pair in index]
+    except TypeError:
+        pairs = [()]
+    if not all(map(_is_pair, pairs)):
+        raise InputError(
+            "An index is a tuple or list of pairs (term, mode) counted from 0, such as ((0, 0), (1, 2)), "
+            f"or () for the mean; got {index!r:.80}."
+        )
+    return tuple(sorted((int(term), int(mode)) for term, mode in pairs))
+
+
+def _is_pair(pair: tuple[Any, ...]) -> bool:
+    return len(pair) == 2 and all(isinstance(number, Integral) and int(number) >= 0 for number in pair)

@@ -105,7 +105,7 @@ def test_cell_data_stay_marked_under_arithmetic(tmp_path):
         "k"
     ]
     np.testing.assert_array_equal(values, tensors.T)
-    assert pickle.loads(pickle.dumps(np.exp(-values[0]) * 2 + np.ones(SQUARE.nelements))).location == "cell"
+    assert type(pickle.loads(pickle.dumps(np.exp(-values[0]) * 2 + np.ones(SQUARE.nelements)))) is CellValues
     assert type(values.max()) is np.float64
 
 

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.special import kv
 
@@ -13,8 +13,11 @@ from fechaos.support.checks import number_between
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_SMOOTHEST = 1000
-_LOG_START, _LOG_STEP, _LOG_STOP = -40.0, 2.0**-9, 6.5
+_SMOOTHEST = 1000  # The table costs a pass for each order, and this one is within 0.1 % of the limit math.inf.
+# The table of the correlation against log z.
+_LOG_START = -40.0  # below the rounding of any distance
+_LOG_STEP = 2.0**-9  # a cubic spline's error is about step⁴
+_LOG_STOP = 6.5  # e^(−z) underflows a little later
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Matern:
             if self.smoothness > _SMOOTHEST:
                 raise InputError(f"smoothness must be at most {_SMOOTHEST}, or math.inf; got {self.smoothness:g}.")
 
-    def __call__(self, x: Any, y: Any) -> Any:
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The covariance of the points x and y, whose coordinates x[0], x[1], … broadcast."""
         x, y = np.atleast_1d(x, y)
         if len(x) != len(y):
