@@ -16,6 +16,8 @@ from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
+_ROUNDING = 1e-14  # of an eigenvalue that is zero, relative to the tensor's entries
+
 
 @dataclass(frozen=True)
 class AssembledTerm:
@@ -150,7 +152,7 @@ class Assembly:
 
     def _check_diffusion(self, values: Array) -> None:
         least = float(least_eigenvalue(values).min())
-        if least > 0 or (self.has_own_operator and least >= -1e-14 * np.abs(values).max()):
+        if least > 0 or (self.has_own_operator and least >= -_ROUNDING * np.abs(values).max()):
             return
         raise InputError(
             f"diffusion must be positive everywhere (a tensor, positive definite), but falls to {least:g}. "

@@ -13,6 +13,8 @@ from fechaos.fem.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
+_NO_TRACE = 1e-12  # of the largest squared trace: what rounding leaves of a function that vanishes on the boundary
+
 
 def _by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
     """(boundary name or None for all, label for errors, data)"""
@@ -39,7 +41,7 @@ def _constrained_dofs(builder: Builder, name: Any) -> Array:
         dofs = basis.get_dofs(facets).all()
         trace = builder.boundary(name, "dirichlet").mass().diagonal()[dofs]
         volume = builder.cells.mass().diagonal()[dofs]
-        dofs = dofs[trace / volume > 1e-12 * np.max(trace / volume, initial=0.0)]
+        dofs = dofs[trace / volume > _NO_TRACE * np.max(trace / volume, initial=0.0)]
     elif basis.facet_dofs.size or basis.edge_dofs.size:
         dofs = basis.get_dofs(facets).all()
     else:

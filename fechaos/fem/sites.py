@@ -11,6 +11,8 @@ import skfem
 from fechaos.fem.region import Region
 from fechaos.support.types import Array
 
+_NODAL_ROUNDING = 1e-9  # of a shape function at the nodes; global elements lose digits to a matrix inverse
+
 
 def _read_only(array: Array) -> Array:
     view = array.view()
@@ -18,7 +20,7 @@ def _read_only(array: Array) -> Array:
     return view
 
 
-def _geometry_at(basis: Any, points: Array) -> Region:
+def _geometry_at(basis: skfem.CellBasis, points: Array) -> Region:
     """The mesh's own element at reference points of every cell."""
     quadrature = (points, np.ones(points.shape[1]))
     return Region(skfem.CellBasis(basis.mesh, basis.mesh.elem(), quadrature=quadrature, disable_doflocs=True))
@@ -58,7 +60,7 @@ class QuadratureSites:
 class NodeSites:
     """The nodes of some degrees of freedom. A field that jumps at a node gets its average over the cells there."""
 
-    basis: Any
+    basis: skfem.CellBasis
     dofs: Array
 
     @cached_property
@@ -88,7 +90,7 @@ class NodeSites:
         return replace(self, dofs=self.dofs[rows]), rows, share[rows]
 
 
-def lagrange_components(basis: Any) -> Array | None:
+def lagrange_components(basis: skfem.CellBasis) -> Array | None:
     """Which component's nodal value each degree of freedom is, or None where the element has other kinds."""
     nodes = np.asarray(getattr(basis.elem, "doflocs", np.nan), dtype=float)
     if nodes.shape[:1] != (basis.Nbfun,) or not np.isfinite(nodes).all() or not hasattr(basis, "doflocs"):
@@ -105,7 +107,7 @@ def lagrange_components(basis: Any) -> Array | None:
     values = np.array(Region(one_cell).values)[:, :, 0]
     local = np.arange(len(nodes))
     component = np.abs(values[local, :, local]).argmax(axis=1)
-    if not np.allclose(values[:, component, local], np.eye(len(nodes)), atol=1e-9):
+    if not np.allclose(values[:, component, local], np.eye(len(nodes)), atol=_NODAL_ROUNDING):
         return None
     components = np.zeros(basis.N, np.intp)
     components[basis.element_dofs] = component[:, None]

@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 import skfem
 from scipy.spatial import KDTree
-from skfem.refdom import RefTet, RefTri, RefWedge
+from skfem.refdom import RefTet, RefTri
 
 from fechaos.mesh.evaluation import cell_geometry
 from fechaos.support.chunks import chunks
@@ -13,8 +13,17 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 # Distances from a cell, as shares of its radius. A curved boundary only approximates the one that users have in mind.
-INSIDE, NEAR_STRAIGHT, NEAR_CURVED = 1e-12, 1e-6, 2e-3
-SIMPLEX_AXES = {RefTri: 2, RefTet: 3, RefWedge: 2}  # the leading reference coordinates that sum to at most 1
+INSIDE = 1e-12  # rounding: no other cell can be nearer
+NEAR_STRAIGHT = 1e-6  # coordinates typed with six digits, or stored in single precision
+NEAR_CURVED = 2e-3  # the gap between a coarse quadratic cell and its circle
+SIMPLEX_AXES = {RefTri: 2, RefTet: 3}  # the reference coordinates that sum to at most 1
+_NEIGHBOURS = (1, 12, None)  # cells tried: the nearest holds most points, a dozen nearly all, then all within reach
+_NUMBERS_PER_POINT = 512  # for its candidate cells
+_NUMBERS_PER_CANDIDATE = 128  # for the nodes and the Jacobian of a cell
+_BULGE = 0.5  # of its radius: how far a curved cell may reach beyond the box of its nodes
+_NEWTON_STEPS = 30  # A point inside needs about five; one outside may never settle.
+_NEWTON_MARGIN = 0.1  # Iterates stay this near the reference cell, where the map is invertible.
+_SETTLED = 1e-13  # a step in reference coordinates that is only rounding
 
 
 class Locator:
@@ -31,15 +40,14 @@ class Locator:
             low, high = np.minimum(low, points[node]), np.maximum(high, points[node])
         self._rounding = 8 * np.finfo(float).eps * np.abs(points).max()
         self._centres, self._radii = (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
-        # A curved cell may bulge beyond the box of its nodes.
-        margin = (0.5 if self._curved else 2 * NEAR_STRAIGHT) * self._radii + self._rounding
+        margin = (_BULGE if self._curved else 2 * NEAR_STRAIGHT) * self._radii + self._rounding
         self._reach = (high - low) / 2 + margin[:, None]
         self._tree = KDTree(self._centres, balanced_tree=False)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The cell of each column of `points`, and the reference coordinates in it."""
         cells, local = np.empty(points.shape[1], dtype=int), np.empty(points.shape)
-        for part in chunks(points.shape[1], 512):
+        for part in chunks(points.shape[1], _NUMBERS_PER_POINT):
             cells[part], local[:, part], gaps = self._search(points[:, part].T)
             outside = np.flatnonzero(gaps > (NEAR_CURVED if self._curved else NEAR_STRAIGHT))
             if len(outside):
@@ -49,12 +57,12 @@ class Locator:
     def _search(self, points: Array) -> tuple[Array, Array, Array]:
         """The nearest cell to each row of `points`, the nearest place in it, and the gap to that place."""
         cells, local, gaps = np.zeros(len(points), dtype=int), np.zeros(points.T.shape), np.full(len(points), np.inf)
-        for neighbours in (1, 12, None):
+        for neighbours in _NEIGHBOURS:
             sought = np.flatnonzero(gaps > INSIDE)
             if not len(sought):
                 break
             owners, candidates = self._candidates(points[sought], neighbours)
-            for part in chunks(len(owners), 128):
+            for part in chunks(len(owners), _NUMBERS_PER_CANDIDATE):
                 tried, cell = sought[owners[part]], candidates[part]
                 within = (np.abs(points[tried] - self._centres[cell]) <= self._reach[cell]).all(axis=1)
                 tried, cell = tried[within], cell[within]
@@ -86,13 +94,14 @@ class Locator:
         target = (points - centres) / radii
         local = np.tile(self._shape.refdom.p.mean(axis=1, keepdims=True), len(cells))
         moving = np.arange(len(cells))
-        for _ in range(30):
+        for _ in range(_NEWTON_STEPS):
             position, jacobian = cell_geometry(self._shape, nodes[:, :, moving], local[:, moving])
             jacobian[np.linalg.det(jacobian) == 0] = np.eye(len(points))
             step = np.linalg.solve(jacobian, (target[:, moving] - position).T[:, :, None])[:, :, 0].T
-            moved = np.clip(local[:, moving] + step, -0.1, 1.1)
-            unsettled = np.abs(moved - local[:, moving]).max(axis=0) > 1e-13
-            local[:, moving], moving = moved, moving[unsettled]
+            moved = np.clip(local[:, moving] + step, -_NEWTON_MARGIN, 1 + _NEWTON_MARGIN)
+            unsettled = np.abs(moved - local[:, moving]).max(axis=0) > _SETTLED
+            local[:, moving] = moved
+            moving = moving[unsettled]
             if not len(moving):
                 break
         local = np.clip(local, 0.0, 1.0)

@@ -6,9 +6,10 @@ import numpy as np
 from skfem import Mesh
 from skfem.quadrature import get_quadrature
 
+from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
-_CHUNK = 20_000
+_NUMBERS_PER_CELL = 256  # about what the nodes and Jacobians of a curved cell take
 
 
 def jacobians(mesh: Mesh, cells: Array, points: Array) -> Iterator[Array]:
@@ -16,16 +17,16 @@ def jacobians(mesh: Mesh, cells: Array, points: Array) -> Iterator[Array]:
     element = mesh.elem()
     dofs = mesh.t if len(element.doflocs) == len(mesh.t) else mesh.dofs.element_dofs
     gradients = np.array([element.lbasis(points, i)[1] for i in range(len(dofs))])
-    for start in range(0, len(cells), _CHUNK):
-        nodes = mesh.doflocs[:, dofs[:, cells[start : start + _CHUNK]]]
+    for part in chunks(len(cells), _NUMBERS_PER_CELL):
+        nodes = mesh.doflocs[:, dofs[:, cells[part]]]
         yield np.tensordot(nodes - nodes[:, :1], gradients, axes=(1, 0)).transpose(1, 3, 0, 2)
 
 
 def cell_measures(mesh: Mesh) -> Array:
     """The length, area or volume of each cell."""
     points, weights = get_quadrature(mesh.refdom, 1 if mesh.affine else 5)
-    chunks = jacobians(mesh, np.arange(mesh.nelements), points)
-    return np.concatenate([np.abs(np.linalg.det(chunk)) @ weights for chunk in chunks])
+    parts = jacobians(mesh, np.arange(mesh.nelements), points)
+    return np.concatenate([np.abs(np.linalg.det(chunk)) @ weights for chunk in parts])
 
 
 def facet_measure(mesh: Mesh, facets: Array) -> float:

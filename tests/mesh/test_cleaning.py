@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from mesh_checks import DATA, assert_measures, boundary_measure, measure, refusal
 from scipy.spatial.transform import Rotation
 
+from fechaos.mesh.groups import CellValues
 from fechaos.mesh.load import load_mesh
 from fechaos.mesh.placement import placement_of
 from fechaos.mesh.summary import describe

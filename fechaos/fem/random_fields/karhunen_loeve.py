@@ -1,7 +1,11 @@
-"""A noise that is correlated in space, as a list of terms."""
+"""A noise that is correlated in space, as a list of terms: the Karhunen–Loève expansion.
+
+A field with covariance c is Σ √λ_l φ_l ξ_l, where ∫ c(x, y) φ_l(y) dy = λ_l φ_l(x). On a mesh that is C M φ = λ φ,
+for the covariance matrix C of the nodes and the mass matrix M. With C ≈ F Fᵀ, the λ are the eigenvalues of Fᵀ M F,
+and F times its unit eigenvectors are the √λ φ.
+"""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,12 +27,24 @@ from fechaos.fem.triple import as_basis
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.noise.processes import Noise
 from fechaos.support.checks import whole_number
+from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError, MemoryLimitError, warn_accuracy
 from fechaos.support.types import Array
 
 _MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
-_MOST_ITERATIONS = 60
-_NEGLIGIBLE = 1e-14  # Of the first eigenvalue.
+_MOST_ITERATIONS = 60  # Only a flat spectrum needs more, and there any modes serve equally well.
+_NEGLIGIBLE = 1e-14  # Of the first eigenvalue: its rounding.
+_SPARE_MODES = 40  # Iterated beside a quarter more than are wanted: the gap to the first one left out sets the rate.
+_CONVERGED = 3e-4  # The change of an eigenvalue in one iteration, well below the error of the factor.
+_LARGE_VALUE = 0.618  # Of a mode's largest. No simple fraction, which a node of a regular mesh might hit exactly.
+_TEST_VALUES = 2e7  # Covariances evaluated to test the modes: about a second.
+_TEST_POINTS = (512, 2048)  # The least and the most, for a sampling error of a few per cent of the residual.
+_TEST_POINTS_AT_ONCE = 64  # Each takes a row of the covariance matrix.
+_CERTAIN = 0.01  # A correction of an eigenvalue with a smaller standard error is always made,
+_SIGNIFICANT = 3  # and so is one of this many standard errors.
+_WEAK_MODE = 30  # The error of a mode that is this many times weaker than the first is discounted.
+_WARNING_ERROR = 0.07  # In a mode: its square, the misplaced variance, is then half a per cent.
+_SAMPLED_CELLS = 10_000  # Plenty for an average over the domain.
 
 
 def karhunen_loeve(
@@ -60,7 +76,7 @@ def karhunen_loeve(
 
 def _signed(mode: Array) -> Array:
     """The mode with its first large value positive. Symmetry makes the very largest a matter of rounding."""
-    return mode * np.sign(mode[np.argmax(np.abs(mode) >= 0.618 * np.abs(mode).max())])
+    return mode * np.sign(mode[np.argmax(np.abs(mode) >= _LARGE_VALUE * np.abs(mode).max())])
 
 
 def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
@@ -77,9 +93,9 @@ def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
     return projected @ _strongest(projected.T @ loads, count)[1]
 
 
-def _modes_at_points(points: Array, mass: Any, covariance: Covariance, count: int) -> Array:
+def _modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array:
     """The columns √λ φ, where C mass φ = λ φ for the covariance matrix C of the points."""
-    trial = count + count // 4 + 40
+    trial = count + count // 4 + _SPARE_MODES
     if trial * points.shape[1] > _MOST_VALUES:
         raise MemoryLimitError(
             f"{count} modes on {points.shape[1]} points need about {32e-9 * trial * points.shape[1]:.0f} GB, "
@@ -106,7 +122,7 @@ def _strongest(gram: Array, count: int, metric: Array | None = None) -> tuple[Ar
     return values[::-1][:kept], np.ascontiguousarray(vectors[:, ::-1][:, :kept])
 
 
-def _iterate(factor: CovarianceFactor, mass: Any, count: int, trial: int) -> tuple[Array, Array]:
+def _iterate(factor: CovarianceFactor, mass: sp.csr_matrix, count: int, trial: int) -> tuple[Array, Array]:
     """Subspace iteration on Fᵀ mass F. A block finds repeated eigenvalues, which symmetric domains have."""
     vectors = np.random.default_rng(0).standard_normal((factor.width, trial))
     previous = np.zeros(trial)
@@ -115,7 +131,7 @@ def _iterate(factor: CovarianceFactor, mass: Any, count: int, trial: int) -> tup
         images = mass @ fields
         values, rotation = _strongest(fields.T @ images, trial, vectors.T @ vectors)
         change = np.abs(values - previous[: len(values)])[:count]
-        if iteration == _MOST_ITERATIONS or np.all(change <= 3e-4 * values[:count] + _NEGLIGIBLE * values[:1]):
+        if iteration == _MOST_ITERATIONS or np.all(change <= _CONVERGED * values[:count] + _NEGLIGIBLE * values[:1]):
             break
         # The shift centres the unwanted eigenvalues on zero, which nearly halves the number of iterations.
         images = factor.apply_transposed(images)
@@ -125,15 +141,15 @@ def _iterate(factor: CovarianceFactor, mass: Any, count: int, trial: int) -> tup
     return values[:count], fields @ rotation[:, :count]
 
 
-def _corrected(covariance: Covariance, points: Array, mass: Any, values: Array, modes: Array) -> Array:
+def _corrected(covariance: Covariance, points: Array, mass: sp.csr_matrix, values: Array, modes: Array) -> Array:
     """Test the eigenvalue equation with the true covariance at some points, and mend the eigenvalues by it."""
     density = np.einsum("ij,ij,j->i", modes, modes, 1 / values)
     chances = np.abs(mass.diagonal()) * density
     # Evenly spaced in chance rather than independent, and more of them where that is cheap.
-    tests = int(np.clip(2e7 / len(modes), 512, 2048))
+    tests = int(np.clip(_TEST_VALUES / len(modes), *_TEST_POINTS))
     chosen = np.searchsorted(np.cumsum(chances), chances.sum() * (np.arange(tests) + 0.5) / tests)
     weighted = mass @ modes
-    parts = np.array_split(chosen, tests // 64)
+    parts = [chosen[part] for part in chunks(tests, 1, _TEST_POINTS_AT_ONCE)]
     images = np.vstack([covariance_block(covariance, points[:, part], points) @ weighted for part in parts])
     scale = density[chosen, None] ** -0.5
     found, residuals = scale * modes[chosen], scale * (images / values - modes[chosen])
@@ -142,11 +158,13 @@ def _corrected(covariance: Covariance, points: Array, mass: Any, values: Array, 
     change = np.sum(found * residuals, axis=0) / sizes
     residuals -= change * found
     uncertainty = np.linalg.norm(found * residuals, axis=0) / sizes
-    trusted = (uncertainty < 0.01) | (np.abs(change) > 3 * uncertainty)
+    trusted = (uncertainty < _CERTAIN) | (np.abs(change) > _SIGNIFICANT * uncertainty)
     growth = np.maximum(1 + np.where(trusted, change, 0.0), 0.0)
     # The test magnifies a weak mode's error by the ratio of the eigenvalues, so such modes are discounted.
-    error = np.max(np.linalg.norm(residuals, axis=0) / np.sqrt(sizes) * np.minimum(1.0, 30 * values / values[0]))
-    if error > 0.07:
+    error = np.max(
+        np.linalg.norm(residuals, axis=0) / np.sqrt(sizes) * np.minimum(1.0, _WEAK_MODE * values / values[0])
+    )
+    if error > _WARNING_ERROR:
         warn_accuracy(
             f"Some modes of this covariance are off by about {error:.0%}: on a large mesh each node is predicted from "
             f"its neighbours, which suits it badly. Compute the terms on a mesh of at most {EXACT_POINTS} nodes."
@@ -155,10 +173,10 @@ def _corrected(covariance: Covariance, points: Array, mass: Any, values: Array, 
     return modes[:, order] * np.sqrt(growth[order])
 
 
-def _warn_if_coarse(basis: Any, covariance: Covariance) -> None:
+def _warn_if_coarse(basis: skfem.CellBasis, covariance: Covariance) -> None:
     """Warn if, over the domain, the correlation of neighbouring nodes is below 1/e."""
     mesh = basis.mesh
-    cells = np.arange(0, mesh.nelements, 1 + mesh.nelements // 10_000)
+    cells = np.arange(0, mesh.nelements, 1 + mesh.nelements // _SAMPLED_CELLS)
     corners = basis.mapping.F(mesh.refdom.p, tind=cells)
     refinement = max(1.0, basis.Nbfun / corners.shape[2]) ** (1 / len(corners))
     volumes = np.abs(basis.dx[cells]).sum(axis=1)

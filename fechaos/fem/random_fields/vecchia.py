@@ -6,28 +6,32 @@ fine scales of a rough covariance are kept.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from fechaos.linalg.simd.compile import kernel
 from fechaos.noise.structures import covariance_factor
+from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-Covariance = Callable[[Array, Array], Any]
+Covariance = Callable[[Array, Array], ArrayLike]
 
-EXACT_POINTS = 2500
-_NEIGHBOURS = (16, 48, 70)  # By dimension.
-_VALUES_PER_CALL = 2**17
+EXACT_POINTS = 2500  # A dense factor of this many takes about a second.
+_NEIGHBOURS = (16, 48, 70)  # By dimension: a few layers of points round the one predicted.
+_VALUES_PER_CALL = 2**17  # The temporaries of a user's covariance then stay in the cache.
+_SAME_VALUE = 1e-6  # Two calls may differ by this, if the covariance is computed in single precision.
+_JITTERS = (1e-13, 1e-10, 1e-7)  # Of the largest variance: from the rounding of doubles to that of singles.
+_KEY_BITS = 21  # For each coordinate of a box, so that three fit one integer.
 
 
 def pairwise(covariance: Covariance, x: Array, y: Array) -> Array:
     """covariance(x[:, i], y[:, i]) for each i, checked."""
     values = _call(covariance, x, y)
     ends = [0, x.shape[1] // 3, -1]
-    if not np.allclose(_call(covariance, x[:, ends], y[:, ends]), values[ends], rtol=1e-6, atol=0.0):
+    if not np.allclose(_call(covariance, x[:, ends], y[:, ends]), values[ends], rtol=_SAME_VALUE, atol=0.0):
         raise InputError(
             "covariance(x, y) mixes the points that it is given. It must give one value for each pair: "
             "write np.linalg.norm(x - y, axis=0), for example."
@@ -54,7 +58,7 @@ def _call(covariance: Covariance, x: Array, y: Array) -> Array:
 
 def covariance_block(covariance: Covariance, x: Array, y: Array) -> Array:
     """The covariance of every point of x with every point of y."""
-    parts = np.array_split(x, min(x.shape[1], 1 + x.shape[1] * y.shape[1] // _VALUES_PER_CALL), axis=1)
+    parts = [x[:, part] for part in chunks(x.shape[1], y.shape[1], _VALUES_PER_CALL)]
     values = [pairwise(covariance, part.repeat(y.shape[1], axis=1), np.tile(y, part.shape[1])) for part in parts]
     return np.concatenate(values).reshape(x.shape[1], y.shape[1])
 
@@ -67,11 +71,11 @@ def coarse_to_fine(points: Array) -> Array:
     shuffle = np.random.default_rng(0).permutation(count)
     places = (points[:, shuffle] - points.min(axis=1, keepdims=True)) / np.ptp(points, axis=1).max()
     level = np.full(count, np.inf)
-    for boxes in 2 ** np.arange(1, 20, 1 / dim):
+    for boxes in 2 ** np.arange(1, _KEY_BITS - 1, 1 / dim):
         box, inside = np.divmod(places * boxes, 1)
         # Each box that holds no chosen point yet gives the one nearest its centre.
         preference = np.lexsort((np.sum((inside - 0.5) ** 2, axis=0), np.isinf(level)))
-        keys = 2 ** (21 * np.arange(dim)) @ box.astype(np.int64)
+        keys = 2 ** (_KEY_BITS * np.arange(dim)) @ box.astype(np.int64)
         chosen = preference[np.unique(keys[preference], return_index=True)[1]]
         level[chosen] = np.minimum(level[chosen], boxes)
         if np.isfinite(level).all():
@@ -109,7 +113,7 @@ def _predictions(covariance: Covariance, points: Array, groups: Array, largest: 
     matrices = np.zeros((len(groups), size, size))
     matrices[:, rows, columns] = pairwise(covariance, x, y).reshape(len(groups), -1)
     # Close points of a smooth field are dependent to rounding, so a little is added to their variance.
-    for jitter in (1e-13, 1e-10, 1e-7):
+    for jitter in _JITTERS:
         try:
             factors = np.linalg.cholesky(matrices + jitter * (largest or 1.0) * np.eye(size))
         except np.linalg.LinAlgError:
@@ -167,9 +171,7 @@ class CovarianceFactor:
         self._weights, self._deviations = np.empty((later, size)), np.empty((later, 1))
         largest = pairwise(covariance, points, points).max()
         groups = np.column_stack([self._neighbours, first.shape[1] + np.arange(later)])
-        step = _VALUES_PER_CALL // size**2
-        for start in range(0, later, step):
-            part = slice(start, start + step)
+        for part in chunks(later, size**2, _VALUES_PER_CALL):
             self._weights[part], self._deviations[part, 0] = _predictions(covariance, points, groups[part], largest)
 
     def apply(self, columns: Array) -> Array:

@@ -9,11 +9,12 @@ import numpy as np
 
 from fechaos.io.atomic import replacing
 from fechaos.io.paraview.grid import ExportGrid, quoted
+from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
 Fields = Iterable[tuple[str, Array]]
 _TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
-_BLOCK = 1 << 20  # bytes compressed at a time
+_BLOCK = 1 << 20  # bytes compressed at a time; longer blocks pack no better, as zlib looks back only 32 kB
 _HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile version="1.0" byte_order="LittleEndian"'
 
 
@@ -67,7 +68,7 @@ class VtuFormat:
 
 def _data_array(name: str, values: Array) -> bytes:
     raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes()
-    blocks = [zlib.compress(raw[start : start + _BLOCK], 1) for start in range(0, len(raw), _BLOCK)]
+    blocks = [zlib.compress(raw[part], 1) for part in chunks(len(raw), 1, _BLOCK)]
     sizes = np.array([len(blocks), _BLOCK, len(raw) - _BLOCK * (len(blocks) - 1), *map(len, blocks)], "<u8")
     components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
     tag = (

@@ -9,7 +9,7 @@ from fechaos.mesh.formats.tags import add_tagged_groups
 from fechaos.mesh.raw import RawMesh, damaged
 from fechaos.support.errors import MeshError
 
-_HEAD = 2**16
+_HEAD = 2**16  # bytes that tell the format: room for the comments that open a deck
 # The reader for each mark in the head of a file. The first that matches wins.
 _MARKS = {
     "med": rb"\A\x89HDF",

@@ -12,6 +12,7 @@ import numpy as np
 from fechaos.mesh.formats.source import decoded, numbers, records, table
 from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported, within_limit
 from fechaos.mesh.rows import rows_by_value
+from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
 _NODES, _CELLS, _FACES = 10, 12, 13
@@ -24,7 +25,7 @@ _ERECTIONS = {
 }  # fmt: skip
 _HEADING = re.compile(rb"\(\s*(?:[01]\s*\"[^\"]*\"|([23]0)?(10|12|13|58|59)\s*\(([\s\da-fA-F]*)\)\s*([()]))")
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+[^\s()]+\s+([^\s()]+)")
-_CHUNK = 50_000
+_NUMBERS_PER_CELL = 96  # both ends of each edge of each face of a hexahedron, in both directions
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -131,8 +132,8 @@ def _cells(faces: list[tuple[Array, Array]]) -> Iterator[tuple[Block, Array]]:
         if counts not in _ERECTIONS:
             raise unsupported("polyhedra, or cells that lack some of their faces")
         own = records(face, starts[members], sum(counts))
-        chunks = np.array_split(own, 1 + len(own) // _CHUNK)
-        nodes = np.concatenate([_erected(corners[chunk], sizes[chunk], *_ERECTIONS[counts]) for chunk in chunks])
+        parts = [own[part] for part in chunks(len(own), _NUMBERS_PER_CELL)]
+        nodes = np.concatenate([_erected(corners[part], sizes[part], *_ERECTIONS[counts]) for part in parts])
         yield Block.of(2 if counts[0] else 3, nodes), labels[members]
 
 

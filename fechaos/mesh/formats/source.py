@@ -13,7 +13,7 @@ from fechaos.mesh.raw import MAX_BYTES, damaged, within_limit
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
-_MAX_INCLUDES = 1000
+_MAX_INCLUDES = 1000  # far more than a real deck has; it stops files that include each other
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -8,7 +8,8 @@ from fechaos.mesh.measures import facet_planes
 from fechaos.support.types import Array
 
 _STEP = 2e-3  # outwards from a facet, as a share of its distance from the centre of its cell
-_CANDIDATES = 8
+_CANDIDATES = 8  # cells tried for each probe: as many as meet at a node of hexahedra
+_ON_FACET = 1e-9  # of the distance from the cell's centre: a probe between two cells is inside one despite rounding
 
 
 def covered_facets(mesh: Mesh) -> Array:
@@ -40,5 +41,5 @@ def _inside(mesh: Mesh, corners: Array, probes: Array) -> Array:
     centres, inside = corners.mean(axis=0), np.ones(len(probes), dtype=bool)
     for facet in mesh.refdom.facets:
         middle, normal = facet_planes(corners[facet])
-        inside &= ((probes - middle) * normal).sum(axis=1) / ((centres - middle) * normal).sum(axis=1) > -1e-9
+        inside &= ((probes - middle) * normal).sum(axis=1) / ((centres - middle) * normal).sum(axis=1) > -_ON_FACET
     return inside

@@ -7,6 +7,8 @@ from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 FLAT = 2e-5  # share of its size by which a mesh may leave its plane: text files often hold six digits
+_ALIGNED = 8  # A mesh no thicker along an axis than this many times its own unevenness is normal to that axis.
+_FIT_ROUNDING = 1e-12  # of the size: what rotating a mesh into a coordinate plane leaves
 
 _NOT_FLAT = {
     1: "it holds only line cells, and they do not lie on one straight line: a curve, or the outline of a domain. "
@@ -32,7 +34,7 @@ def flattened(points: Array, used: Array, dim: int) -> tuple[Array, Placement]:
     if gap > FLAT * size + (rounding @ np.abs(normals)).max():
         raise MeshError(_NOT_FLAT[dim].format(gap=gap))
     thin = np.argsort(extent, kind="stable")[: 3 - dim]
-    if (extent[thin] <= 8 * gap + 1e-12 * size + rounding[thin]).all():
+    if (extent[thin] <= _ALIGNED * gap + _FIT_ROUNDING * size + rounding[thin]).all():
         kept = np.setdiff1d(np.arange(3), thin)
         origin = np.median(cloud, axis=0)
         origin[kept] = 0.0

@@ -5,10 +5,12 @@ from skfem import Mesh
 from skfem.quadrature import get_quadrature
 
 from fechaos.mesh.measures import facet_planes, jacobians
+from fechaos.support.chunks import chunks
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
-_CHUNK = 100_000
+_NUMBERS_PER_FACET = 32  # its corners, its normal and the centres of its cells
+_ROUNDINGS = 16  # of a coordinate, that add up in the height of a flat cell
 _FAULTS = {
     "collapsed": "collapsed (degenerate, of zero size)",
     "twisted": "twisted (degenerate: the corners are out of order, or the sides cross)",
@@ -36,7 +38,7 @@ def check_cells(mesh: Mesh) -> None:
     """Refuse a mesh of straight cells if one is collapsed or twisted, or if three share a facet."""
     points = get_quadrature(mesh.refdom, 3)[0] if not mesh.affine else mesh.refdom.p[:, :1]
     heights = np.concatenate([_heights(chunk) for chunk in jacobians(mesh, np.arange(mesh.nelements), points)])
-    rounding = 16 * np.finfo(float).eps * np.abs(mesh.p).max(axis=0)[mesh.t].max(axis=0)
+    rounding = _ROUNDINGS * np.finfo(float).eps * np.abs(mesh.p).max(axis=0)[mesh.t].max(axis=0)
     lowest, highest = heights.min(axis=1), heights.max(axis=1)
     refuse_cells((lowest < -rounding) & (highest > rounding), mesh.p.T, mesh.t.T, "twisted")
     refuse_cells(np.abs(heights).min(axis=1) <= rounding, mesh.p.T, mesh.t.T, "collapsed")
@@ -58,15 +60,16 @@ def folded_facets(mesh: Mesh) -> Array:
     """The inner facets whose two cells lie on the same side."""
     points, inner = mesh.p.T, np.flatnonzero(mesh.f2t[1] >= 0)
     centres = points[mesh.t].mean(axis=0)
-    folded = []
-    for facets in np.array_split(inner, 1 + len(inner) // _CHUNK):
+    folded = np.zeros(len(inner), dtype=bool)
+    for part in chunks(len(inner), _NUMBERS_PER_FACET):
+        facets = inner[part]
         middle, normal = facet_planes(points[mesh.facets[:, facets]])
         one, other = np.sign(((centres[mesh.f2t[:, facets]] - middle) * normal).sum(axis=2))
-        folded.append(facets[one == other])
-    return np.concatenate(folded)
+        folded[part] = one == other
+    return inner[folded]
 
 
 def folded_cells(mesh: Mesh) -> Array:
     """The curved cells whose Jacobian changes sign."""
-    chunks = jacobians(mesh, np.arange(mesh.nelements), get_quadrature(mesh.refdom, 4)[0])
-    return np.flatnonzero(np.concatenate([np.ptp(np.sign(np.linalg.det(chunk)), axis=1) for chunk in chunks]))
+    parts = jacobians(mesh, np.arange(mesh.nelements), get_quadrature(mesh.refdom, 4)[0])
+    return np.flatnonzero(np.concatenate([np.ptp(np.sign(np.linalg.det(chunk)), axis=1) for chunk in parts]))
