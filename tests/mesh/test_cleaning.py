@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from mesh_checks import DATA, assert_measures, boundary_measure, measure, refusal
 from scipy.spatial.transform import Rotation
 
+from fechaos.mesh.groups import CellValues
 from fechaos.mesh.load import load_mesh
 from fechaos.mesh.placement import placement_of
 from fechaos.mesh.summary import describe
@@ -105,7 +106,7 @@ def test_cell_data_stay_marked_under_arithmetic(tmp_path):
         "k"
     ]
     np.testing.assert_array_equal(values, tensors.T)
-    assert pickle.loads(pickle.dumps(np.exp(-values[0]) * 2 + np.ones(SQUARE.nelements))).location == "cell"
+    assert type(pickle.loads(pickle.dumps(np.exp(-values[0]) * 2 + np.ones(SQUARE.nelements)))) is CellValues
     assert type(values.max()) is np.float64
 
 
