@@ -7,6 +7,7 @@ import numpy as np
 import skfem
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.noise.adapted import Modes
 from fechaos.results.frame import Frame
 from fechaos.results.report import Report
 from fechaos.results.solution import Solution
@@ -31,7 +32,7 @@ def brownian_variables(noises, modes=1):
             wave = np.cos(np.pi * mode * (np.arange(count) + 0.5) / count)
             rows[mode, :count] = wave / np.sqrt(wave @ wave / STEPS)
         weights.append(np.tile(rows, (noises, 1)))
-    return Variables(np.linspace(0, 1, STEPS + 1), STEPS, noises, weights, [w / STEPS for w in weights])
+    return Variables(np.linspace(0, 1, STEPS + 1), STEPS, noises, [Modes(w.T / STEPS, w.T) for w in weights])
 
 
 def report(noises, rank):

@@ -7,6 +7,9 @@ import numpy as np
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
+SAME_TIME = 1e-9  # relative: a time that was summed from many steps, or printed to ten digits, still matches
+_ROUNDING = 1e-15  # of the run: what a difference of two times leaves of 0
+
 
 def finite_array(name: str, value: Any) -> Array:
     """`value` as an array of finite real numbers."""
@@ -51,7 +54,7 @@ def saved_position(times: Array, t: Any) -> int:
     if wanted.ndim:
         raise InputError(f"t must be one saved time; got {t!r:.80}.")
     position = int(np.argmin(np.abs(times - wanted)))
-    if abs(times[position] - wanted) > 1e-9 * times[position] + 1e-15 * times[-1]:
+    if abs(times[position] - wanted) > SAME_TIME * times[position] + _ROUNDING * times[-1]:
         raise InputError(
             f"t = {float(wanted):.12g} was not saved. The saved times are {listed_times(times, 40, 12)}. "
             "Add it to `times` and run again."

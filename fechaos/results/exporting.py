@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +10,13 @@ from fechaos.io.atomic import checked_path, remove_abandoned, writing
 from fechaos.io.paraview.grid import ExportGrid
 from fechaos.io.paraview.series import SERIES_FORMATS, SeriesWriter
 from fechaos.io.paraview.vtu import Fields, VtuFormat
-from fechaos.results.arguments import characteristic_set, finite_array, probabilities
-from fechaos.results.statistics import Quantity
+from fechaos.results.arguments import characteristic_set, finite_array, probabilities, saved_position
+from fechaos.results.source import Source
+from fechaos.results.statistics import Statistics
 from fechaos.results.view import View
 from fechaos.support.checks import whole_number
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
-
-if TYPE_CHECKING:
-    from fechaos.results.base import BaseSolution
 
 
 @dataclass
@@ -42,7 +40,7 @@ class Extras:
         self.quantiles = np.unique(probabilities("quantiles", self.quantiles))
         self.exceedance = np.unique(finite_array("exceedance", self.exceedance))
 
-    def fields(self, nodes: Quantity, t: float) -> Iterator[tuple[str, Array]]:
+    def fields(self, nodes: Statistics[Array], t: float) -> Iterator[tuple[str, Array]]:
         """The name and values of each field, computed as they are wanted."""
         variance = nodes.variance(t)
         yield from {"mean": nodes.mean(t), "variance": variance, "std": np.sqrt(variance)}.items()
@@ -63,22 +61,23 @@ class Extras:
                 yield from zip(names, statistic(levels, t, count=self.count, seed=self.seed), strict=True)
 
 
-def export(solution: "BaseSolution", path: Any, t: float | None, extras: Extras) -> None:
+def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
     """Write the time `t`. For None, a series gets all saved times and a .vtu the last."""
-    target, chosen = checked_path(path), float(solution.times[solution._position(t)])
+    target = checked_path(path)
+    chosen = float(source.times[saved_position(source.times, t)])
     if target.suffix.lower() in SERIES_FORMATS:
-        writer = SeriesWriter(target, solution.basis)
+        writer = SeriesWriter(target, source.basis)
         try:
-            for time in solution.times if t is None else [chosen]:
-                writer.stage(time, _point_data(solution, writer.grid, time, extras))
+            for time in source.times if t is None else [chosen]:
+                writer.stage(time, _point_data(source, writer.grid, time, extras))
             writer.publish()
         finally:
             writer.discard()
     elif target.suffix.lower() == ".vtu":
-        grid = ExportGrid(solution.basis)
+        grid = ExportGrid(source.basis)
         remove_abandoned(target)
         with writing(target):
-            VtuFormat(grid).write_frame(target, chosen, _point_data(solution, grid, chosen, extras))
+            VtuFormat(grid).write_frame(target, chosen, _point_data(source, grid, chosen, extras))
     else:
         raise InputError(
             f"Cannot export to {target.name!r}: end the name in .pvd or .xdmf for all times, or .vtu for one. "
@@ -86,16 +85,16 @@ def export(solution: "BaseSolution", path: Any, t: float | None, extras: Extras)
         )
 
 
-def at_nodes(solution: "BaseSolution", grid: ExportGrid) -> Quantity:
+def at_nodes(source: Source, grid: ExportGrid) -> Statistics[Array]:
     """The solution at the points of `grid`. The variance between nodes is not the interpolated variance."""
     matrix = grid.matrix
     rows, dofs = matrix.shape
     same = rows == dofs == matrix.nnz and (matrix.diagonal() == 1).all()
-    return Quantity(solution, View.whole(dofs) if same else View(matrix, (rows,)))
+    return Statistics(source, View.whole(dofs) if same else View(matrix, (rows,)))
 
 
-def _point_data(solution: "BaseSolution", grid: ExportGrid, t: float, extras: Extras) -> Fields:
-    return ((name, grid.point_data(values)) for name, values in extras.fields(at_nodes(solution, grid), t))
+def _point_data(source: Source, grid: ExportGrid, t: float, extras: Extras) -> Fields:
+    return ((name, grid.point_data(values)) for name, values in extras.fields(at_nodes(source, grid), t))
 
 
 def _numbered(name: str, fields: Array) -> Iterator[tuple[str, Array]]:

@@ -1,22 +1,26 @@
 """Opens a saved solution."""
 
 import os
-from typing import Any
+from collections.abc import Callable
 
-from fechaos.io.hdf5.store import open_store
-from fechaos.results.marched import MarchedSolution
-from fechaos.results.moments import MomentSolution
-from fechaos.results.solution import Solution
-from fechaos.results.storage import read_parts
+from fechaos.io.hdf5.store import Store, open_store
+from fechaos.results.marched import MarchedSolution, read_march
+from fechaos.results.migrations import migrated
+from fechaos.results.moments import MomentSolution, read_moments
+from fechaos.results.solution import Solution, read_solution
 from fechaos.support.errors import MeshError
 
-KINDS: dict[str, Any] = {kind._kind: kind for kind in (Solution, MarchedSolution, MomentSolution)}
+_READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolution]] = {
+    "expansion": read_solution,
+    "march": read_march,
+    "moments": read_moments,
+}
 
 
-def load_solution(path: str | os.PathLike[str]) -> Any:
+def load_solution(path: str | os.PathLike[str]) -> Solution | MarchedSolution | MomentSolution:
     """The solution that `solution.save(path)` wrote. It needs neither the problem nor any of its functions."""
     with open_store(path) as store:
         kind = store.description["kind"]
-        if kind not in KINDS:
+        if kind not in _READERS:
             raise MeshError(f"Cannot load {path}: it holds a newer kind of solution, {kind!r}. Upgrade fechaos.")
-        return KINDS[kind]._unpacked(read_parts(store), store)
+        return _READERS[kind](migrated(store))

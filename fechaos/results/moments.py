@@ -1,34 +1,48 @@
 """A solution of which only the mean and the covariance were kept."""
 
-from typing import Self
+from collections.abc import Sequence
 
+import numpy as np
+import skfem
+from numpy.typing import ArrayLike
+
+from fechaos.fem.triple import Triple
 from fechaos.io.hdf5.store import Store
-from fechaos.results.base import BaseSolution, Sampler
-from fechaos.results.storage import Packed, Parts
+from fechaos.results.base import BaseSolution
+from fechaos.results.frame import Frame
+from fechaos.results.report import Report
+from fechaos.results.source import MomentSource
+from fechaos.results.storage import Packed, read_parts
 from fechaos.results.summary import closing_lines, opening_lines
-from fechaos.support.errors import InputError
 
 
 class MomentSolution(BaseSolution):
     """The result of `solve(..., keep="moments")`: every statistic that needs neither coefficients nor samples."""
 
-    _kind = "moments"
+    def __init__(
+        self,
+        basis: skfem.CellBasis,
+        times: ArrayLike,
+        frames: Sequence[Frame],
+        report: Report,
+        triple: Triple | None = None,
+    ) -> None:
+        super().__init__(MomentSource(basis, np.array(times, dtype=float), list(frames), report), triple)
 
     def __str__(self) -> str:
+        source = self._source
         return "\n".join(
             [
-                *opening_lines(self._basis, self._times, None, self._report),
-                f"  total variance at t = {self._times[-1]:g}: {self.total_variance():.6g} (moments only)",
-                *closing_lines(self._times, self._report),
+                *opening_lines(source.basis, source.times, None, source.report),
+                f"  total variance at t = {source.times[-1]:g}: {self.total_variance():.6g} (moments only)",
+                *closing_lines(source.times, source.report),
             ]
         )
 
-    def _sampler(self, position: int, count: int, seed: int) -> Sampler:
-        raise InputError("Samples need the coefficients, which keep='moments' drops. Solve without it.")
+    def _packed(self) -> tuple[str, Packed]:
+        return "moments", ({}, {})
 
-    def _packed(self) -> Packed:
-        return {}, {}
 
-    @classmethod
-    def _unpacked(cls, parts: Parts, store: Store) -> Self:
-        return cls(*parts)
+def read_moments(store: Store) -> MomentSolution:
+    """The solution in a file of the kind "moments"."""
+    return MomentSolution(*read_parts(store))

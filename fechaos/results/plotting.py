@@ -1,63 +1,64 @@
 """Matplotlib figures: curves in 1D, a colour map in 2D, and the coloured surface in 3D."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
+from skfem import Mesh
 from skfem.mesh.mesh_dg import MeshDG
 
 from fechaos.io.paraview.grid import ExportGrid
 from fechaos.mesh.placement import placement_of
-from fechaos.results.arguments import finite_array
+from fechaos.results.arguments import finite_array, saved_position
 from fechaos.results.exporting import at_nodes
+from fechaos.results.source import Source
 from fechaos.support.checks import one_of, whole_number
 from fechaos.support.errors import FechaosError, InputError
 from fechaos.support.types import Array
 
-if TYPE_CHECKING:
-    from fechaos.results.base import BaseSolution
-
 STATISTICS = ("mean", "variance", "std")
+_PANEL_WIDTH = 5.5  # inches: a square plot and its colour bar
+_PANEL_HEIGHT = 4.2
+_ON_FACET = 1e-9  # in the reference cell: far above rounding, and far below the distance between nodes
 
 
-def plot(solution: "BaseSolution", field: Any, t: float | None, component: int, ax: Any) -> Any:
+def plot(source: Source, field: Any, t: float | None, component: int, ax: Any) -> Any:
     """The figure of `solution.plot`."""
-    grid, dim = ExportGrid(solution.basis), solution.basis.mesh.dim()
-    fields = _chosen_fields(solution, grid, field, t, component)
+    grid = ExportGrid(source.basis)
+    dim = source.basis.mesh.dim()
+    fields = _chosen_fields(source, grid, field, t, component)
     panels = 1 if dim == 1 or ax is not None else len(fields)
     axes = [ax] if ax is not None else _new_axes(panels, dim)
     if getattr(axes[0], "name", None) is None or (axes[0].name == "3d") != (dim == 3):
         raise InputError('ax must be a Matplotlib Axes, with projection="3d" exactly when the mesh is 3D.')
-    placement = placement_of(solution.basis.mesh)
+    placement = placement_of(source.basis.mesh)
     points = (grid.points - placement.origin) @ placement.axes
-    suffix = f" at t = {solution.times[solution._position(t)]:g}"
+    suffix = f" at t = {source.times[saved_position(source.times, t)]:g}"
     for target, (name, values) in zip(axes, fields.items(), strict=False):
         if dim == 1:
             _draw_curve(target, points[:, 0], grid.cells, values, fields["std"] if field is None else None)
         elif dim == 2:
-            image = target.tripcolor(*points.T, _triangles(solution, grid), values, shading="gouraud")
+            image = target.tripcolor(*points.T, _triangles(source.basis.mesh, grid), values, shading="gouraud")
             target.set(aspect="equal", xlabel="x", ylabel="y")
             target.figure.colorbar(image, ax=target)
         else:
-            _draw_surface(target, points, _triangles(solution, grid), values)
+            _draw_surface(target, points, _triangles(source.basis.mesh, grid), values)
         target.set_title(name and name + suffix)
     return axes[0].figure
 
 
-def _chosen_fields(
-    solution: "BaseSolution", grid: ExportGrid, field: Any, t: float | None, component: int
-) -> dict[str, Array]:
+def _chosen_fields(source: Source, grid: ExportGrid, field: Any, t: float | None, component: int) -> dict[str, Array]:
     if whole_number("component", component, 0) >= grid.components:
         raise InputError(f"component must be below {grid.components}, the number of components; got {component}.")
     if field is None or isinstance(field, str):
         names = ["mean", "std"] if field is None else [one_of("field", field, STATISTICS)]
-        fields = {name: getattr(at_nodes(solution, grid), name)(t) for name in names}
+        fields = {name: getattr(at_nodes(source, grid), name)(t) for name in names}
     else:
         values = finite_array("field", field)
-        if values.shape != (solution.basis.N,):
+        if values.shape != (source.basis.N,):
             raise InputError(
-                f"field must be one of {', '.join(map(repr, STATISTICS))} or an array of shape ({solution.basis.N},); "
+                f"field must be one of {', '.join(map(repr, STATISTICS))} or an array of shape ({source.basis.N},); "
                 f"got shape {values.shape}. Give a time as t=..."
             )
         fields = {"": grid.matrix @ values}
@@ -71,7 +72,7 @@ def _new_axes(panels: int, dim: int) -> list[Any]:
         raise FechaosError("`plot` needs Matplotlib. Install it with: pip install matplotlib") from None
     # A program that uses pyplot expects `plt.show()` to show the figure. Others get one that needs no display.
     make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
-    figure = make(figsize=(5.5 * panels, 4.2), layout="constrained")
+    figure = make(figsize=(_PANEL_WIDTH * panels, _PANEL_HEIGHT), layout="constrained")
     return [figure.add_subplot(1, panels, n + 1, projection="3d" if dim == 3 else None) for n in range(panels)]
 
 
@@ -88,9 +89,9 @@ def _draw_curve(ax: Any, x: Array, cells: Array, values: Array, std: Array | Non
     ax.set(xlabel="x")
 
 
-def _triangles(solution: "BaseSolution", grid: ExportGrid) -> Array:
+def _triangles(mesh: Mesh, grid: ExportGrid) -> Array:
     """Triangles between the grid's points that cover a 2D mesh, or the surface of a 3D one."""
-    mesh, cell = solution.basis.mesh, grid.cell_type
+    cell = grid.cell_type
     places = cell.element.doflocs[cell.node_order()]
     if mesh.dim() == 2:
         return grid.cells[:, Delaunay(places).simplices].reshape(-1, 3)
@@ -101,7 +102,7 @@ def _triangles(solution: "BaseSolution", grid: ExportGrid) -> Array:
     for corners, outer in zip(mesh.refdom.facets, shown, strict=True):
         origin, *others = mesh.elem.doflocs[corners]
         local = (places - origin) @ np.linalg.svd(others - origin)[2].T  # the last axis is the facet's normal
-        on_facet = np.flatnonzero(np.abs(local[:, 2]) < 1e-9)
+        on_facet = np.flatnonzero(np.abs(local[:, 2]) < _ON_FACET)
         triangles.append(cells[outer][:, on_facet[Delaunay(local[on_facet, :2]).simplices]].reshape(-1, 3))
     return np.vstack(triangles)
 

@@ -14,6 +14,9 @@ from fechaos.results.view import View
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
+_LARGE_MULTIPLE = 2.0**30  # of a basis function: it keeps a large constant from rounding the weights away
+_NONLINEARITY = 1e-9  # relative: far above the rounding of a sum over the mesh
+
 
 def point_view(locator: Locator, points: Any, single: bool = False) -> View:
     """The values at `points`, of shape (dim, count), or at a lone point, which `single` insists on."""
@@ -91,15 +94,17 @@ def _linearised(functional: skfem.Functional, region: skfem.AbstractBasis) -> tu
 
     constant = finite_array("The Functional at u = 0", density(region.interpolate(region.zeros())))
     weights = np.zeros(region.N)
-    # A large multiple of each basis function keeps a large constant from rounding the weights away.
-    scale = 2.0**30
     for dofs, parts in zip(region.element_dofs, region.basis, strict=True):
-        scaled = tuple(skfem.DiscreteField(*(x if x is None else scale * x for x in part.astuple)) for part in parts)
+        scaled = tuple(
+            skfem.DiscreteField(*(x if x is None else _LARGE_MULTIPLE * x for x in part.astuple)) for part in parts
+        )
         change = density(scaled if len(scaled) > 1 else scaled[0]) - constant
-        weights += np.bincount(dofs, finite_array("The Functional", change).sum(axis=1) / scale, minlength=region.N)
-    for size in (1.0, scale):
+        by_cell = finite_array("The Functional", change).sum(axis=1) / _LARGE_MULTIPLE
+        weights += np.bincount(dofs, by_cell, minlength=region.N)
+    for size in (1.0, _LARGE_MULTIPLE):
         trial = size * np.random.default_rng(0).standard_normal(region.N)
         values = density(region.interpolate(trial))
-        if not abs((values - constant).sum() - weights @ trial) <= 1e-9 * (np.abs(values) + np.abs(constant)).sum():
+        mismatch = abs((values - constant).sum() - weights @ trial)
+        if not mismatch <= _NONLINEARITY * (np.abs(values) + np.abs(constant)).sum():
             raise InputError("The Functional is not linear in u. Evaluate it on the rows of `solution.sample` instead.")
     return weights, float(constant.sum())

@@ -1,5 +1,6 @@
 """Saves the parts that all solutions share, and reads them back."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,31 +10,40 @@ from fechaos.io.hdf5.basis import pack_basis, unpack_basis
 from fechaos.io.hdf5.store import Store, write_store
 from fechaos.results.frame import Frame
 from fechaos.results.report import Report
+from fechaos.results.source import Source
 from fechaos.support.types import Array
 
 Parts = tuple[skfem.CellBasis, Array, Sequence[Frame], Report]
 Packed = tuple[dict[str, Any], dict[str, Array]]
 
 
-def write_solution(path: Any, kind: str, parts: Parts, own: Packed) -> None:
-    """Write the shared `parts`, and the plain values and arrays that a solution of this `kind` has of its `own`."""
-    basis, times, frames, report = parts
-    space, arrays = pack_basis(basis)
-    arrays["times"] = times
-    for position, frame in enumerate(frames):
+def write_solution(path: str | os.PathLike[str], source: Source, kind: str, own: Packed) -> None:
+    """Write what all sources have, and the plain values and arrays that this `kind` has of its `own`."""
+    own_values, own_arrays = own
+    space, arrays = pack_basis(source.basis)
+    arrays["times"] = source.times
+    for position, frame in enumerate(source.frames):
         arrays |= {f"frames/{position}/mean": frame.mean, f"frames/{position}/weights": frame.weights}
         if frame.vectors is not None:
             arrays[f"frames/{position}/vectors"] = frame.vectors
-    factored = [frame.vectors is not None for frame in frames]
-    description = {"kind": kind, "basis": space, "factored": factored, "report": _report_values(report), kind: own[0]}
-    write_store(path, description, arrays | {f"{kind}/{name}": array for name, array in own[1].items()})
+    description = {
+        "kind": kind,
+        "basis": space,
+        "factored": [frame.vectors is not None for frame in source.frames],
+        "report": _report_values(source.report),
+        kind: own_values,
+    }
+    write_store(path, description, arrays | {f"{kind}/{name}": array for name, array in own_arrays.items()})
 
 
 def read_parts(store: Store) -> Parts:
     """The basis, the saved times, the frames and the report."""
-    basis, times, frames = unpack_basis(store.description["basis"], store), store["times"], []
+    basis = unpack_basis(store.description["basis"], store)
+    times = store["times"]
+    frames = []
     for position, (_, factored) in enumerate(zip(times, store.description["factored"], strict=True)):
-        mean, weights = store[f"frames/{position}/mean"], store[f"frames/{position}/weights"]
+        mean = store[f"frames/{position}/mean"]
+        weights = store[f"frames/{position}/weights"]
         vectors = store[f"frames/{position}/vectors"] if factored else None
         columns = weights.T if vectors is None else vectors
         if mean.shape != (basis.N,) or len(columns) != basis.N:

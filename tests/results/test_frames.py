@@ -13,8 +13,11 @@ from hypothesis import strategies as st
 from made_solutions import STEPS, TIMES, arbitrary, lognormal
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.results import solution, statistics
-from fechaos.results.variables import JointLaw, Variables
+from fechaos.noise.adapted import Modes
+from fechaos.results import expansion, statistics
+from fechaos.results.joint_law import JointLaw
+from fechaos.results.solution import expansion_of
+from fechaos.results.variables import Variables
 from fechaos.support import chunks
 from fechaos.support.errors import InputError, MemoryLimitError
 
@@ -31,7 +34,7 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
     probed = fields @ whole.basis.probes(POINTS).T
     terms = [{term for term, _ in index} for index in whole.indices[1:]]
     with pytest.MonkeyPatch.context() as patch:
-        for module, name in ((chunks, "CHUNK"), (solution, "CHUNK"), (statistics, "SORTED_AT_ONCE")):
+        for module, name in ((chunks, "CHUNK"), (expansion, "HELD_NUMBERS"), (statistics, "SORTED_AT_ONCE")):
             patch.setattr(module, name, chunk)
         fresh = arbitrary(whole.basis, rank, seed=seed)
         subject = fresh.at(POINTS) if at_points else fresh
@@ -50,15 +53,15 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
 
 def test_variables_of_different_times_have_their_joint_law():
     made = arbitrary(make_basis("line"))
-    variables, terms = made._variables, made._terms
+    variables, terms = expansion_of(made).variables, expansion_of(made).terms
     early, late = (next(JointLaw(variables, terms).draw(position, 100_000, 0, 1)) for position in (1, 2))
-    expected = variables.weights[1] @ variables.integrals[2].T * (terms[:, None] == terms)
+    expected = variables.modes[1].weights.T @ variables.modes[2].integrals * (terms[:, None] == terms)
     assert np.cov(early, late) == pytest.approx(np.block([[np.eye(4), expected], [expected.T, np.eye(4)]]), abs=0.015)
 
 
 def test_one_expansion_has_the_same_variables_at_every_time():
-    weights = [np.eye(2)] * 3
-    law = JointLaw(Variables(np.arange(3.0), 2, 1, weights, weights), np.zeros(2, int))
+    modes = [Modes(np.eye(2), np.eye(2))] * 3
+    law = JointLaw(Variables(np.arange(3.0), 2, 1, modes), np.zeros(2, int))
     assert np.array_equal(next(law.draw(0, 9, 1, 1)), next(law.draw(2, 9, 1, 1)))
 
 
@@ -91,7 +94,7 @@ def test_times_match_to_rounding_and_pickles_work():
 
 def test_records_of_cut_noises_are_ignored():
     made, path = lognormal(degree=2), np.random.default_rng(0).standard_normal((5, STEPS))
-    made._report = replace(made._report, terms=None)
+    expansion_of(made).report = replace(expansion_of(made).report, terms=None)
     assert np.array_equal(made.realize(path), made.realize(path[:2]))
 
 

@@ -32,7 +32,7 @@ def test_a_plate_in_the_users_axes():
 def test_triangles_cover_the_square_or_the_surface_of_the_cube(name):
     solution = arbitrary(make_basis(name))
     grid = ExportGrid(solution.basis)
-    a, b, c = grid.points[_triangles(solution, grid).T]
+    a, b, c = grid.points[_triangles(solution.basis.mesh, grid).T]
     area = np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2
     assert area == pytest.approx({2: 1, 3: 6}[solution.basis.mesh.dim()])
 

@@ -1,5 +1,6 @@
 """One HDF5 file of checksummed arrays and a JSON description. Reading it runs no code from the file."""
 
+import copy
 import json
 import zlib
 from collections.abc import Iterator, Mapping
@@ -10,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from fechaos.io.atomic import checked_path, remove_abandoned, replacing_hdf5, writing
+from fechaos.support.chunks import chunks
 from fechaos.support.errors import MemoryLimitError, MeshError
 from fechaos.support.types import Array
 
-FORMAT, VERSION = "fechaos solution", 1
-_BLOCK = 1 << 21  # numbers copied at a time
+FORMAT = "fechaos solution"
+VERSION = 1
 
 
 def write_store(path: Any, description: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -23,7 +25,8 @@ def write_store(path: Any, description: Mapping[str, Any], arrays: Mapping[str, 
     text = np.array([json.dumps(description, default=lambda value: value.tolist()).encode()])
     remove_abandoned(target)
     with writing(target), replacing_hdf5(target) as file:
-        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["format_version"] = VERSION
         names: dict[int, str] = {}
         for name, array in {"description": text, **arrays}.items():
             if names.setdefault(id(array), name) != name:
@@ -44,20 +47,30 @@ def checksum(array: Array) -> int:
 
 
 def _blocks(array: Array) -> Iterator[slice]:
-    step = max(1, _BLOCK // max(1, array[:1].size))
-    return (slice(start, start + step) for start in range(0, len(array) if array.size else 0, step))
+    return chunks(len(array) if array.size else 0, array[:1].size)
 
 
 class Store:
     """An open file: its `description`, and its arrays by name. Names of one stored array give one object."""
 
     def __init__(self, file: Any, size: int) -> None:
-        self._file, self._size = file, size
+        self._file = file
+        self._size = size
+        self._aliases: dict[str, str] = {}
+        self.version = int(file.attrs["format_version"])
         self._arrays: dict[Any, Array] = {}
         self.description: dict[str, Any] = json.loads(self["description"][0])
 
+    def as_next_version(self, description: dict[str, Any], aliases: Mapping[str, str]) -> "Store":
+        """The same file with another description, in which each key of `aliases` names the array of its value."""
+        newer = copy.copy(self)
+        newer.version = self.version + 1
+        newer.description = description
+        newer._aliases = self._aliases | {new: self._aliases.get(old, old) for new, old in aliases.items()}
+        return newer
+
     def __getitem__(self, name: str) -> Array:
-        dataset = self._dataset(name)
+        dataset = self._dataset(self._aliases.get(name, name))
         if dataset.id not in self._arrays:
             array = dataset[()]
             if checksum(array) != dataset.attrs["crc32"]:

@@ -1,0 +1,113 @@
+"""A chaos expansion at each saved time, as a source of statistics.
+
+The field is u = Σ_α ξ_α u_α, where ξ_α is a product of normalised Hermite polynomials of independent standard normal
+variables. A realisation is that sum at values of the variables, which are drawn or read off a recorded noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fechaos.chaos.hermite import hermite
+from fechaos.chaos.indices import IndexSet
+from fechaos.results.frame import Frame
+from fechaos.results.joint_law import JointLaw
+from fechaos.results.recorded import recorded_increments
+from fechaos.results.source import MomentSource, Sampler
+from fechaos.results.variables import Variables
+from fechaos.results.view import View
+from fechaos.support.chunks import CHUNK, chunks
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
+
+HELD_NUMBERS = 4 * CHUNK  # An array that spares repeated work is worth the room of a few temporaries.
+
+
+@dataclass(eq=False)
+class ExpansionSource(MomentSource):
+    """Row i of each frame is the coefficient of index i + 1 of `indices`, in the `variables` of that saved time."""
+
+    indices: IndexSet
+    variables: Variables
+
+    @property
+    def terms(self) -> Array:
+        """The term that each variable belongs to."""
+        return self.indices.variables[:, 0]
+
+    @cached_property
+    def law(self) -> JointLaw:
+        """Draws the variables."""
+        return JointLaw(self.variables, self.terms)
+
+    def row(self, index: list[tuple[int, int]]) -> int:
+        row = self.indices.position(index)
+        if row is None:
+            raise InputError(
+                f"The index {index} was not kept. `solution.indices` lists those that were; terms and modes count "
+                "from 0. Raise `degree`, `modes` or `noises`, or lower `tol`, to keep more."
+            )
+        return row
+
+    def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
+        terms = self.indices.terms_of_rows()[1 : rows + 1]
+        counted = terms >= 0
+        if not total:
+            counted &= ((terms == terms[:, :1]) | (terms < 0)).all(axis=1, keepdims=True)
+        row, _ = np.nonzero(counted)
+        keys = np.unique(terms[counted].astype(np.int64) * rows + row)  # by noise, then by row, each pair once
+        noises = self.variables.noises
+        starts = np.searchsorted(keys, np.arange(noises + 1) * rows)
+        return [keys[starts[noise] : starts[noise + 1]] - noise * rows for noise in range(noises)]
+
+    def realize(self, position: int, view: View, increments: ArrayLike, grid: ArrayLike | None) -> Array:
+        variables = self.variables
+        recorded = recorded_increments(
+            increments, grid, variables.step_times, variables.steps, variables.noises, self.report.terms
+        )
+        values = variables.of_path(position, self.terms, recorded)
+        frame = self.frames[position]
+        sampled = Frame(frame.mean, self._combined(frame.weights, values[:, None]), frame.vectors)
+        return next(_realisations(view.of_frame(sampled)))[0]
+
+    def sampler(self, position: int, count: int, seed: int) -> Sampler:
+        frame = self.frames[position]
+
+        def combinations(weights: Array) -> Iterator[Array]:
+            width = max(len(self.indices), weights.shape[1])
+            return (self._combined(weights, values) for values in self.law.draw(position, count, seed, width))
+
+        if frame.vectors is not None and count * frame.weights.shape[1] <= HELD_NUMBERS:
+            # Samples in the subspace are small: draw them once for all views.
+            sampled = Frame(frame.mean, np.vstack(list(combinations(frame.weights))), frame.vectors)
+            return lambda view: _realisations(view.of_frame(sampled))
+
+        def draw(view: View) -> Iterator[Array]:
+            view_first = isinstance(view.pick, slice) or view.size * len(frame.weights) <= HELD_NUMBERS
+            expanded = view.of_frame(frame) if view_first else frame
+            for weights in combinations(expanded.weights):
+                sampled = Frame(expanded.mean, weights, expanded.vectors)
+                yield from _realisations(sampled if view_first else view.of_frame(sampled))
+
+        return draw
+
+    def _combined(self, weights: Array, values: Array) -> Array:
+        """Σ_α ξ_α weights_α, with a row for each column of `values` of the variables."""
+        if not len(weights):
+            return np.zeros((values.shape[1], weights.shape[1]))
+        return hermite(self.indices, values)[1 : len(weights) + 1].T @ weights
+
+
+def _realisations(sampled: Frame) -> Iterator[Array]:
+    """The mean plus each row, in chunks."""
+    for part in chunks(len(sampled.weights), len(sampled.mean)):
+        if sampled.vectors is None:
+            yield sampled.weights[part] + sampled.mean
+        else:
+            # Column-major, as quantiles sort them.
+            fields = sampled.vectors @ sampled.weights[part].T
+            fields += sampled.mean[:, None]
+            yield fields.T
