@@ -10,11 +10,11 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import least_terms, remaining_share
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.noise.modes import Modes
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
 from fechaos.probes.sampling import NoiseSample, paths_of
 from fechaos.probes.sensitivity import measure_importance
-from fechaos.results.solution import Solution
+from fechaos.results.arguments import saved_position
+from fechaos.results.solution import Solution, expansion_of
 from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real
 from fechaos.stepping.workers import Workers
 from fechaos.support.checks import whole_number
@@ -82,7 +82,7 @@ def estimate_error(
             "To check a march, repeat it with more windows."
         )
     count, seed = whole_number("probes", probes, 2), whole_number("seed", seed, 0)
-    position, report = solution._position(t), solution._report
+    position, report = saved_position(solution.times, t), expansion_of(solution).report
     time = float(solution.times[position])
     if problem.basis.N != solution.basis.N or report.terms != assembly.term_count:
         raise _other_problem("its mesh or its number of terms differs")
@@ -108,12 +108,13 @@ class _Estimator:
 
     def __init__(self, discretisation: Discretisation, solution: Solution, position: int) -> None:
         self._discretisation = discretisation
-        self._frame = solution._frames[position]
-        self._indices = solution._index_set
-        self._modes = Modes(solution._variables.integrals[position].T, solution._variables.weights[position].T)
-        self._bases = TimeBases(discretisation, solution._report.time_basis)
+        source = expansion_of(solution)
+        self._frame = source.frames[position]
+        self._indices = source.indices
+        self._modes = source.variables.modes[position]
+        self._bases = TimeBases(discretisation, source.report.time_basis)
         self._step = int(np.abs(discretisation.grid - solution.times[position]).argmin())
-        self._system = discretisation.system(least_terms(discretisation.assembly, solution._variables.noises))
+        self._system = discretisation.system(least_terms(discretisation.assembly, source.variables.noises))
         self._kept = np.isin(np.arange(self._system.term_count), self._indices.variables[:, 0])
         silent = NoisePaths(np.zeros((len(discretisation.grid) - 1, self._system.term_count, PROBE_GROUP), complex))
         [values] = Probes(self._system, silent).at([discretisation.steps.before(self._step)], 1.0)

@@ -12,8 +12,9 @@ from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import window_shapes
 from fechaos.probes.subspace import Reduction
-from fechaos.results.marched import MarchedSolution, Model
+from fechaos.results.marched import MarchedSolution
 from fechaos.results.report import Report
+from fechaos.results.stepped_paths import Model
 from fechaos.solvers.marching.plan import MarchRequest, MarchRun
 from fechaos.stepping.grid import saved_times, subdivide, window_edges
 from fechaos.stepping.scheme import SCHEMES
@@ -102,6 +103,5 @@ def march(
     model = Model(
         plan.system, plan.windows, request.discretisation.order, [0, *request.ends[1 - len(frames) :]], centres, steps
     )
-    solution = MarchedSolution(problem.basis, edges[model.ends], frames, report, model, problem.triple)
-    solution._spread = workers.run_in_order if workers.remote else None
-    return solution
+    run_tasks = workers.run_in_order if workers.remote else None
+    return MarchedSolution(problem.basis, edges[model.ends], frames, report, model, problem.triple, run_tasks)

@@ -138,13 +138,5 @@ def _solution(problem: Problem, times: Array, steps: int, request: Request, outc
     )
     if request.moments_only:
         return MomentSolution(problem.basis, times, frames, report, problem.triple)
-    bases = [truncation.modes[0], *truncation.modes]
-    by_variable = {id(modes): (modes.weights.T, modes.integrals.T) for modes in bases}
-    variables = Variables(
-        discretisation.grid,
-        steps,
-        outcome.noises,
-        [by_variable[id(b)][0] for b in bases],
-        [by_variable[id(b)][1] for b in bases],
-    )
+    variables = Variables(discretisation.grid, steps, outcome.noises, [truncation.modes[0], *truncation.modes])
     return Solution(problem.basis, times, frames, truncation.indices, variables, report, problem.triple)
