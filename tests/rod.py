@@ -12,8 +12,7 @@ NOISES = {
     "rough": fc.Fractional(0.3),
 }
 
-# (integrated variance, variance at x = 0), good to 1e-4. White is from the Lyapunov equation, OU from an exact
-# moment hierarchy, and the fractional ones from converged dense expansions.
+# (integrated variance, variance at x = 0), good to 1e-4. rod_table.py computes these values without fechaos.
 TABLE = {
     "white": {0.25: (0.108287, 0.371687), 0.5: (0.194946, 0.631460), 1: (0.336264, 0.989566), 8: (2.967292, 5.200383)},
     "ou": {0.25: (0.066796, 0.228081), 0.5: (0.079231, 0.254154), 1: (0.074435, 0.218021), 8: (0.061576, 0.160471)},
@@ -21,6 +20,7 @@ TABLE = {
     "rough": {0.25: (0.19985, 0.69513), 0.5: (0.27152, 0.88886), 1: (0.34416, 1.01562)},
 }
 MEAN_AT_ORIGIN = 1.186354  # at t = 1
+RESTARTED = 1.123081  # the integrated variance at t = 8, if the "ou" noise starts again in each of 32 windows
 
 
 def line(cells=12, element=skfem.ElementLineP2):
