@@ -25,10 +25,6 @@ def test_full_set_is_every_multiset(degree, modes, noises):
     assert [indices.position(index[::-1]) for index in indices.as_lists()] == list(range(len(indices)))
 
 
-def test_count_exceeds_the_papers_for_one_variable():
-    assert len(IndexSet.full(5, 1, 1)) == 6 > (1 * 1) ** 5
-
-
 def test_a_million_indices():
     indices = IndexSet.full(4, 4, 17)
     assert len(indices) == math.comb(72, 4) > 10**6

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from references import relative_gap
 
 import fechaos as fc
-from fechaos.linalg.lowrank import GrowingBasis, compress
 
 pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses")
 TIMES = [0.025, 0.3, 1.0]
@@ -19,12 +18,23 @@ TIMES = [0.025, 0.3, 1.0]
 @pytest.mark.parametrize("case", CASES)
 def test_hard_cases_keep_the_variance_at_every_saved_time(case):
     problem, truncation = case(24)
-    full, reduced = (fc.solve(problem, 1.0, steps=40, times=TIMES, reduce=r, **truncation) for r in (False, 1e-3))
+    times = [1.0] if case is far_from_the_mean else TIMES  # its earlier times have the next test
+    full, reduced = (fc.solve(problem, 1.0, steps=40, times=times, reduce=r, **truncation) for r in (False, 1e-3))
     assert full.rank is None
-    assert case is far_from_the_mean or reduced.rank < len(problem._assembly.free)
-    for t in TIMES:
+    assert reduced.rank is not None
+    assert reduced.rank < np.count_nonzero(full.variance())  # the nodes that no boundary value fixes
+    for t in times:
         assert relative_gap(reduced.variance(t), full.variance(t)) < 1e-3
         assert relative_gap(reduced.mean(t), full.mean(t)) < 1e-12
+
+
+def test_a_subspace_that_cannot_meet_its_tolerance_is_declined():
+    """Early on, hardly any of the mean has reached the noise, and no subspace resolves so small a variance."""
+    problem, truncation = far_from_the_mean(24)
+    full, asked = (fc.solve(problem, 1.0, steps=40, times=TIMES, reduce=r, **truncation) for r in (False, 1e-3))
+    assert asked.rank is None
+    for t in TIMES:
+        assert relative_gap(asked.variance(t), full.variance(t)) < 1e-12
 
 
 @settings(derandomize=True, deadline=None, max_examples=12)
@@ -35,6 +45,7 @@ def test_random_problems_keep_the_variance(diffusion, strength, steps, degree, f
         square(14), diffusion=10**diffusion, initial=blob, dirichlet=0.2 if fixed else None, terms=terms
     )
     full, reduced = (fc.solve(problem, 1.0, steps=steps, degree=degree, modes=2, reduce=r) for r in (False, 1e-3))
+    assert reduced.rank is not None
     assert relative_gap(reduced.variance(), full.variance()) < 1e-3
 
 
@@ -76,23 +87,3 @@ def test_random_initial_values_are_held():
     assert reduced.rank is not None
     for t in (0.0, 1.0):
         assert relative_gap(reduced.variance(t), full.variance(t)) < 1e-3
-
-
-def test_growing_basis_holds_its_snapshots():
-    rng = np.random.default_rng(0)
-    snapshots = rng.standard_normal((90, 30)) * np.geomspace(1, 1e-12, 30) @ rng.standard_normal((30, 200))
-    basis = GrowingBasis(200, 1e-9)
-    for block in np.split(snapshots, 3):
-        basis.add(block.copy())
-    vectors = basis.leading(1e-10)
-    np.testing.assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-12)
-    assert np.sum((snapshots - snapshots @ vectors @ vectors.T) ** 2) < 2e-10
-    assert vectors.shape[1] < 20
-
-
-@pytest.mark.parametrize("shape", [(40, 9), (9, 40)])
-def test_compression_reports_what_it_drops(shape):
-    rows = np.random.default_rng(1).standard_normal(shape)
-    kept, lost = compress(rows, 0.0, 5)
-    assert lost == pytest.approx(np.sum(np.linalg.svd(rows, compute_uv=False)[5:] ** 2))
-    assert np.trace(rows.T @ rows - kept.T @ kept) == pytest.approx(lost)

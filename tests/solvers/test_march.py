@@ -62,6 +62,7 @@ def test_equals_solve_with_every_kind_of_data(reduce):
     times = [0.37, 1.0]
     marched = fc.march(problem, 1.0, windows=20, modes=3, steps=100, times=times, reduce=reduce)
     solved = fc.solve(problem, 1.0, times=times, tol=0.02)
+    assert (marched.rank is not None) == bool(reduce)
     assert marched.times.tolist() == [0.0, *times]
     for t in times:
         assert relative_gap(marched.mean(t), solved.mean(t)) < 1e-3
@@ -204,6 +205,7 @@ def test_no_noise_is_the_plain_solve():
 @pytest.mark.parametrize("reduce", [False, 1e-3])
 def test_a_saved_march_is_whole(reduce, tmp_path):
     solution = fc.march(driven(5)[0], 1.0, windows=4, modes=3, steps=12, reduce=reduce)
+    assert (solution.rank is not None) == bool(reduce)
     loaded, increments = fc.load_solution(solution.save(tmp_path / "march.h5")), np.full((2, 12), 0.05)
     assert str(loaded) == str(solution)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).sample(3), solution.sample(3))
@@ -224,6 +226,8 @@ def test_frames_are_exported_as_they_are_made(reduce, tmp_path):
     problem = rod("ou", line(30, skfem.ElementLineP1))
     held = fc.march(problem, 1.0, windows=4, reduce=reduce)
     streamed = fc.march(problem, 1.0, windows=4, reduce=reduce, export=tmp_path / "u.pvd")
+    assert (held.rank is not None) == bool(reduce)
+    assert (streamed.rank is not None) == bool(reduce)
     frames = _frames(tmp_path / "u.pvd")
     assert list(frames) == held.times.tolist()
     assert streamed.times.tolist() == [0.0, 1.0]

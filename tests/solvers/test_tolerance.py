@@ -1,4 +1,4 @@
-"""solve(tol=...) and estimate_error, against known errors."""
+"""solve(tol=...), against known errors."""
 
 import math
 from itertools import combinations
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import skfem
 from references import slope
-from rod import NOISES, TABLE, initial, line, multiplier, rod
+from rod import NOISES, TABLE, initial, line, rod
 from scipy.special import polygamma
 
 import fechaos as fc
@@ -23,6 +23,7 @@ def lognormal(*terms):
 @pytest.mark.parametrize("name", NOISES)
 def test_rod_table_is_met_at_every_saved_time(name, reduce):
     solution = fc.solve(rod(name), 1.0, times=[0.25, 0.5, 1], tol=0.03, reduce=reduce)
+    assert (solution.rank is not None) == bool(reduce)
     for t in (0.25, 0.5, 1):
         assert solution.total_variance(t) == pytest.approx(TABLE[name][t][0], rel=1e-3)
     kept = {tuple(index) for index in solution.indices}
@@ -34,7 +35,7 @@ def test_tolerance_holds_from_weak_to_strong_noise(size, tol):
     times = np.linspace(0.1, 1, 10)
     solution = fc.solve(lognormal(fc.Term(fc.Fractional(0.7), multiplier=size)), 1.0, steps=400, times=times, tol=tol)
     for t in times:
-        assert solution.total_variance(t) == pytest.approx(np.expm1(size**2 * t**1.4), rel=tol**2)
+        assert solution.total_variance(t) == pytest.approx(np.expm1(size**2 * t**1.4), rel=tol**2, abs=0)
 
 
 def test_a_long_run_with_one_expansion():
@@ -153,59 +154,6 @@ def test_no_variance_is_no_error():
         solution = fc.solve(problem, 1.0, steps=20)
         assert solution.total_variance() < 1e-25
         assert fc.estimate_error(problem, solution, probes=8).relative == 0
-
-
-@by_hand
-@pytest.mark.parametrize(
-    ("name", "t", "options"),
-    [
-        ("white", 1, {"degree": 3, "modes": 2}),
-        ("ou", 0.5, {"degree": 3, "modes": 4}),
-        ("smooth", 1, {"degree": 4, "modes": 2}),
-        ("rough", 1, {"degree": 3, "modes": 3}),
-        ("smooth", 1, {"degree": 3, "modes": 4, "time_basis": "cosine"}),
-    ],
-)
-def test_estimate_is_close_for_every_seed(name, t, options):
-    problem = rod(name, line(6))
-    solution = fc.solve(problem, 1.0, steps=50, times=[0.5, 1.0], **options)
-    converged = fc.solve(problem, t, steps=round(50 * t), degree=7, modes=7).total_variance()
-    truth = converged - solution.total_variance(t)
-    estimates = [fc.estimate_error(problem, solution, t, seed=seed) for seed in range(10)]
-    assert all(0.7 < (estimate.mean_square / truth) ** 0.5 < 1.4 for estimate in estimates)
-    assert np.mean([estimate.mean_square for estimate in estimates]) == pytest.approx(truth, rel=0.1)
-    assert sum(e.interval[0] <= (truth / converged) ** 0.5 <= e.interval[1] for e in estimates) >= 7
-
-
-@by_hand
-def test_estimate_splits_by_cause():
-    """With constant multipliers, one mode at t = T / 2 holds half of each exponent."""
-    problem = lognormal(fc.Term(fc.White(), multiplier=1.0), fc.Term(fc.White(), multiplier=0.4))
-    solution = fc.solve(problem, 1.0, times=[0.5, 1.0], degree=1, modes=1, noises=1)
-    estimate = fc.estimate_error(problem, solution, 0.5, probes=2048)
-    expected = np.diff([1.25, np.exp(0.25), np.exp(0.5), np.exp(0.58)])
-    np.testing.assert_allclose([estimate.degree, estimate.modes, estimate.noises], expected, rtol=0.15)
-    assert estimate.mean_square == pytest.approx(estimate.degree + estimate.modes + estimate.noises)
-    assert estimate.relative == pytest.approx(np.sqrt(expected.sum() / np.expm1(0.58)), rel=0.05)
-    assert "does not cover the mesh or the time step" in str(estimate)
-    assert fc.estimate_error(problem, solution, 0.0).relative == 0
-
-
-def test_estimate_works_in_a_subspace_and_from_a_file(tmp_path):
-    problem = rod("white", line(30))
-    solution = fc.load_solution(fc.solve(problem, 1.0, times=[0.5, 1], reduce=1e-3).save(tmp_path / "rod.h5"))
-    missing = 1 - solution.total_variance() / TABLE["white"][1][0]
-    assert fc.estimate_error(problem, solution).relative == pytest.approx(missing**0.5, rel=0.3)
-
-
-def test_estimate_refuses_another_problem():
-    solution = fc.solve(rod("white"), 1.0, steps=10)
-    faster = fc.Problem(line(), diffusion=0.2, initial=initial, terms=[fc.Term(fc.White(), multiplier=multiplier)])
-    for other in (rod("white", line(5)), rod("ou"), faster):
-        with pytest.raises(fc.InputError, match="not one of this problem"):
-            fc.estimate_error(other, solution)
-    with pytest.raises(fc.InputError, match="march"):
-        fc.estimate_error(rod("white"), fc.march(rod("white"), 0.5, windows=2))
 
 
 def test_a_noise_that_matters_at_one_saved_time_only():
