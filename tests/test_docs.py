@@ -24,7 +24,43 @@ def test_code_runs(page, tmp_path, monkeypatch):
     assert "fc" in names
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    """GitHub's names for the headings: lower case, no punctuation, hyphens for spaces, and a number on a repeat."""
+    found = set()
+    for heading in re.findall(r"^#{1,6} +(.*?) *$", prose(page), re.MULTILINE):
+        text = re.sub(r"\]\([^)]*\)", "", heading)
+        name = anchor = re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-")
+        repeats = 0
+        while anchor in found:
+            repeats += 1
+            anchor = f"{name}-{repeats}"
+        found.add(anchor)
+    return found
+
+
+def broken_links(page):
+    broken = []
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors(target)):
+            broken.append(link)
+    return broken
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert broken_links(page) == []
+
+
+def test_broken_links_are_found(tmp_path):
+    (tmp_path / "other.md").write_text("# The `tol`, again\n## Twice\n## Twice\n```python\n# comment\n```\n")
+    good = ["#here", "other.md", "other.md#the-tol-again", "other.md#twice-1"]
+    bad = ["#twice", "missing.md", "other.md#here", "other.md#comment"]
+    page = tmp_path / "page.md"
+    page.write_text("# Here\n" + " ".join(f"[text]({link})" for link in good + bad))
+    assert broken_links(page) == bad
