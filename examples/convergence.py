@@ -13,7 +13,10 @@ from matplotlib.figure import Figure
 import fechaos as fc
 
 BASIS = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 9)), skfem.ElementLineP2())
-NOISES = {"white": (fc.White(), 1), "OU": (fc.OrnsteinUhlenbeck(2.0), 1), "H = 0.75": (fc.Fractional(0.75), 0.5)}
+NOISES = {"white": fc.White(), "OU": fc.OrnsteinUhlenbeck(2.0), "H = 0.75": fc.Fractional(0.75)}
+# The error falls as n^−rate. Stopping inside the interval is a jump in time, which allows the rate 2H, and 1 for white
+# and OU noise. Cosines also meet the fractional kernel's singularity at time 0, which leaves the paper's 2 − 2H.
+RATES = {"cosine": {"white": 1, "OU": 1, "H = 0.75": 0.5}, "legendre": {"white": 1, "OU": 1, "H = 0.75": 1.5}}
 
 
 def rod(terms):
@@ -24,10 +27,10 @@ def one_noise(noise):
     return rod([fc.Term(noise, multiplier=lambda x: 0.3 + 0.6 * np.cos(np.pi * x[0]))])
 
 
-def left_out(problem, name, values, limit, t=1.0, **fixed):
+def left_out(problem, name, values, limit, **fixed):
     """The variance that each value of one argument lacks, against `limit`."""
     with warnings.catch_warnings(action="ignore", category=fc.AccuracyWarning):
-        runs = [fc.solve(problem, 1.0, times=[t], **fixed, **{name: value}) for value in (*values, limit)]
+        runs = [fc.solve(problem, 1.0, times=[1.0], **fixed, **{name: value}) for value in (*values, limit)]
     return np.array([runs[-1].total_variance() - run.total_variance() for run in runs[:-1]])
 
 
@@ -41,15 +44,25 @@ def in_degree(ax):
     return errors / bounds
 
 
-def in_modes(ax, time_basis, limit):
-    """At degree 1, inside the interval. The dotted lines are the paper's rates for the cosine basis."""
-    modes, rates = np.array([2, 4, 8, 16, 32]), {}
-    for name, (noise, rate) in NOISES.items():
-        options = {"degree": 1, "steps": 2 * limit, "time_basis": time_basis}
-        errors = left_out(one_noise(noise), "modes", modes, limit, t=0.5, **options)
+def in_modes(ax, time_basis, most_modes):
+    """The error at degree 1, halfway through the interval, and its rate over the last doubling of the modes.
+
+    The dotted lines have the asymptotic rates. The reference is a run that ends at that time, where the coefficient
+    is a smooth function of the noise's time and a few Legendre modes give it in full.
+    """
+    modes = 2 ** np.arange(1, most_modes.bit_length())
+    steps = 8 * most_modes
+    rates = {}
+    for name, noise in NOISES.items():
+        problem = one_noise(noise)
+        options = {"degree": 1, "steps": steps, "times": [0.5], "time_basis": time_basis}
+        with warnings.catch_warnings(action="ignore", category=fc.AccuracyWarning):
+            reference = fc.solve(problem, 0.5, degree=1, modes=16, steps=steps // 2).total_variance()
+            kept = [fc.solve(problem, 1.0, modes=count, **options).total_variance(0.5) for count in modes]
+        errors = reference - np.array(kept)
         [curve] = ax.loglog(modes, errors, "o-", label=name)
-        ax.loglog(modes, errors[0] * (modes / 2.0) ** -rate, ":", color=curve.get_color())
-        rates[name] = -np.polyfit(np.log(modes[1:-1]), np.log(errors[1:-1]), 1)[0]
+        ax.loglog(modes, errors[-1] * (modes / modes[-1]) ** -RATES[time_basis][name], ":", color=curve.get_color())
+        rates[name] = np.log2(errors[-2] / errors[-1])
     ax.set_xticks(modes, modes)
     ax.set(xlabel="modes n", title=f"{time_basis}, t = T/2")
     return rates
@@ -69,7 +82,7 @@ def in_noises(ax):
     return errors / bounds
 
 
-def main(most_modes=512):
+def main(most_modes=128):
     figure = Figure(figsize=(13, 3.4), layout="constrained")
     axes = figure.subplots(1, 4)
     axes[2].sharey(axes[1])
