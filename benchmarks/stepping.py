@@ -1,11 +1,8 @@
 """Stepping all 6,545 coefficients on the full mesh. A few steps are timed and scaled to 64.
 
 The peer is SciPy's share of the same work: only the mass products and the SuperLU solves, without any coupling.
-A script given as the argument is run too, as `SCRIPT CASE`, and must print its own seconds first.
 """
 
-import subprocess
-import sys
 import time
 import warnings
 from unittest.mock import patch
@@ -37,16 +34,14 @@ def scipy_floor(case):
     return min(cases.timed(lambda: step(block))[0] for _ in range(5)) * COEFFICIENTS / 32 * cases.STEPS
 
 
-def main(script=None):
+def main():
     print("Stepping on the full mesh, scaled to 64 steps")
     for case in cases.NODES_A_SIDE:
-        (seconds, memory), peers = isolated(ours, case), {"SciPy's solves alone": isolated(scipy_floor, case)}
-        if script:
-            peers[script] = float(subprocess.check_output([sys.executable, script, case], text=True).split()[0])
+        seconds, memory = isolated(ours, case)
+        theirs = isolated(scipy_floor, case)
         print(f"  {case}: {seconds:.0f} s, peak memory {memory:.2f} times the coefficients")
-        for name, theirs in peers.items():
-            print(f"    {name}: {theirs:.0f} s, {theirs / seconds:.1f} times as long", flush=True)
+        print(f"    SciPy's solves alone: {theirs:.0f} s, {theirs / seconds:.1f} times as long", flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:2])
+    main()
