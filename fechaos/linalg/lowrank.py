@@ -1,12 +1,19 @@
-"""Low-rank tools: a basis that grows with the snapshots it is shown, and compression by energy."""
+"""Low-rank tools: a basis that grows with the snapshots it is shown, and compression by energy.
+
+Both are proper orthogonal decompositions (POD). For snapshots in the rows of S, the best subspace of rank r is spanned
+by the r leading eigenvectors of SᵀS, and the energy (squared Frobenius norm) that it leaves out is the sum of the
+other eigenvalues. Those are found from a small Gram matrix, which is quick but squares the condition number. So
+`GrowingBasis` takes the strong directions of a block first, subtracts them, and repeats on the remainder.
+"""
 
 import numpy as np
 import scipy.linalg
 
 from fechaos.support.types import Array
 
-_ROUNDING = 1e-14
-_GRAM_RANGE = 1e-12  # eigenvalues of a Gram matrix below this share of the largest are too inexact to use
+_ROUNDING = 1e-14  # energy below this fraction of the trace is the rounding of the Gram matrix
+_GRAM_RANGE = 1e-12  # eigenvalues of a Gram matrix below this fraction of the largest are too inexact to use
+_FIRST_CAPACITY = 64  # rows; enough for a smooth problem, and the array doubles when it is full
 
 
 def dominant_directions(gram: Array, dropped: float) -> Array:
@@ -28,7 +35,7 @@ class GrowingBasis:
     def __init__(self, size: int, resolution: float) -> None:
         self.resolution = resolution
         self.rank = 0
-        self._rows = np.empty((64, size))
+        self._rows = np.empty((_FIRST_CAPACITY, size))
         self._gram = np.zeros((0, 0))  # of the coordinates of all snapshots so far
 
     def add(self, snapshots: Array) -> None:
@@ -53,9 +60,11 @@ class GrowingBasis:
         self._gram = gram
 
     def _append(self, directions: Array) -> Array:
+        """Orthonormalise nearly orthonormal rows against the basis and each other, store them and return them."""
         known = self._rows[: self.rank]
         directions -= (directions @ known.T) @ known
-        start, self.rank = self.rank, self.rank + len(directions)
+        start = self.rank
+        self.rank = self.rank + len(directions)
         if self.rank > len(self._rows):
             self._rows = np.empty((2 * self.rank, known.shape[1]))
             self._rows[:start] = known
@@ -68,7 +77,10 @@ class GrowingBasis:
 
 
 def compress(rows: Array, dropped: float, most: int) -> tuple[Array, float]:
-    """At most `most` rows, strongest first, whose rowsᵀ rows lacks a trace of `dropped` at most; and what it lacks."""
+    """Replace `rows` by fewer, strongest first, with nearly the same rowsᵀ rows. Returns them and the energy lost.
+
+    The loss is at most `dropped`, unless that would take more than `most` rows.
+    """
     tall = len(rows) > rows.shape[1]
     gram = rows.T @ rows if tall else rows @ rows.T
     vectors = dominant_directions(gram, max(dropped, _ROUNDING * np.trace(gram)))[:, :most]

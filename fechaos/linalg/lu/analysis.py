@@ -1,4 +1,9 @@
-"""The layout of the factors, found from the pattern alone."""
+"""The layout of the factors, found from the pattern alone.
+
+It is the symbolic phase of a supernodal factorisation. Columns j and j + 1 of L have the same rows below j + 1 exactly
+if j + 1 is the parent of j in the elimination tree and has one entry fewer. A run of such columns is a supernode, here
+called a block, and is stored densely. Blocks are amalgamated, at the price of some zeros, where the sweeps gain by it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -40,15 +45,15 @@ class Analysis:
         self.size = len(parent)
         first = np.zeros(self.size + 1, np.int64)
         first = first[: _find_blocks(parent, counts, first) + 1].copy()
-        widths, last = np.diff(first), first[1:] - 1
+        widths = np.diff(first)
+        last = first[1:] - 1
         heights = widths + counts[last] - 1
         row_start = np.concatenate([[0], np.cumsum(heights)])
         owner = np.repeat(np.arange(len(widths), dtype=np.int64), widths)
         entries = int(widths @ heights)
         rows = np.empty(row_start[-1], np.int32)
-        _list_rows(
-            *graph, owner, np.append(owner, -1)[parent[last]], row_start[:-1].copy(), np.full_like(last, -1), rows
-        )
+        parent_block = np.append(owner, -1)[parent[last]]
+        _list_rows(*graph, owner, parent_block, row_start[:-1].copy(), np.full_like(last, -1), rows)
         self.blocks = Blocks(first, row_start, rows, entries - np.cumsum(widths * heights), owner)
         self.tallest = int(heights.max(initial=0))
         self.triangle_entries = entries + STRIP * WIDEST  # a strip may read past the last block
@@ -69,7 +74,8 @@ def _find_blocks(parent: Array, counts: Array, first: Array) -> int:
     """Join runs of columns with the same rows, and join children to them where storing some zeros saves time."""
     blocks = end = np.int64(0)
     while end < len(parent):
-        start, end = end, end + 1
+        start = end
+        end += 1
         while end < len(parent) and end - start < WIDEST:
             if parent[end - 1] != end or counts[end - 1] != counts[end] + 1:
                 break
@@ -80,8 +86,10 @@ def _find_blocks(parent: Array, counts: Array, first: Array) -> int:
             apart = _sweep_cost(start - child, counts[start - 1] - 1) + _sweep_cost(end - start, below)
             if _sweep_cost(end - child, below) > apart:
                 break
-            blocks, start = blocks - 1, child
-        first[blocks], first[blocks + 1] = start, end
+            blocks -= 1
+            start = child
+        first[blocks] = start
+        first[blocks + 1] = end
         blocks += 1
     return int(blocks)
 
@@ -93,12 +101,14 @@ def _list_rows(
     """Add each row to its own block, and to those on the paths that lead there from its entries."""
     for row in range(len(owner)):
         block = owner[row]
-        rows[free[block]], latest[block] = row, row
+        rows[free[block]] = row
+        latest[block] = row
         free[block] += 1
         for entry in range(starts[row], starts[row + 1]):
             if neighbours[entry] < row:
                 block = owner[neighbours[entry]]
                 while latest[block] != row:
-                    rows[free[block]], latest[block] = row, row
+                    rows[free[block]] = row
+                    latest[block] = row
                     free[block] += 1
                     block = parent[block]

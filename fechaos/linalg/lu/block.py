@@ -1,5 +1,13 @@
-"""The sparse LU and its block solve."""
+"""The sparse LU and its block solve.
 
+A = L D U is first factored with the pivots on the diagonal, which keeps the order and its low fill. That is stable for
+the definite matrices of diffusion but not for all, so test solves measure the componentwise backward error
+max |b − A x| / (|A| |x| + |b|). If it is at rounding, the factors are kept. If it is just above, each solve gets one
+step of iterative refinement. Otherwise SuperLU's partial pivoting chooses the pivots. A panel is a C-contiguous array
+of right-hand sides, which are solved together so that the factors are read once for all of them.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,10 +28,11 @@ from fechaos.support.types import Array
 
 __all__ = ["Analysis", "BlockLU", "sparse_solver"]
 
-_WIDEST_PANEL = 64
+_WIDEST_PANEL = 64  # columns: enough to share the cost of reading the factors, few enough to stay in the cache
+_PANEL_MULTIPLE = 4  # columns in a 256-bit vector, so that none is left part empty
 _THREAD_WORK = 10**6  # entries times right-hand sides from which a second thread pays
 _ROUNDING = 50 * np.finfo(float).eps  # the backward error allowed, for each root of the length of the longest sum
-_DOUBTFUL = 1e-8  # a backward error that one step of refinement cannot be trusted to remove
+_REFINEMENT_LIMIT = 1e-8  # a backward error that one step of refinement cannot be trusted to remove
 _MOST_EXTRA_FILL = 6  # over SuperLU's entries; past this its own solve is as quick as ours
 
 
@@ -97,9 +106,13 @@ class _DiagonalLU:
         size = len(rows.starts) - 1
         if analysis is not None and analysis.size != size:
             raise InputError(f"The analysis is for {analysis.size} unknowns, but the matrix has {size}.")
-        while analysis is None or (factors := factor(rows, analysis)) is None:
+        factors = None if analysis is None else factor(rows, analysis)
+        if analysis is None or factors is None:
             analysis = Analysis(_as_matrix(rows))
-        self._blocks, self._factors = analysis.blocks, factors
+            factors = factor(rows, analysis)
+            assert factors is not None  # the analysis is of this very pattern
+        self._blocks = analysis.blocks
+        self._factors = factors
         self.entries = analysis.triangle_entries * (1 if factors.lower is factors.upper else 2)
         self.rounding = float(_ROUNDING * analysis.tallest**0.5)
 
@@ -111,7 +124,8 @@ class _RefinedLU:
     """Slightly inaccurate factors, made good by one step of iterative refinement."""
 
     def __init__(self, rough: _DiagonalLU, rows: Rows) -> None:
-        self._rough, self._matrix = rough, _as_matrix(rows)
+        self._rough = rough
+        self._matrix = _as_matrix(rows)
         self.entries = rough.entries
 
     def solve_panel(self, panel: Array) -> None:
@@ -126,7 +140,9 @@ class _ReorderedLU:
     """Our own factors of a matrix whose rows and columns were moved to bring good pivots to the diagonal."""
 
     def __init__(self, moved: _DiagonalLU, row_order: Array, column_order: Array) -> None:
-        self._moved, self._row_order, self._column_order = moved, row_order, column_order
+        self._moved = moved
+        self._row_order = row_order
+        self._column_order = column_order
         self.entries = moved.entries
 
     def solve_panel(self, panel: Array) -> None:
@@ -140,7 +156,7 @@ def _factor_along_diagonal(rows: Rows, analysis: Analysis | None) -> _DiagonalLU
     plain = _DiagonalLU(rows, analysis)
     verdict = judge(rows, plain.solve_panel)
     solver: _DiagonalLU | _RefinedLU = plain
-    if plain.rounding < verdict.backward_error <= _DOUBTFUL:
+    if plain.rounding < verdict.backward_error <= _REFINEMENT_LIMIT:
         solver = _RefinedLU(plain, rows)
         verdict = judge(rows, solver.solve_panel)
     if verdict.backward_error > plain.rounding:
@@ -163,9 +179,11 @@ def _factor_with_pivoting(rows: Rows) -> _ReorderedLU | PivotedLU:
     if analysis.factor_entries <= _MOST_EXTRA_FILL * superlu.entries:
         plain = _DiagonalLU(_checked_rows(moved), analysis)
         ours = _ReorderedLU(plain, row_order, column_order)
-        if judge(rows, ours.solve_panel).backward_error <= max(plain.rounding, min(verdict.backward_error, _DOUBTFUL)):
+        if judge(rows, ours.solve_panel).backward_error <= max(
+            plain.rounding, min(verdict.backward_error, _REFINEMENT_LIMIT)
+        ):
             return ours
-    if verdict.backward_error > _DOUBTFUL:
+    if verdict.backward_error > _REFINEMENT_LIMIT:
         warn_accuracy(
             f"Solves with the system matrix leave a relative residual of {verdict.backward_error:.0e}. "
             "Choose units in which the unknowns are of like size."
@@ -174,9 +192,9 @@ def _factor_with_pivoting(rows: Rows) -> _ReorderedLU | PivotedLU:
 
 
 def _panel_width(count: int, threads: int) -> int:
-    """A multiple of four columns that gives each thread the same number of panels."""
-    panels = threads * max(1, -(-count // (threads * _WIDEST_PANEL)))
-    return 4 * -(-count // (4 * panels))
+    """A width of whole vectors that gives each thread the same number of panels."""
+    panels = threads * max(1, math.ceil(count / (threads * _WIDEST_PANEL)))
+    return _PANEL_MULTIPLE * math.ceil(count / (_PANEL_MULTIPLE * panels))
 
 
 def _checked_rows(matrix: Any) -> Rows:

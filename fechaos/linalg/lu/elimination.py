@@ -1,4 +1,9 @@
-"""The graph of a sparse matrix, its elimination tree, and the number of entries in each column of its factor."""
+"""The graph of a sparse matrix, its elimination tree, and the number of entries in each column of its factor.
+
+The parent of column j is the first row below the diagonal in which L has an entry. L_ij is nonzero exactly if j lies on
+the path in this tree from some k with A_ik ≠ 0 up to i. So the tree and the column counts follow from the pattern of
+A + Aᵀ in nearly linear time, without forming L.
+"""
 
 from typing import Any, NamedTuple
 
@@ -48,8 +53,9 @@ def elimination_tree(graph: Graph) -> tuple[Array, Array]:
 def postorder(parent: Array, siblings: Array) -> Array:
     """The nodes, with each subtree in one run that ends at its root. Siblings come in the order of `siblings`."""
     order = np.empty_like(parent)
-    first_room, second_room = np.zeros((2, len(parent) + 1), np.int64)
-    _place_subtrees(parent, siblings.astype(np.int64), first_room, second_room, order)
+    descendants = np.zeros(len(parent) + 1, np.int64)
+    start = np.zeros_like(descendants)
+    _place_subtrees(parent, siblings.astype(np.int64), descendants, start, order)
     return order
 
 
@@ -59,7 +65,8 @@ def _find_parents(starts: Array, neighbours: Array, parent: Array, shortcut: Arr
         for entry in range(starts[row], starts[row + 1]):
             node = neighbours[entry]
             while node < row:
-                above, shortcut[node] = shortcut[node], row
+                above = shortcut[node]
+                shortcut[node] = row
                 if above > row:
                     parent[node] = row
                 node = above
@@ -97,7 +104,8 @@ def _count_entries(
             row = neighbours[entry]
             if row > column:
                 counts[column] += 1
-                meeting, latest[row] = latest[row], column
+                meeting = latest[row]
+                latest[row] = column
                 if meeting >= 0:
                     while merged[meeting] != meeting:
                         merged[meeting] = merged[merged[meeting]]

@@ -2,6 +2,9 @@
 
 L and the transpose of U share one layout, and are one array if A is symmetric. A block with the unit triangle T on top
 of the rows R ends up as T⁻¹ − I on top of −R T⁻¹, which turns its part of each sweep into a single product.
+
+The method is left-looking and supernodal: each earlier block K that has rows in the block J is subtracted from it, as
+L_K D_K U_KJ, and then J is eliminated. `sides` counts the triangles to compute: 1 if A is symmetric, else 2.
 """
 
 from typing import Any, NamedTuple
@@ -46,8 +49,10 @@ class _Scratch(NamedTuple):
 
 def factor(matrix: Rows, analysis: Analysis) -> Factors | None:
     """The factors, or None if an entry lies outside the analysed pattern. A zero pivot leaves NaN or infinity."""
-    blocks, size = analysis.blocks, analysis.size
-    lower, pivots = np.zeros(analysis.triangle_entries), np.zeros(size)
+    blocks = analysis.blocks
+    size = analysis.size
+    lower = np.zeros(analysis.triangle_entries)
+    pivots = np.zeros(size)
     symmetric = _is_symmetric(*matrix, pivots)
     factors = Factors(lower, lower if symmetric else np.zeros(len(lower)), pivots)
     if not _copy_entries(*matrix, blocks, lower, factors.upper, symmetric):
@@ -128,9 +133,11 @@ def _add_product(
 def _multiply_rows(rows: Any, count: int, width: int, square: Any, copy: Any, counting: Any) -> None:
     """rows[:count] = rows[:count] @ square."""
     for start in range(0, count, WIDEST):
-        part, height = pointer(rows, start * width), count - start if count - start < WIDEST else WIDEST
+        part = pointer(rows, start * width)
+        height = count - start if count - start < WIDEST else WIDEST
         for i in range(height * width):
-            copy[i], part[i] = part[i], 0.0
+            copy[i] = part[i]
+            part[i] = 0.0
         _add_product(part, counting, height, copy, width, square, counting, width, width)
 
 
@@ -162,19 +169,25 @@ def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int) 
 def _subtract_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, source: int, target: int) -> int:
     """Subtract what the block `source` contributes to the block `target`. Returns the multiplications."""
     first, row_start, _, offset, _ = blocks
-    depth, stride = first[source + 1] - first[source], first[target + 1] - first[target]
+    depth = first[source + 1] - first[source]
+    stride = first[target + 1] - first[target]
     done = scratch.done_rows[source]
-    rows, count = pointer(blocks.rows, row_start[source] + done), row_start[source + 1] - row_start[source] - done
-    place, places, square = pointer(scratch.place, 0), pointer(scratch.places, 0), pointer(scratch.square, 0)
-    pivots, counting = pointer(factors.pivots, first[source]), pointer(scratch.counting, 0)
+    rows = pointer(blocks.rows, row_start[source] + done)
+    count = row_start[source + 1] - row_start[source] - done
+    place = pointer(scratch.place, 0)
+    places = pointer(scratch.places, 0)
+    square = pointer(scratch.square, 0)
+    pivots = pointer(factors.pivots, first[source])
+    counting = pointer(scratch.counting, 0)
     shared = 0  # the source's rows that are columns of the target
     for i in range(count):
         places[i] = place[rows[i]]
-        shared += places[i] < stride
+        shared += 1 if places[i] < stride else 0
     span = places[shared - 1] + 1 - places[0]
     for side in range(sides):
         own, other = (factors.upper, factors.lower) if side else (factors.lower, factors.upper)
-        left, right = pointer(own, offset[source] + done * depth), pointer(other, offset[source] + done * depth)
+        left = pointer(own, offset[source] + done * depth)
+        right = pointer(other, offset[source] + done * depth)
         for i in range(depth * stride):
             square[i] = 0.0
         for i in range(shared):
@@ -191,8 +204,10 @@ def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scr
     """Turn a block, from which all earlier ones have been subtracted, into columns of L and rows of U."""
     width = blocks.first[block + 1] - blocks.first[block]
     below = blocks.row_start[block + 1] - blocks.row_start[block] - width
-    lower, upper = pointer(factors.lower, blocks.offset[block]), pointer(factors.upper, blocks.offset[block])
-    pivots, square = pointer(factors.pivots, blocks.first[block]), pointer(scratch.square, 0)
+    lower = pointer(factors.lower, blocks.offset[block])
+    upper = pointer(factors.upper, blocks.offset[block])
+    pivots = pointer(factors.pivots, blocks.first[block])
+    square = pointer(scratch.square, 0)
     _factor_square(lower, upper, pivots, width, sides)
     for side in range(sides):
         own, other = (upper, lower) if side else (lower, upper)
@@ -210,15 +225,18 @@ def _pass_on(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, bl
     row = blocks.row_start[block] + scratch.done_rows[block]
     if row < blocks.row_start[block + 1]:
         target = blocks.owner[blocks.rows[row]]
-        scratch.next_waiting[block], scratch.waiting[target] = scratch.waiting[target], block
+        scratch.next_waiting[block] = scratch.waiting[target]
+        scratch.waiting[target] = block
         return
-    width, square = blocks.first[block + 1] - blocks.first[block], pointer(scratch.square, 0)
+    width = blocks.first[block + 1] - blocks.first[block]
+    square = pointer(scratch.square, 0)
     for side in range(sides):
         own = pointer(factors.upper if side else factors.lower, blocks.offset[block])
         for i in range(width):
             for j in range(width):
                 square[i * width + j] = -1.0 if i == j else -own[i * width + j]
-        rows, below = pointer(own, width * width), scratch.done_rows[block] - width
+        rows = pointer(own, width * width)
+        below = scratch.done_rows[block] - width
         _multiply_rows(rows, below, width, square, pointer(scratch.strip, 0), pointer(scratch.counting, 0))
 
 

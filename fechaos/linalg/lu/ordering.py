@@ -1,4 +1,9 @@
-"""The order of the unknowns that keeps the factors sparse."""
+"""The order of the unknowns that keeps the factors sparse.
+
+Nested dissection finds a small separator that splits the graph in two, numbers it last, and repeats on both halves. No
+fill joins the halves. METIS finds the separators. A postorder of the elimination tree then makes the columns of each
+supernode adjacent, without changing the fill.
+"""
 
 import contextlib
 import subprocess

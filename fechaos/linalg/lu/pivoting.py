@@ -1,4 +1,8 @@
-"""SuperLU with partial pivoting, for matrices that cannot be factored along their diagonal."""
+"""SuperLU with partial pivoting, for matrices that cannot be factored along their diagonal.
+
+It factors R A C, where the diagonal R and C come from Ruiz's equilibration: each round divides every row and column by
+the root of its absolute sum. They are rounded to powers of two, so that scaling adds no rounding error.
+"""
 
 from typing import Any
 
@@ -11,7 +15,7 @@ from fechaos.linalg.lu.ordering import gather_subtrees
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_BALANCING_ROUNDS = 20
+_BALANCING_ROUNDS = 20  # a round about halves the exponent of an imbalance, and the scales need only be within 2
 
 
 def singular_error() -> InputError:
@@ -41,7 +45,8 @@ class PivotedLU:
 
     def orders(self) -> tuple[Array, Array]:
         """The orders of rows and of columns that bring the pivots to the diagonal."""
-        rows, columns = np.argsort(self._lu.perm_r), np.argsort(self._lu.perm_c)
+        rows = np.argsort(self._lu.perm_r)
+        columns = np.argsort(self._lu.perm_c)
         gathered = gather_subtrees(self._matrix[rows][:, columns])
         return rows[gathered], columns[gathered]
 

@@ -1,4 +1,8 @@
-"""Judge a factorisation by solving with it. Neither measure depends much on how rows and columns are scaled."""
+"""Judge a factorisation by solving with it. Neither measure depends much on how rows and columns are scaled.
+
+With s = |A| |x| + |b|, the componentwise backward error of x is max |b − A x| / s (Oettli and Prager). The ratio
+max s / |b| estimates the condition number, and a few steps of inverse iteration sharpen it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +13,12 @@ from fechaos.linalg.lu.factor import Rows
 from fechaos.linalg.simd.compile import kernel
 from fechaos.support.types import Array
 
-_SUSPECT = 1e8  # a first estimate of the condition number above this is refined
-_SINGULAR = 0.1 / np.finfo(float).eps
+_ITERATION_THRESHOLD = 1e8  # a first estimate of the condition number can be far too low, so one above this is refined
+_SINGULAR_THRESHOLD = 0.1 / np.finfo(float).eps  # at this condition number a solution has at most one correct digit
+# The Park–Miller generator. It runs inside a kernel and gives every machine the same right-hand sides.
+_MULTIPLIER = 48271
+_MODULUS = 2**31 - 1
+_SIGN_BIT = 1024  # a middle bit of its state, which says nothing of the size that the top bits give
 
 
 class Verdict(NamedTuple):
@@ -26,7 +34,7 @@ def judge(matrix: Rows, solve_panel: Callable[[Array], None]) -> Verdict:
     rhs = np.empty((size, 2))
     _fill_test_panel(matrix.starts, matrix.values, rhs)
     first_error = None
-    for limit in (_SUSPECT, _SUSPECT, _SINGULAR):
+    for limit in (_ITERATION_THRESHOLD, _ITERATION_THRESHOLD, _SINGULAR_THRESHOLD):
         solution = rhs.copy()
         solve_panel(solution)
         error, condition = _measure_and_iterate(*matrix, solution, rhs)
@@ -43,9 +51,9 @@ def _fill_test_panel(starts: Array, values: Array, rhs: Array) -> None:
         largest = 0.0
         for entry in range(starts[row], starts[row + 1]):
             largest = abs(values[entry]) if abs(values[entry]) > largest else largest
-        state = state * 48271 % 2147483647
+        state = state * _MULTIPLIER % _MODULUS
         rhs[row, 0] = largest**0.5 * (0.5 + state / 2**31)
-        rhs[row, 1] = rhs[row, 0] if state & 1024 else -rhs[row, 0]
+        rhs[row, 1] = rhs[row, 0] if state & _SIGN_BIT else -rhs[row, 0]
 
 
 @kernel
@@ -57,7 +65,8 @@ def _measure_and_iterate(starts: Array, columns: Array, values: Array, x: Array,
     error = condition = 0.0
     for row in range(len(rhs)):
         for side in range(2):
-            residual, size = rhs[row, side], abs(rhs[row, side])
+            residual = rhs[row, side]
+            size = abs(rhs[row, side])
             for entry in range(starts[row], starts[row + 1]):
                 product = values[entry] * x[columns[entry], side]
                 residual -= product

@@ -1,5 +1,8 @@
 """The two sweeps that solve L D U x = b for a panel of right-hand sides, in place.
 
+The forward sweep solves L y = b and divides by D, and the backward sweep solves U x = D⁻¹ y. In the form that `factor`
+leaves, each block's part of either is one dense product, taken in strips of a few rows.
+
 Neither the factor nor the panel fits in the cache, so each strip also fetches a little of both for later ones.
 """
 
@@ -14,8 +17,10 @@ from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointe
 from fechaos.support.types import Array
 
 _LINE = 8  # numbers in a cache line
+# How far ahead to prefetch: far enough to hide the latency of memory, near enough not to be evicted before use.
 _ENTRIES_AHEAD = 1024  # of the factor
 _ROWS_AHEAD = 128  # of the panel
+_LONGEST_PASS = 3 * WIDEST // 2  # rows; a short remainder joins the pass before it, to save starting its strips
 
 
 @kernel
@@ -23,17 +28,22 @@ def sweep(blocks: Blocks, factors: Factors, panel: Array) -> None:
     """Overwrite the C-contiguous `panel` with the solution."""
     first, row_start, rows, offset, _ = blocks
     lower, upper, pivots = factors
-    x, width, mode = pointer(panel, 0), panel.shape[1], flush_subnormals()
+    x = pointer(panel, 0)
+    width = panel.shape[1]
+    mode = flush_subnormals()
     fetched: Any = np.int64(0)
     for b in range(len(offset)):
-        columns, height = first[b + 1] - first[b], row_start[b + 1] - row_start[b]
+        columns = first[b + 1] - first[b]
+        height = row_start[b + 1] - row_start[b]
         fetched = _forward(x, width, pointer(lower, offset[b]), pointer(rows, row_start[b]), columns, height, fetched)
         for row in range(first[b], first[b + 1]):
-            values, scale = pointer(x, row * width), 1.0 / pivots[row]
+            values = pointer(x, row * width)
+            scale = 1.0 / pivots[row]
             for i in range(width):
                 values[i] *= scale
     for b in range(len(offset) - 1, -1, -1):
-        columns, height = first[b + 1] - first[b], row_start[b + 1] - row_start[b]
+        columns = first[b + 1] - first[b]
+        height = row_start[b + 1] - row_start[b]
         fetched = _backward(x, width, pointer(upper, offset[b]), pointer(rows, row_start[b]), columns, height, fetched)
     restore_subnormals(mode)
 
@@ -65,7 +75,7 @@ def _backward(x: Any, width: int, block: Any, rows: Any, columns: int, height: i
     """
     start = 0
     while start < height:
-        end = height if height - start < 3 * WIDEST // 2 else start + WIDEST
+        end = height if height - start < _LONGEST_PASS else start + WIDEST
         for column in range(0, columns, STRIP):
             ahead = pointer(block, start * columns + column * (end - start) + _ENTRIES_AHEAD)
             for i in range(0, STRIP * (end - start), _LINE):
@@ -75,7 +85,9 @@ def _backward(x: Any, width: int, block: Any, rows: Any, columns: int, height: i
                     prefetch(pointer(x, fetched * width - i))
                 fetched -= STRIP
             row = start if start > column else column
-            weights, sources, depth = pointer(block, row * columns + column), pointer(rows, row), end - row
+            weights = pointer(block, row * columns + column)
+            sources = pointer(rows, row)
+            depth = end - row
             add_strip(x, pointer(rows, column), columns - column, weights, 1, columns, x, sources, depth, width, width)
         start = end
     return fetched
