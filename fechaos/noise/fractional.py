@@ -1,4 +1,9 @@
-"""Fractional Brownian motion: its kernel, and the covariance of its increments on small, uniform and long grids."""
+"""Fractional Brownian motion: its kernel, and the covariance of its increments on small, uniform and long grids.
+
+With the Hurst index H, E X(s) X(t) = (s^2H + t^2H − |t − s|^2H) / 2, so the covariance D of the increments is a second
+difference of |t − s|^2H. On a short grid D is factored. On a uniform one it is a Toeplitz matrix, applied and sampled
+by circulant embedding. On a long uneven one the power is written as a sum of exponentials, each a Markov noise.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +16,11 @@ from fechaos.noise.markov import exponential_increments, ornstein_uhlenbeck_incr
 from fechaos.noise.structures import DENSE_LIMIT, Factored, Increments, Independent, covariance_factor
 from fechaos.support.types import Array
 
-_FEWEST_FOR_FFT = 256
+_FEWEST_FOR_FFT = 256  # Below this many steps a dense factor is cheap, and it needs half the random numbers.
+_GRID_ROUNDING = 1e-14  # Steps that differ by this fraction of the last time differ only by rounding.
+_SPECTRUM_FLOOR = 1e-14  # Eigenvalues below this fraction of the largest are rounding, and are not divided by.
+_SLOWEST_RATE = 1e-6  # Times 1 / the last time. Slower exponentials are linear on the grid, so one stands for all.
+_FASTEST_RATE = 50  # Times 1 / the shortest step. Faster ones die within a step: exp(−50) is below rounding.
 _LOG_RATE_STEP = 1 / 3  # The trapezoid rule's error is about exp(−π² / step).
 
 
@@ -30,7 +39,8 @@ def power_rise(power: float, base: Array, step: Array) -> Array:
 
 def _cross_covariance(hurst: float, gap: Array, first: Array, second: Array) -> Array:
     """The covariance of the increments over two steps, of widths `first` and `second`, that are `gap` apart."""
-    short, long = np.minimum(first, second), np.maximum(first, second)
+    short = np.minimum(first, second)
+    long = np.maximum(first, second)
     return (power_rise(2 * hurst, gap + long, short) - power_rise(2 * hurst, gap, short)) / 2
 
 
@@ -38,12 +48,14 @@ def fractional_increments(hurst: float, grid: Array) -> Increments:
     """The cheapest exact form of D for this grid."""
     if hurst == 0.5:
         return Independent(grid)
-    steps, widths = grid.size - 1, np.diff(grid)
-    if steps >= _FEWEST_FOR_FFT and np.ptp(widths) <= 1e-14 * grid[-1]:
+    steps = grid.size - 1
+    widths = np.diff(grid)
+    if steps >= _FEWEST_FOR_FFT and np.ptp(widths) <= _GRID_ROUNDING * grid[-1]:
         return Stationary(hurst, grid)
     if steps > DENSE_LIMIT:
         return Mixture(hurst, grid)
-    correlation, deviations = np.eye(steps), widths**hurst
+    correlation = np.eye(steps)
+    deviations = widths**hurst
     for i in range(1, steps):
         row = _cross_covariance(hurst, grid[i] - grid[1 : i + 1], widths[i], widths[:i])
         correlation[i, :i] = correlation[:i, i] = row / (deviations[i] * deviations[:i])
@@ -51,7 +63,10 @@ def fractional_increments(hurst: float, grid: Array) -> Increments:
 
 
 class Stationary(Increments):
-    """On a uniform grid D is a corner of a circulant matrix, which is positive semidefinite for every Hurst index."""
+    """Fractional increments on a uniform grid, by circulant embedding.
+
+    D is a corner of a circulant matrix, which is positive semidefinite for every Hurst index.
+    """
 
     def __init__(self, hurst: float, grid: Array) -> None:
         steps = grid.size - 1
@@ -75,12 +90,13 @@ class Stationary(Increments):
 
     def rough_solve(self, columns: Array) -> Array:
         """An approximation of D⁻¹ @ columns, good as a preconditioner."""
-        return self._filter(columns, 1 / np.maximum(self._spectrum, 1e-14 * self._spectrum.max()))
+        return self._filter(columns, 1 / np.maximum(self._spectrum, _SPECTRUM_FLOOR * self._spectrum.max()))
 
 
 class Mixture(Increments):
-    """On a long uneven grid, a sum of about a hundred independent Markov noises, equal in law to 1e-11.
+    """Fractional increments on a long uneven grid, as a sum of independent Markov noises.
 
+    About a hundred of them give the same law to 1e-11.
     A power of the lag is an integral of exponentials over the logarithm of their rate, taken by the trapezoid rule.
     """
 
@@ -88,19 +104,25 @@ class Mixture(Increments):
         widths = np.diff(grid)
         super().__init__(grid, widths ** (2 * hurst), grid ** (2 * hurst))
         self._hurst = hurst
-        rates = np.exp(np.arange(math.log(1e-6 / grid[-1]), math.log(50 / widths.min()), _LOG_RATE_STEP))
+        slowest = _SLOWEST_RATE / grid[-1]
+        fastest = _FASTEST_RATE / widths.min()
+        rates = np.exp(np.arange(math.log(slowest), math.log(fastest), _LOG_RATE_STEP))
         density = _LOG_RATE_STEP * 2 * hurst * abs(2 * hurst - 1) / math.gamma(2 - 2 * hurst)
-        self._terms = [(density * rate ** (1 - 2 * hurst), rate) for rate in rates]
-        smooth = int(hurst > 0.5)
-        self._terms += [self._lump(*self._terms[0], -1, smooth), self._lump(*self._terms[-1], 1, smooth - 2)]
+        self._exponentials = [(density * rate ** (1 - 2 * hurst), rate) for rate in rates]
+        # The lowest moment of the rate that matters at the slow end. It differs between the two kinds of part.
+        order = 1 if hurst > 0.5 else 0
+        self._exponentials += [
+            self._lump(*self._exponentials[0], -1, order),
+            self._lump(*self._exponentials[-1], 1, order - 2),
+        ]
 
     def _lump(self, weight: float, rate: float, side: int, order: int) -> tuple[float, float]:
-        """One term for all those beyond (weight, rate) on one side, with the two moments of the rate that matter."""
+        """One exponential for all beyond (weight, rate) on one side, with the two moments of the rate that matter."""
         low, high = (1 / math.expm1(-side * _LOG_RATE_STEP * (k + 1 - 2 * self._hurst)) for k in (order, order + 1))
         return weight * low * (low / high) ** order, rate * high / low
 
     def _parts(self) -> Iterator[tuple[float, Increments]]:
-        for weight, rate in self._terms:
+        for weight, rate in self._exponentials:
             if self._hurst > 0.5:
                 yield weight, exponential_increments(1 / rate, self.grid)
             else:

@@ -10,11 +10,15 @@ from fechaos.support.types import Array
 
 TimeFunction = Callable[[Any, Any], Any]
 
+_AGREEMENT = 1e-9  # Scalar and array routines may round differently. A larger gap means that entries were mixed.
+
 
 def evaluate(name: str, function: TimeFunction, first: Any, second: Any) -> Array:
     """The finite real values of `function` on two arrays that broadcast."""
     first, second = np.broadcast_arrays(np.asarray(first, dtype=float), np.asarray(second, dtype=float))
-    shape, first, second = first.shape, first.ravel(), second.ravel()
+    shape = first.shape
+    first = first.ravel()
+    second = second.ravel()
     with np.errstate(all="ignore"):
         values = _all_at_once(function, first, second)
         if values is None:
@@ -42,7 +46,7 @@ def _all_at_once(function: TimeFunction, first: Array, second: Array) -> Array |
             alone = complex(function(first[at], second[at]))
         except Exception:
             break
-        if abs(alone - values[at]) > 1e-9 * abs(alone):
+        if abs(alone - values[at]) > _AGREEMENT * abs(alone):
             return None
     return values
 

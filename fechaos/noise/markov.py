@@ -1,10 +1,17 @@
-"""Increments that depend on the past through one hidden variable, so that D acts by recursions on any grid."""
+"""Increments that depend on the past through one hidden variable, so that D acts by recursions on any grid.
+
+Step i takes the hidden Y_i to Y_(i+1) = decay_i Y_i + w_i, and its increment is gain_i Y_i + feedthrough_i w_i + r_i,
+with independent Y_i, w_i and r_i. For j > i the covariance D_ji is then gain_j decay_(j−1) … decay_(i+1) times
+Cov(Y_(i+1), increment i). So D is semiseparable, and a product with it is two bidiagonal solves.
+"""
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from fechaos.noise.structures import Increments
 from fechaos.support.types import Array
+
+_SERIES_BELOW = 0.1  # Here four terms of the series and the cancelling formula both give about twelve digits.
 
 
 def relaxed(rate: float, time: Array) -> Array:
@@ -14,9 +21,9 @@ def relaxed(rate: float, time: Array) -> Array:
 
 def _bridge_variance(x: Array) -> Array:
     """x − 2 tanh(x / 2), without cancellation for small x."""
-    small = np.minimum(x, 0.1)
+    small = np.minimum(x, _SERIES_BELOW)
     series = small**3 * np.polyval([-31 / 362880, 17 / 20160, -1 / 120, 1 / 12], small**2)
-    return np.where(x < 0.1, series, x - 2 * np.tanh(x / 2))
+    return np.where(x < _SERIES_BELOW, series, x - 2 * np.tanh(x / 2))
 
 
 def exponential_variance(correlation_time: float, time: Array) -> Array:
@@ -26,10 +33,7 @@ def exponential_variance(correlation_time: float, time: Array) -> Array:
 
 
 class Markov(Increments):
-    """Step i takes the hidden Y to decay Y + w, and its increment is gain Y + share w + r.
-
-    Y, w and r are independent, with the variances `state`, `kick` and `rest`.
-    """
+    """Increments in the state-space form above. The three variances are those of Y_i, w_i and r_i."""
 
     def __init__(
         self,
@@ -38,21 +42,29 @@ class Markov(Increments):
         *,
         decay: Array,
         gain: Array,
-        share: Array,
-        state: Array,
-        kick: Array,
-        rest: Array,
+        feedthrough: Array,
+        state_variance: Array,
+        innovation_variance: Array,
+        residual_variance: Array,
     ) -> None:
-        super().__init__(grid, gain**2 * state + share**2 * kick + rest, path_variance)
+        super().__init__(
+            grid, gain**2 * state_variance + feedthrough**2 * innovation_variance + residual_variance, path_variance
+        )
         self._band = np.asfortranarray([np.ones_like(decay), -decay])
-        self._gain, self._share = gain[:, None], share[:, None]
-        self._imprint = (decay * gain * state + share * kick)[:, None]  # Cov(Y after the step, its increment)
-        self._start, self._kick, self._rest = np.sqrt(state[0]), np.sqrt(kick)[:, None], np.sqrt(rest)[:, None]
+        self._gain = gain[:, None]
+        self._feedthrough = feedthrough[:, None]
+        self._cross_covariance = (decay * gain * state_variance + feedthrough * innovation_variance)[
+            :, None
+        ]  # Cov(Y after the step, its increment)
+        self._initial_std = np.sqrt(state_variance[0])
+        self._innovation_std = np.sqrt(innovation_variance)[:, None]
+        self._residual_std = np.sqrt(residual_variance)[:, None]
 
-    def _states(self, start: Array | float, kicks: Array) -> Array:
-        """Y before each step."""
-        inputs = np.empty(kicks.shape, order="F")
-        inputs[0], inputs[1:] = start, kicks[:-1]
+    def _states(self, start: Array | float, innovations: Array) -> Array:
+        """The hidden variable before each step."""
+        inputs = np.empty(innovations.shape, order="F")
+        inputs[0] = start
+        inputs[1:] = innovations[:-1]
         return self._recur(inputs, "N")
 
     def _recur(self, inputs: Array, transpose: str) -> Array:
@@ -62,20 +74,20 @@ class Markov(Increments):
 
     def dot(self, columns: Array) -> Array:
         columns = np.asfortranarray(columns)
-        product = self._diagonal[:, None] * columns + self._gain * self._states(0.0, self._imprint * columns)
-        product[:-1] += self._imprint[:-1] * self._recur(self._gain * columns, "T")[1:]
+        product = self._diagonal[:, None] * columns + self._gain * self._states(0.0, self._cross_covariance * columns)
+        product[:-1] += self._cross_covariance[:-1] * self._recur(self._gain * columns, "T")[1:]
         return product
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         steps = self._diagonal.size
         normals = rng.standard_normal((count, 2 * steps + 1)).T
-        kicks = self._kick * normals[:steps]
-        states = self._states(self._start * normals[-1], kicks)
-        return self._gain * states + self._share * kicks + self._rest * normals[steps:-1]
+        innovations = self._innovation_std * normals[:steps]
+        states = self._states(self._initial_std * normals[-1], innovations)
+        return self._gain * states + self._feedthrough * innovations + self._residual_std * normals[steps:-1]
 
 
 def ornstein_uhlenbeck_increments(rate: float, grid: Array, *, stationary: bool = False) -> Markov:
-    """dX = −rate X dt + dW, from X(0) = 0 or from the stationary law. The hidden variable is X."""
+    """The increments of dX = −rate X dt + dW, from X(0) = 0 or the stationary law. The hidden variable is X."""
     widths = np.diff(grid)
     variance = np.full(grid.size, 0.5 / rate) if stationary else relaxed(2 * rate, grid)
     return Markov(
@@ -83,10 +95,10 @@ def ornstein_uhlenbeck_increments(rate: float, grid: Array, *, stationary: bool 
         relaxed(rate, grid) if stationary else variance,
         decay=np.exp(-rate * widths),
         gain=np.expm1(-rate * widths),
-        share=np.ones_like(widths),
-        state=variance[:-1],
-        kick=relaxed(2 * rate, widths),
-        rest=np.zeros_like(widths),
+        feedthrough=np.ones_like(widths),
+        state_variance=variance[:-1],
+        innovation_variance=relaxed(2 * rate, widths),
+        residual_variance=np.zeros_like(widths),
     )
 
 
@@ -98,8 +110,8 @@ def exponential_increments(correlation_time: float, grid: Array) -> Markov:
         exponential_variance(correlation_time, grid),
         decay=np.exp(-x),
         gain=-correlation_time * np.expm1(-x),
-        share=correlation_time * np.tanh(x / 2),
-        state=np.full(x.size, 0.5 / correlation_time),
-        kick=-np.expm1(-2 * x) / (2 * correlation_time),
-        rest=correlation_time * _bridge_variance(x),
+        feedthrough=correlation_time * np.tanh(x / 2),
+        state_variance=np.full(x.size, 0.5 / correlation_time),
+        innovation_variance=-np.expm1(-2 * x) / (2 * correlation_time),
+        residual_variance=correlation_time * _bridge_variance(x),
     )

@@ -1,4 +1,8 @@
-"""The covariance matrix D of a noise's increments: what every form of it offers, and the two plainest forms."""
+"""The covariance matrix D of a noise's increments: what every form of it offers, and the two plainest forms.
+
+D_ij = E ΔX_i ΔX_j for the steps i and j of a grid. The solvers need only its diagonal, products with it and draws from
+N(0, D). For Brownian motion D is diagonal. Any other D can be held as F Fᵀ, from a pivoted Cholesky factorisation.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -8,8 +12,16 @@ from scipy.linalg.lapack import dpstrf
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-#: The most time steps for which a full covariance matrix is formed.
+#: The most time steps for which a full covariance matrix is formed. It then takes 200 MB.
 DENSE_LIMIT = 5000
+
+_NEGATIVE_THRESHOLD = 1e-9  # A negative variance within this fraction of the largest entry may be cancellation.
+_VARIANCE_FLOOR = 1e-6  # Rows are scaled as if their variance were at least this fraction, not to magnify rounding.
+_ASYMMETRY_THRESHOLD = 1e-7  # Of the scaled matrix. A formula that loses half of its digits stays below it.
+# Where the factorisation stops, tried in turn. Pivoting on rounding errors magnifies them, so a formula that loses
+# digits needs a coarser cut.
+_PIVOT_CUTS = (1e-14, 1e-11, 1e-8)
+_REMAINDER_SLACK = 100  # A semidefinite remainder has no entry above the cut. This leaves room for rounding.
 
 
 class Increments(ABC):
@@ -51,7 +63,7 @@ class Independent(Increments):
 
 
 class Factored(Increments):
-    """D = factor @ factor.T, which rounding cannot make indefinite."""
+    """Increments with D = factor @ factor.T, which rounding cannot make indefinite."""
 
     def __init__(self, grid: Array, factor: Array) -> None:
         path = np.cumsum(factor, axis=0)
@@ -74,19 +86,19 @@ def covariance_factor(covariance: Array, places: Array, name: str = "covariance(
     largest = np.abs(covariance).max()
     if largest == 0:
         return np.zeros((len(places), 0))
-    if variances.min() < -1e-9 * largest:
+    if variances.min() < -_NEGATIVE_THRESHOLD * largest:
         at = variances.argmin()
         raise InputError(f"{name} gives the variance {variances[at]:g} at {places[at]}, but it cannot be negative.")
-    scale = np.sqrt(np.maximum(variances, 1e-6 * largest))
+    scale = np.sqrt(np.maximum(variances, _VARIANCE_FLOOR * largest))
     scaled = covariance / scale[:, None]
     scaled /= scale
     _require_symmetry(scaled, places, name)
-    # Pivoting on rounding errors magnifies them, so a formula that loses digits needs a coarser cut.
-    for cut in (1e-14, 1e-11, 1e-8):
+    for cut in _PIVOT_CUTS:
         packed, pivots, rank, _ = dpstrf(scaled, tol=cut, lower=1)
         factor = np.tril(packed[:, :rank])[np.argsort(pivots)]
         rest = pivots[rank:] - 1
-        if np.abs(scaled[np.ix_(rest, rest)] - factor[rest] @ factor[rest].T).max(initial=0.0) <= 100 * cut:
+        remainder = np.abs(scaled[np.ix_(rest, rest)] - factor[rest] @ factor[rest].T).max(initial=0.0)
+        if remainder <= _REMAINDER_SLACK * cut:
             return scale[:, None] * factor
     raise InputError(
         f"{name} is not positive semidefinite: it gives some combination of the noise's values a negative "
@@ -97,7 +109,7 @@ def covariance_factor(covariance: Array, places: Array, name: str = "covariance(
 def _require_symmetry(matrix: Array, places: Array, name: str) -> None:
     gap = matrix - matrix.T
     row, column = np.unravel_index(gap.argmax(), gap.shape)
-    if gap[row, column] > 1e-7:
+    if gap[row, column] > _ASYMMETRY_THRESHOLD:
         raise InputError(
             f"{name} is not symmetric: it changes when {places[row]} and {places[column]} are swapped. "
             "It must hold for its arguments in either order."

@@ -1,5 +1,8 @@
 """Quadrature of a kernel K(t, s) over 0 < s < t, with singular powers allowed at both ends.
 
+The Volterra process X(t) = ∫ K(t, s) dW(s) has the covariance ∫ K(t, s) K(t', s) ds. By Parseval's identity that is a
+sum of products of the coefficients of K(t, ·) and K(t', ·) in any orthonormal basis.
+
 The interval is cut into cells. On each, K(t, ·) is reduced to a few Legendre coefficients: by Gauss's rule where it
 is smooth, and by a rule graded towards the ends of the cell for the few t that have a singularity nearby.
 """
@@ -15,10 +18,20 @@ from fechaos.noise.functions import TimeFunction, evaluate
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
-_ORDER = 8
-_FEWEST_CELLS = 32
+_ORDER = 8  # Legendre coefficients on a cell. Enough for half a wave, or for a singularity `_NEAR` widths away.
+_FEWEST_CELLS = 32  # A coarse grid of times must still resolve the kernel.
 _NEAR = 1.5  # A singularity within this many widths of a cell calls for the graded rule.
-_CELLS_PER_PRODUCT = 64
+_CELLS_PER_PRODUCT = 64  # One matrix product for many cells is far quicker than one for each.
+_NEAR_ORDER = 12  # Gauss points on a panel beside a singularity, where `_ORDER` would converge too slowly.
+# Panels in the logarithm of the distance, as fractions of its range. They are short where the polynomials vary.
+_LOG_PANELS = (0, 0.03, 0.09, 0.18, 0.3, 0.43, 0.57, 0.71, 0.85, 1)
+_SLIVER_OF_TIME = 2.0**-38  # At this distance from a time, over that time, t − s still has 14 correct bits.
+_SLIVER_OF_REACH = 1e-14  # The sliver at s = 0, where rounding sets no limit but the panels' range must end.
+_WIDEST_SLIVER = 1 / 16  # Even in a tiny cell, most of the stretch is left to Gauss's rule.
+_NEGLIGIBLE = 1e-8  # The square of a value this far below the largest is lost in rounding.
+_POWER_MARGIN = 1e-7  # A fitted power this close to −1/2 is taken to be −1/2, whose square has no integral.
+_COUNT_ROUNDING = 1e-9  # Keeps rounding from adding a cell when their number is whole.
+_UNRESOLVED_THRESHOLD = 1e-5  # A smooth kernel leaves far less of the variance in its last two coefficients.
 
 
 def _gauss(edges: Array, order: int) -> tuple[Array, Array]:
@@ -27,19 +40,19 @@ def _gauss(edges: Array, order: int) -> tuple[Array, Array]:
     return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
 
 
-def _legendre(share: Array) -> Array:
+def _legendre(points: Array) -> Array:
     """The polynomials that are orthonormal on (0, 1)."""
-    return legvander(2 * share - 1, _ORDER - 1) * np.sqrt(2 * np.arange(_ORDER) + 1)
+    return legvander(2 * points - 1, _ORDER - 1) * np.sqrt(2 * np.arange(_ORDER) + 1)
 
 
 _NODES, _WEIGHTS = _gauss(np.array([0.0, 1.0]), _ORDER)
 _TO_LEGENDRE = _WEIGHTS[:, None] * _legendre(_NODES)
-_HALF_NODES, _HALF_WEIGHTS = _gauss(np.array([0.0, 0.5]), 12)
-_LOG_NODES, _LOG_WEIGHTS = _gauss(np.array([0, 0.03, 0.09, 0.18, 0.3, 0.43, 0.57, 0.71, 0.85, 1]), 12)
+_HALF_NODES, _HALF_WEIGHTS = _gauss(np.array([0.0, 0.5]), _NEAR_ORDER)
+_LOG_NODES, _LOG_WEIGHTS = _gauss(np.array(_LOG_PANELS), _NEAR_ORDER)
 
 
 @dataclass
-class _Piece:
+class _Segment:
     """Kernel values (times, nodes) on part of a cell. With `powers`, the lone node stands for a power law."""
 
     nodes: Array
@@ -58,12 +71,12 @@ class _Piece:
         return products if self.powers is None else products / (1 + self.powers[:, None] + self.powers)
 
 
-def _graded(kernel: TimeFunction, times: Array, end: float, reach: float) -> list[_Piece]:
-    """The stretch from `end` to `end + reach`, by Gauss's rule in the logarithm of the distance from `end`.
+def _graded(kernel: TimeFunction, times: Array, end: float, reach: float) -> list[_Segment]:
+    """Integrate from `end` to `end + reach` by Gauss's rule in the logarithm of the distance from `end`.
 
     Rounding hides the last sliver, which may hold much of the integral, so a power law is fitted there.
     """
-    sliver = min(max(2.0**-38 * end, 1e-14 * abs(reach)), abs(reach) / 16)
+    sliver = min(max(_SLIVER_OF_TIME * end, _SLIVER_OF_REACH * abs(reach)), _WIDEST_SLIVER * abs(reach))
     depth = np.log(abs(reach) / sliver)
     wanted = np.append(abs(reach) * np.exp(-depth * _LOG_NODES), [sliver, sliver / 4])
     nodes = end + np.sign(reach) * np.maximum(wanted, np.spacing(end))
@@ -72,54 +85,55 @@ def _graded(kernel: TimeFunction, times: Array, end: float, reach: float) -> lis
     with np.errstate(all="ignore"):
         powers = np.log(values[:, -2] / values[:, -1]) / np.log(distances[-2] / distances[-1])
     # A steep or vanishing kernel that is already negligible here is no power law.
-    negligible = np.abs(values[:, -1]) <= 1e-8 * np.abs(values).max(axis=1)
+    negligible = np.abs(values[:, -1]) <= _NEGLIGIBLE * np.abs(values).max(axis=1)
     powers[~np.isfinite(powers) | negligible] = 0.0
-    if powers.min() <= -0.5 + 1e-7:
+    if powers.min() <= -0.5 + _POWER_MARGIN:
         raise InputError(
             f"kernel(t, s) grows as the distance from s = {end:g} to the power {powers.min():.3g}, so X would have "
             "infinite variance. The power must be above -1/2."
         )
     values *= (wanted / distances) ** powers[:, None]  # Undo the rounding of the nodes.
     return [
-        _Piece(nodes[:-2], depth * _LOG_WEIGHTS * wanted[:-2], values[:, :-2]),
-        _Piece(nodes[-2:-1], wanted[-2:-1], values[:, -2:-1], powers),
+        _Segment(nodes[:-2], depth * _LOG_WEIGHTS * wanted[:-2], values[:, :-2]),
+        _Segment(nodes[-2:-1], wanted[-2:-1], values[:, -2:-1], powers),
     ]
 
 
-def _near_pieces(kernel: TimeFunction, times: Array, left: float, right: float) -> list[_Piece]:
+def _near_segments(kernel: TimeFunction, times: Array, left: float, right: float) -> list[_Segment]:
     width = right - left
-    pieces = _graded(kernel, times, right, -width / 2)
+    segments = _graded(kernel, times, right, -width / 2)
     if left < _NEAR * width:
-        return pieces + _graded(kernel, times, left, width / 2)
+        return segments + _graded(kernel, times, left, width / 2)
     nodes = left + width * _HALF_NODES
-    return [*pieces, _Piece(nodes, width * _HALF_WEIGHTS, evaluate("kernel", kernel, times[:, None], nodes))]
+    return [*segments, _Segment(nodes, width * _HALF_WEIGHTS, evaluate("kernel", kernel, times[:, None], nodes))]
 
 
 @dataclass
 class _Cell:
-    """K(t, ·) on one cell, for the times from number `first` on. The first `near` of them have `pieces`."""
+    """K(t, ·) on one cell, for the times from number `first` on. The first `near` of them have `segments`."""
 
     left: float
     width: float
     first: int
     near: int
     coefficients: Array
-    pieces: list[_Piece]
+    segments: list[_Segment]
 
 
 def _cells(kernel: TimeFunction, times: Array, fewest: int) -> Iterator[_Cell]:
     for first, (start, stop) in enumerate(pairwise([0.0, *times])):
-        parts = max(1, int(np.ceil(fewest * (stop - start) / times[-1] - 1e-9)))
+        parts = max(1, int(np.ceil(fewest * (stop - start) / times[-1] - _COUNT_ROUNDING)))
         for left, right in pairwise(np.linspace(start, stop, parts + 1)):
-            width, later = right - left, times[first:]
+            width = right - left
+            later = times[first:]
             near = later.size if left < _NEAR * width else int(np.searchsorted(later, right + _NEAR * width))
-            pieces = _near_pieces(kernel, later[:near], left, right) if near else []
+            segments = _near_segments(kernel, later[:near], left, right) if near else []
             coefficients = np.zeros((later.size, _ORDER))
-            for piece in pieces:
-                coefficients[:near] += piece.moments(left, width)
+            for segment in segments:
+                coefficients[:near] += segment.moments(left, width)
             smooth = evaluate("kernel", kernel, later[near:, None], left + width * _NODES)
             coefficients[near:] = np.sqrt(width) * smooth @ _TO_LEGENDRE
-            yield _Cell(left, width, first, near, coefficients, pieces)
+            yield _Cell(left, width, first, near, coefficients, segments)
 
 
 def kernel_covariance(kernel: TimeFunction, times: Array) -> Array:
@@ -128,15 +142,16 @@ def kernel_covariance(kernel: TimeFunction, times: Array) -> Array:
     unresolved = np.zeros(times.size)
     batch: list[_Cell] = []
     for cell in _cells(kernel, times, _FEWEST_CELLS):
-        near, close = slice(cell.first, cell.first + cell.near), cell.coefficients[: cell.near]
-        covariance[near, near] += sum(piece.products() for piece in cell.pieces) - close @ close.T
+        near = slice(cell.first, cell.first + cell.near)
+        close = cell.coefficients[: cell.near]
+        covariance[near, near] += sum(segment.products() for segment in cell.segments) - close @ close.T
         unresolved[near.stop :] += np.sum(cell.coefficients[cell.near :, -2:] ** 2, axis=1)
         if len(batch) == _CELLS_PER_PRODUCT:
             _add_products(covariance, batch)
             batch = []
         batch.append(cell)
     _add_products(covariance, batch)
-    if unresolved.max() > 1e-5 * covariance.diagonal().max():
+    if unresolved.max() > _UNRESOLVED_THRESHOLD * covariance.diagonal().max():
         warn_accuracy(
             "kernel(t, s) jumps or swings within a time step, so its covariance is integrated only roughly. "
             "Use more steps, or give the covariance itself to Gaussian."
