@@ -24,7 +24,11 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 _LOOK_AHEAD = 8  # Terms of a series beyond the cut that are checked against the assumptions and against its tail.
-_LARGE = 1000  # Above this many unknowns, a matrix that varies in time is factored at fewer times.
+# Each look at a matrix that varies in time costs a factorisation. Above this many unknowns those dominate the run,
+# so only every `_LARGE_STRIDE`-th time is looked at. The stride must divide the number of intervals.
+_LARGE_PROBLEM = 1000
+_LARGE_STRIDE = 8
+_TAIL_SLACK = 4  # A user's tail may rest on sharper norms than ours, but not on norms under half of ours.
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +65,7 @@ class ErrorBounds:
 
 
 @dataclass(frozen=True)
-class _Sizes:
+class _Norms:
     """‖K‖², the supremum of ‖B‖, and ‖G‖ on each interval, with a row for each term."""
 
     noise: Array
@@ -80,25 +84,27 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
     with derivatives, `Expansion` data, or a `Series` without its tail.
     """
     assembly = assembly_of(problem)
-    t_end, degree = number_between("t_end", t_end), whole_number("degree", degree, 0)
+    t_end = number_between("t_end", t_end)
+    degree = whole_number("degree", degree, 0)
     noises = checked_noises(assembly, noises)
     terms, kept = _terms_to_measure(assembly, noises)
-    operators, line = Operators(assembly, t_end), Timeline(t_end)
-    stride = 8 if len(assembly.free) > _LARGE else 1
-    sizes = _measure(terms, operators, line, stride)
-    beyond = _series_tail(assembly.terms, kept, sizes) if isinstance(assembly.terms, Series) else None
-    cut = float(sizes.strengths[kept:].sum()) if beyond is None else beyond
-    strength = float(sizes.strengths[:kept].sum()) + cut
+    operators = Operators(assembly, t_end)
+    timeline = Timeline(t_end)
+    stride = _LARGE_STRIDE if len(assembly.free) > _LARGE_PROBLEM else 1
+    norms = _measure(terms, operators, timeline, stride)
+    beyond = _series_tail(assembly.terms, kept, norms) if isinstance(assembly.terms, Series) else None
+    cut = float(norms.strengths[kept:].sum()) if beyond is None else beyond
+    strength = float(norms.strengths[:kept].sum()) + cut
     tail = 0.0 if noises is None else cut
-    rate = float(line.envelope(operators.growth_rate, assembly.drift.varying, stride).max())
+    rate = float(timeline.envelope(operators.growth_rate, assembly.drift.varying, stride).max())
 
     with np.errstate(over="ignore", divide="ignore"):
-        mean = MeanBound(operators, line, rate, stride)
-        rows = sizes.noise[:, None] * (product(sizes.operator[:, None], mean.forced) + sizes.additive) ** 2
+        mean = MeanBound(operators, timeline, rate, stride)
+        rows = norms.noise[:, None] * (product(norms.operator[:, None], mean.forced) + norms.additive) ** 2
         inflow_cut = rows[kept:].sum(axis=0) if beyond is None else product(beyond, mean.forced**2)
         inflow = rows[:kept].sum(axis=0) + inflow_cut
         unforced = _unforced(mean.start, t_end, degree, rate, strength, tail)
-        forced = _forced(line, inflow, 0.0 if noises is None else inflow_cut, degree, rate, strength, tail)
+        forced = _forced(timeline, inflow, 0.0 if noises is None else inflow_cut, degree, rate, strength, tail)
         # The solution is the sum of the two parts, so their roots add.
         variance, by_degree, by_noises = (np.sqrt(unforced) + np.sqrt(forced)) ** 2
         mean_square = (np.exp(np.log(mean.start) + rate * t_end / 2) + mean.forced_at_end) ** 2 + variance
@@ -110,8 +116,8 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
         rate,
         strength,
         tail,
-        tuple(sizes.operator.tolist()),
-        tuple(np.sqrt(sizes.noise).tolist()),
+        tuple(norms.operator.tolist()),
+        tuple(np.sqrt(norms.noise).tolist()),
         _notes(terms, degree, noises, float(by_degree) >= float(variance) > 0),
     )
 
@@ -119,20 +125,26 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
 def _unforced(start: float, t_end: float, degree: int, rate: float, strength: float, tail: float) -> Array:
     """The variance and the two errors that come from the initial value alone. Logarithms keep them in range."""
     total = strength * t_end
-    shares = [np.log(-np.expm1(-total)), xlogy(degree + 1, total) - gammaln(degree + 2), np.log(tail * t_end)]
-    return np.exp(2 * np.log(start) + rate * t_end + total + np.array(shares))
+    log_factors = [np.log(-np.expm1(-total)), xlogy(degree + 1, total) - gammaln(degree + 2), np.log(tail * t_end)]
+    return np.exp(2 * np.log(start) + rate * t_end + total + np.array(log_factors))
 
 
 def _forced(
-    line: Timeline, inflow: Array, inflow_cut: Array | float, degree: int, rate: float, strength: float, tail: float
+    timeline: Timeline, inflow: Array, inflow_cut: Array | float, degree: int, rate: float, strength: float, tail: float
 ) -> Array:
-    """The same from sources, boundary data and additive noise, given Σ q_l on each interval and the cut terms' part."""
-    oldest, newest = line.ends[-1] - line.ends[:-1], line.ends[-1] - line.ends[1:]
+    """The variance and the two errors that come from sources, boundary data and additive noise.
+
+    `inflow` is Σ q_l on each interval, and `inflow_cut` the part of it that the cut terms have.
+    """
+    longest_lag = timeline.ends[-1] - timeline.ends[:-1]
+    shortest_lag = timeline.ends[-1] - timeline.ends[1:]
     growth = rate + strength
-    log_weights = growth * (oldest if growth > 0 else newest) + np.log(line.widths * exprel(-abs(growth) * line.widths))
+    log_weights = growth * (longest_lag if growth > 0 else shortest_lag) + np.log(
+        timeline.widths * exprel(-abs(growth) * timeline.widths)
+    )
     weights = np.exp(log_weights)
-    high_weights = np.exp(log_weights + xlogy(degree, strength * oldest) - gammaln(degree + 1))
-    through_cut = inflow_cut + product(tail * oldest, inflow)
+    high_weights = np.exp(log_weights + xlogy(degree, strength * longest_lag) - gammaln(degree + 1))
+    through_cut = inflow_cut + product(tail * longest_lag, inflow)
     return np.sum([product(weights, inflow), product(high_weights, inflow), product(weights, through_cut)], axis=1)
 
 
@@ -160,7 +172,9 @@ def _terms_to_measure(assembly: Assembly, noises: int | None) -> tuple[list[Asse
     return terms, kept
 
 
-def _measure(terms: list[AssembledTerm], operators: Operators, line: Timeline, stride: int) -> _Sizes:
+def _measure(terms: list[AssembledTerm], operators: Operators, timeline: Timeline, stride: int) -> _Norms:
+    """The norms of each term's noise, operator and additive part."""
+
     @cache
     def noise_norm(noise: Noise) -> float:
         squared = noise._operator_norm_squared(operators.t_end)
@@ -172,33 +186,35 @@ def _measure(terms: list[AssembledTerm], operators: Operators, line: Timeline, s
     def load_norm(load: Assembled, t: float) -> float:
         return operators.load_norm(load.at(t))
 
-    sizes = _Sizes(np.zeros(len(terms)), np.zeros(len(terms)), np.zeros((len(terms), len(line.widths))))
-    sizes.noise[:] = [noise_norm(term.noise) for term in terms]
+    norms = _Norms(np.zeros(len(terms)), np.zeros(len(terms)), np.zeros((len(terms), len(timeline.widths))))
+    norms.noise[:] = [noise_norm(term.noise) for term in terms]
     for number, term in enumerate(terms):
         if term.operator is not None:
             every = 1 if term.term.operator is None else stride
-            sizes.operator[number] = line.envelope(operators.norm_at(number, term), term.operator.varying, every).max()
+            norms.operator[number] = timeline.envelope(
+                operators.norm_at(number, term), term.operator.varying, every
+            ).max()
         for load in term.additive.values():
-            sizes.additive[number] = line.envelope(partial(load_norm, load), load.varying)
-    return sizes
+            norms.additive[number] = timeline.envelope(partial(load_norm, load), load.varying)
+    return norms
 
 
-def _series_tail(series: Series, kept: int, sizes: _Sizes) -> float:
+def _series_tail(series: Series, kept: int, norms: _Norms) -> float:
     """ε(kept), compared with the terms that were measured beyond the cut."""
-    if sizes.additive[kept:].any():
+    if norms.additive[kept:].any():
         raise _refusal(
             "a finite sum of ‖K_l‖² ‖G_l‖²",
             "the tail of a Series says nothing of its additive parts",
             "Give the terms as a list",
         )
-    tail, seen = checked_tail(series, kept), float(sizes.strengths[kept:].sum())
-    # The user may know sharper norms than ours, but not by this much.
-    if seen > 4 * tail:
+    tail = checked_tail(series, kept)
+    measured = float(norms.strengths[kept:].sum())
+    if measured > _TAIL_SLACK * tail:
         raise InputError(
-            f"tail({kept}) of the Series is {tail:.3g}, but the next {_LOOK_AHEAD} terms alone have {seen:.3g}. "
+            f"tail({kept}) of the Series is {tail:.3g}, but the next {_LOOK_AHEAD} terms alone have {measured:.3g}. "
             "tail(r) must be the sum of ‖K_l‖² ‖B_l‖² over all l ≥ r."
         )
-    return max(tail, seen)
+    return max(tail, measured)
 
 
 def _notes(terms: list[AssembledTerm], degree: int, noises: int | None, useless: bool) -> tuple[str, ...]:

@@ -1,4 +1,9 @@
-"""Upper bounds on the growth rate of the drift and on the norms of the noise operators."""
+"""Upper bounds on the growth rate of the drift and on the norms of the noise operators.
+
+Both are top eigenvalues of symmetric pencils. The growth rate μ is that of (A + Aᵀ, M), and ‖B‖ that of
+([[0, B], [Bᵀ, 0]], diag(M, M)). Shift-invert Lanczos finds the eigenvalue. By Sylvester's law of inertia, σ lies above
+the whole spectrum of (S, M) exactly if σM − S has only positive pivots, which turns the estimate into a bound.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +22,16 @@ from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_DENSE_SIZE = 200
+_DENSE_SIZE = 200  # Up to this many unknowns, a dense eigensolver takes milliseconds and needs no confirmation.
+_ROUNDING = 1e-14  # The error of a computed eigenvalue over the size of the pencil: some tens of machine epsilons.
+_SHIFT_GROWTH = 4  # Each shift that is too low costs a factorisation, so the steps grow quickly.
+_LANCZOS_TOLERANCE = 1e-4  # It can be loose, since a factorisation confirms the result.
+_LANCZOS_RESTARTS = 200  # A cap on the cost. Past it the shift itself is returned, which is a looser bound.
+# Fractions of the way from Lanczos's value to the shift, tried in turn. The third is twice its tolerance.
+_MARGINS = (1e-9, 1e-6, 2e-4, 1e-2)
+# A multiplier's norm is about its largest effect on a smooth function, while a derivative's grows as 1 / h.
+_DERIVATIVE_RATIO = 3
+_GUESS_MARGIN = 1.1  # Row sums nearly give a multiplier's norm, so a first shift this far above them tends to hold.
 
 
 def top_eigenvalue(matrix: Any, mass: Any, scale: float) -> float:
@@ -25,23 +39,27 @@ def top_eigenvalue(matrix: Any, mass: Any, scale: float) -> float:
 
     An iteration only approaches it from below, so a factorisation confirms each number that is returned.
     """
-    rounding = 1e-14 * float(np.max(abs(matrix) @ np.ones(mass.shape[0]) / mass.diagonal()))
+    rounding = _ROUNDING * float(np.max(abs(matrix) @ np.ones(mass.shape[0]) / mass.diagonal()))
     if mass.shape[0] <= _DENSE_SIZE:
         return float(eigh(matrix.toarray(), mass.toarray(), eigvals_only=True)[-1]) + rounding
     order = nested_dissection(abs(matrix) + abs(mass))
-    matrix, mass = matrix[order][:, order], mass[order][:, order]
+    matrix = matrix[order][:, order]
+    mass = mass[order][:, order]
     ones = np.ones(len(order))
     shift = max(float(ones @ matrix @ ones / (ones @ mass @ ones)), 0.0) + scale + rounding
     while (solve := _definite_solve(shift * mass - matrix)) is None:
-        scale *= 4
+        scale *= _SHIFT_GROWTH
         shift += scale
     inverse = LinearOperator(mass.shape, lambda vector: -solve(vector), dtype=float)
     start = np.random.default_rng(0).random(len(order))
     try:
-        below = eigsh(matrix, 1, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-4, maxiter=200)[0][0]
+        values, _ = eigsh(
+            matrix, 1, mass, sigma=shift, OPinv=inverse, v0=start, tol=_LANCZOS_TOLERANCE, maxiter=_LANCZOS_RESTARTS
+        )
     except ArpackNoConvergence:
         return shift
-    for margin in (1e-9, 1e-6, 2e-4, 1e-2):
+    below = values[0]
+    for margin in _MARGINS:
         above = float(below + margin * (shift - below) + rounding)
         if _definite_solve(above * mass - matrix) is not None:
             return above
@@ -61,7 +79,8 @@ class Operators:
     """A problem's matrices on its free degrees of freedom, measured in L2."""
 
     def __init__(self, assembly: Assembly, t_end: float) -> None:
-        self.assembly, self.t_end = assembly, t_end
+        self.assembly = assembly
+        self.t_end = t_end
         self.mass = self.restricted(assembly.mass)
         self.has_lift = assembly.lift.varying or bool(assembly.lift.at(0.0).any())
         self._solve_mass: Callable[[Array], Array] | None = None
@@ -70,15 +89,16 @@ class Operators:
         return matrix[self.assembly.free][:, self.assembly.free] if len(self.assembly.fixed) else matrix
 
     def project(self, load: Array) -> Array:
-        """The free function that a load stands for."""
-        self._solve_mass = self._solve_mass or sparse_solver(self.mass)
+        """M⁻¹ load, the L2 projection of a load on the free degrees of freedom."""
+        if self._solve_mass is None:
+            self._solve_mass = sparse_solver(self.mass)
         return self._solve_mass(load[self.assembly.free])
 
     def load_norm(self, load: Array) -> float:
         return float(np.sqrt(abs(load[self.assembly.free] @ self.project(load)))) if load.any() else 0.0
 
     def symmetric_drift(self, t: float) -> Any:
-        """A + Aᵀ"""
+        """A + Aᵀ on the free degrees of freedom."""
         drift = self.restricted(self.assembly.drift.at(t))
         return drift + drift.T
 
@@ -89,44 +109,50 @@ class Operators:
     def norm_at(self, number: int, term: AssembledTerm) -> Callable[[float], float]:
         """‖B(t)‖ for a term that has an operator."""
         assert term.operator is not None
-        piece, cells = term.operator, self.assembly.builder.cells
+        operator = term.operator
+        cells = self.assembly.builder.cells
         if term.transport is not None:
             raise _unbounded(number, "has transport, which takes a derivative")
         if term.term.operator is not None:
             return self._own_operator_norm(number, term)
-        if cells.basis.dx.min() < 0 or (cells.basis.N <= _DENSE_SIZE and not piece.varying):
-            return lambda t: self._matrix_norm(piece.at(t))
+        if cells.basis.dx.min() < 0 or (cells.basis.N <= _DENSE_SIZE and not operator.varying):
+            return lambda t: self._matrix_norm(operator.at(t))
         # With positive quadrature weights, no function is multiplied by more than the largest value.
         multiplier = Field(f"multiplier of term {number}", term.term.multiplier, Kind.scalar())
         return lambda t: float(np.abs(multiplier.at(QuadratureSites(cells), t)).max())
 
     def _own_operator_norm(self, number: int, term: AssembledTerm) -> Callable[[float], float]:
-        given, piece = term.term.operator, term.operator
-        assert piece is not None
+        given = term.term.operator
+        operator = term.operator
+        assert operator is not None
         if isinstance(given, dict) or (isinstance(given, tuple) and not isinstance(given[1], skfem.CellBasis)):
             raise _unbounded(number, "has an operator on a boundary")
-        probes = self._smooth_functions()
+        smooth = self._smooth_functions()
 
         def norm(t: float) -> float:
-            matrix = piece.at(t)
+            matrix = operator.at(t)
             size = self._matrix_norm(matrix)
             # Derivatives show as a norm far above what the operator does to constant and linear functions.
-            if size > 3 * np.abs(self.project(matrix @ probes)).max():
+            if size > _DERIVATIVE_RATIO * np.abs(self.project(matrix @ smooth)).max():
                 raise _unbounded(number, "has an operator that acts like a derivative")
             return size
 
         return norm
 
     def _smooth_functions(self) -> Array:
+        """Constant functions in each component, and linear ones for a nodal element, as columns."""
         components = self.assembly.builder.components
         if components is None:
-            basis, cells = self.assembly.builder.basis, self.assembly.builder.cells
+            basis = self.assembly.builder.basis
+            cells = self.assembly.builder.cells
             units = np.eye(cells.components)[:, :, None, None]
             loads = [cells.load(unit * np.ones(basis.dx.shape)) for unit in units]
             return sparse_solver(self.assembly.mass)(np.column_stack(loads))
         nodes = self.assembly.builder.basis.doflocs
         shapes = [1.0, *((nodes - nodes.min(axis=1, keepdims=True)) / np.ptp(nodes, axis=1).max())]
-        return np.column_stack([(components == part) * shape for part in np.unique(components) for shape in shapes])
+        return np.column_stack(
+            [np.where(components == part, shape, 0.0) for part in np.unique(components) for shape in shapes]
+        )
 
     def _matrix_norm(self, matrix: Any) -> float:
         """The top singular value in L2. Boundary values that are not zero are among the inputs."""
@@ -135,7 +161,7 @@ class Operators:
         if scale == 0:
             return 0.0
         masses = sp.block_diag([self.mass, self.assembly.mass if self.has_lift else self.mass], format="csr")
-        return top_eigenvalue(sp.bmat([[None, rows], [rows.T, None]], format="csr"), masses, 1.1 * scale)
+        return top_eigenvalue(sp.bmat([[None, rows], [rows.T, None]], format="csr"), masses, _GUESS_MARGIN * scale)
 
 
 def _unbounded(number: int, cause: str) -> InputError:
