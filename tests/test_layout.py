@@ -64,6 +64,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_no_module_reads_the_private_parts_of_another():
+    """Three modules read those of other libraries: scikit-fem, executors, and `sys`."""
+
     def is_private(name):
         return name.startswith("_") and not name.startswith("__")
 
@@ -83,7 +85,8 @@ def test_no_module_reads_the_private_parts_of_another():
                 readers.append((module, node.attr))
             elif isinstance(node, ast.ImportFrom) and node.module in MODULES:
                 assert not [alias.name for alias in node.names if is_private(alias.name)], module
-    assert [(module, name) for module, name in readers if module not in owners.get(name, {module})] == []
+    foreign = {module for module, name in readers if module not in owners.get(name, ())}
+    assert foreign <= {"fechaos.mesh.skfem_internals", "fechaos.stepping.workers", "fechaos.support.errors"}
 
 
 def test_the_steppers_never_see_a_mesh():

@@ -1,6 +1,7 @@
 """march against the rod, closed forms, solve and exact paths."""
 
 import pickle
+import re
 import xml.etree.ElementTree as ElementTree
 
 import meshio
@@ -46,7 +47,7 @@ def test_closed_forms(noise):
     for t in (0.5, 2.0):
         assert growing.total_variance(t) == pytest.approx(np.expm1(0.25 * noise.covariance(t, t)), rel=2e-3)
         assert damped.total_variance(t) == pytest.approx(damped_variance(noise, 0.1 * np.pi**2, t) / 2, rel=2e-3)
-    assert growing._model.windows.tracks[0].memory in MEMORY[noise]
+    assert int(re.search(r"memory variables by noise: (\d+)", str(growing))[1]) in MEMORY[noise]
 
 
 def test_mixed_and_many_noises():

@@ -18,7 +18,7 @@ from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.forms import Assembled
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.fem.terms import Series
-from fechaos.noise.processes import Custom, Noise
+from fechaos.noise.processes import Custom, Noise, operator_norm_squared
 from fechaos.support.checks import number_between, whole_number
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -177,7 +177,7 @@ def _measure(terms: list[AssembledTerm], operators: Operators, timeline: Timelin
 
     @cache
     def noise_norm(noise: Noise) -> float:
-        squared = noise._operator_norm_squared(operators.t_end)
+        squared = operator_norm_squared(noise, operators.t_end)
         if squared is None:
             verdict = "could not be shown to be so" if isinstance(noise, Custom) else "is rougher (hurst < 1/2)"
             raise _refusal("noises no rougher than white noise, with K bounded on L2", f"{noise!r} {verdict}")
