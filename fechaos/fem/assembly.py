@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import skfem
 
+from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.boundary import dirichlet_data, neumann_load, robin_data
 from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import Assembled, Builder, integral, total
+from fechaos.fem.forms import Builder, integral
+from fechaos.fem.histories.placed_field import WATCHED_POINTS
+from fechaos.fem.histories.scan import FEW_POINTS
 from fechaos.fem.region import Region
 from fechaos.fem.terms import Series, Term, by_index
 from fechaos.noise.processes import Noise
@@ -17,6 +19,7 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
 _ROUNDING = 1e-14  # of an eigenvalue that is zero, relative to the tensor's entries
+_LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scans watch few points.
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ def _scalar(name: str, value: Any) -> Field | None:
 
 
 class Assembly:
-    """`mass` is M and `drift` is A. `initial` and `source` map chaos indices to vectors and to pieces.
+    """`mass` is M and `drift` is A. `initial` and `source` map chaos indices to vectors and to loads.
 
     The rows of the `fixed` degrees of freedom are to be dropped; `lift` holds their values.
     """
@@ -75,7 +78,7 @@ class Assembly:
             builder.operator("operator", given["operator"]),
             robin_matrix,
         ]
-        self.drift = total(parts) or Assembled.of(lambda t: 0.0 * self.mass, False)
+        self.drift = total(parts) or Assembled.fixed(0.0 * self.mass)
 
         self.source = self._loads("source", given["source"])
         mean_load = total([self.source.get(()), neumann_load(builder, given["neumann"]), robin_load])
@@ -95,7 +98,8 @@ class Assembly:
             term = self.terms.term(number) if isinstance(self.terms, Series) else self.terms[number]
             if not isinstance(term, Term):
                 raise InputError(f"Term {number} must be a fechaos.Term(noise, ...); got {term!r:.60}.")
-            self._assembled.append(self._assemble(term, f"of term {number}"))
+            is_late = isinstance(self.terms, Series) and number >= _LEADING_TERMS
+            self._assembled.append(self._assemble(term, f"of term {number}", FEW_POINTS if is_late else WATCHED_POINTS))
         return self._assembled[:count]
 
     @property
@@ -103,14 +107,14 @@ class Assembly:
         """Every index but the mean that an `Expansion` has data for, among the terms assembled so far."""
         return {*self.initial, *self.source, *(index for term in self._assembled for index in term.additive)} - {()}
 
-    def _assemble(self, term: Term, suffix: str) -> AssembledTerm:
+    def _assemble(self, term: Term, suffix: str, watched: int) -> AssembledTerm:
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
-            self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier)),
-            self.builder.advection(transport, 1.0),
+            self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier), watched),
+            self.builder.advection(transport, 1.0, watched),
             self.builder.operator(f"operator {suffix}", term.operator),
         ]
-        return AssembledTerm(term, total(parts), self._loads(f"additive {suffix}", term.additive), transport)
+        return AssembledTerm(term, total(parts), self._loads(f"additive {suffix}", term.additive, watched), transport)
 
     def _vector(self, name: str, value: Any) -> Field | None:
         if value is None or (np.isscalar(value) and value == 0):
@@ -128,17 +132,12 @@ class Assembly:
             )
         return fields
 
-    def _loads(self, name: str, data: Any) -> dict[Index, Assembled]:
-        loads = {index: self.builder.load(name, field) for index, field in self._expanded(name, data).items()}
+    def _loads(self, name: str, data: Any, watched: int = WATCHED_POINTS) -> dict[Index, Assembled]:
+        loads = {index: self.builder.load(name, field, watched) for index, field in self._expanded(name, data).items()}
         return {index: load for index, load in loads.items() if load is not None}
 
     def _diffusion_matrix(self) -> Assembled | None:
         cells = self.builder.cells
-
-        def assemble(values: Array) -> sp.csr_matrix:
-            self._check_diffusion(values)
-            return cells.stiffness(-values)
-
         if self.diffusion.is_zero:
             self._check_diffusion(np.zeros((1, 1)))
         basis = cells.basis
@@ -148,7 +147,7 @@ class Assembly:
                 f"{type(basis.elem).__name__} is discontinuous, so diffusion would not pass rightly between cells. "
                 "Use a continuous element, or give the coupling as your own operator."
             )
-        return integral(cells, self.diffusion, assemble)
+        return integral(cells, self.diffusion, lambda values: cells.stiffness(-values), self._check_diffusion)
 
     def _check_diffusion(self, values: Array) -> None:
         least = float(least_eigenvalue(values).min())

@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 import skfem
 
+from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.fields import Field, Kind, group
-from fechaos.fem.forms import Assembled, Builder, field_load, integral, total
+from fechaos.fem.forms import Builder, field_load
+from fechaos.fem.histories.history import History, LatestRun
+from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.histories.product import product_history
+from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -61,14 +66,18 @@ def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Assembled]:
         dofs = _constrained_dofs(builder, name)
         parts.append((dofs, builder.nodal_values(label, value, dofs, partial(builder.boundary, name, label))))
 
-    def lift(t: float) -> Array:
-        values = np.zeros(builder.basis.N)
-        for dofs, piece in parts:
-            values[dofs] = piece.at(t)
-        return values
+    size = builder.basis.N
+    owner = np.full(size, -1)
+    for number, (dofs, _) in enumerate(parts):
+        owner[dofs] = number
 
-    fixed = np.unique(np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in parts)]))
-    return fixed, Assembled.of(lift, any(piece.varying for _, piece in parts))
+    def whole(number: int, values: Array) -> Array:
+        vector = np.zeros(size)
+        vector[parts[number][0]] = values
+        return np.where(owner == number, vector, 0.0)
+
+    lift = total(Assembled.linear_in(values, partial(whole, number)) for number, (_, values) in enumerate(parts))
+    return np.flatnonzero(owner >= 0), lift or Assembled.fixed(np.zeros(size))
 
 
 def neumann_load(builder: Builder, neumann: Any) -> Assembled | None:
@@ -88,16 +97,38 @@ def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[As
     region = builder.boundary(name, "robin")
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError(f"{label} must be a pair (h, ambient), for diffusion ∂u/∂n = h (ambient − u).")
-    transfer = Field(f"h of {label}", value[0], Kind.scalar())
-    ambient = Field(f"ambient of {label}", value[1], Kind.data(region.components))
     sites = QuadratureSites(region)
 
-    def loss(h: Array) -> Any:
+    def check(h: Array) -> None:
         if h.min() < 0:
             raise InputError(f"h of {label} must not be negative; it falls to {h.min():g}.")
-        return region.mass(-h)
 
-    def gain(t: float) -> Array:
-        return region.load(transfer.at(sites, t) * ambient.kind.widen(ambient.at(sites, t)))
+    transfer = PlacedField(Field(f"h of {label}", value[0], Kind.scalar()), sites, check)
+    ambient = PlacedField(Field(f"ambient of {label}", value[1], Kind.data(region.components)), sites)
+    loss = None if transfer.field.is_zero else Assembled.linear_in(transfer, lambda h: region.mass(-h))
+    return loss, _robin_load(region, transfer, ambient)
 
-    return integral(region, transfer, loss), Assembled.of(gain, transfer.varying or ambient.varying)
+
+def _robin_load(region: Region, transfer: PlacedField, ambient: PlacedField) -> Assembled:
+    """∫ h ambient v, where each factor is a constant plus histories."""
+    widen = ambient.field.kind.widen
+
+    def load(h: Array, outside: Array) -> Array:
+        return region.load(h * widen(outside))
+
+    def histories(saved_times: Array, t_end: float) -> list[History]:
+        of_transfer = transfer.histories(saved_times, t_end)
+        of_ambient = [history.mapped(widen) for history in ambient.histories(saved_times, t_end)]
+        found = [product_history(h, a, saved_times).mapped(region.load) for h in of_transfer for a in of_ambient]
+        if transfer.constant is not None:
+            found += [history.mapped(partial(load, transfer.constant)) for history in of_ambient]
+        if ambient.constant is not None:
+            found += [history.mapped(partial(load, outside=ambient.constant)) for history in of_transfer]
+        return found
+
+    constant = None
+    if transfer.constant is not None and ambient.constant is not None:
+        constant = load(transfer.constant, ambient.constant)
+    if not (transfer.varying or ambient.varying):
+        return Assembled.fixed(constant)
+    return Assembled(lambda t: load(transfer.at(t), ambient.at(t)), constant, (LatestRun(histories),))

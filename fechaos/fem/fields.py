@@ -1,6 +1,5 @@
-"""Fields as users give them: numbers, functions, arrays, lists of those, and dicts by subdomain."""
+"""Fields as users give them: numbers, functions, records, arrays, lists of those, and dicts by subdomain."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,8 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
+from fechaos.fem.functions import Function, as_function
+from fechaos.fem.random_fields.matern import Matern
 from fechaos.fem.terms import Expansion
+from fechaos.fem.time_series import TimeSeries
 from fechaos.mesh.groups import CellValues
+from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -87,20 +90,8 @@ def group(mesh: skfem.Mesh, kind: str, name: Any, owner: str) -> Array:
     raise InputError(f"{owner} names the unknown {kind} {name!r}. {known}")
 
 
-def _required_arguments(name: str, function: Callable[..., Any]) -> int:
-    if isinstance(function, np.ufunc):
-        return function.nin
-    if isinstance(function, np.vectorize):
-        function = function.pyfunc
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 1
-    required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    if len(required) > 2 or not parameters or any(p.kind is p.KEYWORD_ONLY for p in required):
-        wanted = ", ".join(f"{p.name}=" if p.kind is p.KEYWORD_ONLY else p.name for p in required)
-        raise InputError(f"{name} must be a function f(x) or f(x, t) of positional arguments; this one is f({wanted}).")
-    return max(len(required), 1)
+# The values of one entry of a field's lists and dicts at some sites, or None to leave it out.
+Reader = Callable[["Function | Array", Sites], Array | None]
 
 
 class Field:
@@ -110,10 +101,16 @@ class Field:
         self.name = name
         self.kind = kind
         self.varying = False
-        self._value = self._adopt(value)
+        self._has_functions = False
+        self._value = self._adopt(value, name, False)
 
-    def _adopt(self, value: Any) -> Any:
-        """A private copy, with numbers as float arrays and functions as f(x, t)."""
+    def _adopt(self, value: Any, place: str, is_component: bool) -> Any:
+        """A private copy, with numbers as float arrays and functions as `Function`s."""
+        if isinstance(value, Matern | Noise):
+            raise InputError(
+                f"{self.name} must be a field of known values, but {value!r:.60} describes a random one. A noise goes "
+                "into fechaos.Term(noise, ...), and a covariance in space into fechaos.karhunen_loeve(...)."
+            )
         if isinstance(value, Expansion):
             raise InputError(f"{self.name} cannot be an Expansion: only a whole initial, source or additive can.")
         if isinstance(value, skfem.assembly.Form) or sp.issparse(value):
@@ -122,14 +119,14 @@ class Field:
                 "and a LinearForm as source or additive."
             )
         if isinstance(value, Mapping):
-            return {key: self._adopt(part) for key, part in value.items()}
+            return {key: self._adopt(part, f"{place}[{key!r}]", is_component) for key, part in value.items()}
         if callable(value):
-            if _required_arguments(self.name, value) == 1:
-                return lambda x, t: value(x)
-            self.varying = True
-            return value
+            function = as_function(place, value, is_component)
+            self._has_functions = True
+            self.varying = self.varying or function.varying
+            return function
         if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
-            return [self._adopt(part) for part in value]
+            return [self._adopt(part, f"{place}[{number}]", True) for number, part in enumerate(value)]
         if isinstance(value, CellValues):
             return self._numbers(value).view(CellValues)
         return self._numbers(value)
@@ -149,16 +146,40 @@ class Field:
 
     def at(self, sites: Sites, t: float) -> Array:
         """The values at `sites`: one of the kind's shapes, then two axes that broadcast to the points."""
-        values = self._checked(self._value, sites, t)
-        if not np.isfinite(values).all():
-            finite = np.isfinite(values).reshape(-1, *values.shape[-2:]).all(axis=0)
-            point = sites.x[(slice(None), *np.argwhere(~finite)[0])]
-            where = f"x = ({', '.join(f'{c:.6g}' for c in point)})" + (f", t = {t:g}" if self.varying else "")
-            raise InputError(f"{self.name} is NaN or infinite at {where}. It must be finite everywhere.")
-        return values
+        values = self._checked(self._value, sites, lambda entry, inside: self._read(entry, inside, t))
+        return self._finite(self._or_zero(values), sites, t)
 
-    def _checked(self, value: Any, sites: Sites, t: float) -> Array:
-        values = self._evaluate(value, sites, t)
+    def constant_part(self, sites: Sites) -> Array | None:
+        """The field without its entries that vary, or None if it has no others."""
+
+        def read(entry: Function | Array, inside: Sites) -> Array | None:
+            return None if isinstance(entry, Function) and entry.varying else self._read(entry, inside, 0.0)
+
+        values = self._checked(self._value, sites, read)
+        return None if values is None else self._finite(values, sites, 0.0)
+
+    def part_from(self, sites: Sites, function: Function, values: Array) -> Array:
+        """The field if `function` has these values at its own sites, and all other entries are zero."""
+        return self._or_zero(self._checked(self._value, sites, lambda entry, _: values if entry is function else None))
+
+    def functions_at(self, sites: Sites) -> list[tuple[Function, Sites]]:
+        """Each function that is called for these sites, with those of them that it is called at."""
+        found = []
+
+        def note(entry: Function | Array, inside: Sites) -> None:
+            if isinstance(entry, Function):
+                found.append((entry, inside))
+
+        if self._has_functions:
+            self._evaluate(self._value, sites, note)
+        return found
+
+    def entry_at(self, function: Function, sites: Sites, t: float) -> Array:
+        """The values of one of the field's functions."""
+        return self._finite(self._read(function, sites, t), sites, t)
+
+    def shaped(self, values: Array) -> Array:
+        """`values` in one of the kind's shapes."""
         if values.shape[:-2] == (1,) and (1,) not in self.kind.shapes:
             values = values[0]  # f(x) = sin(x) on a line
         if values.shape[:-2] not in self.kind.shapes:
@@ -167,22 +188,49 @@ class Field:
             )
         return values
 
-    def _evaluate(self, value: Any, sites: Sites, t: float) -> Array:
+    def _or_zero(self, values: Array | None) -> Array:
+        return np.zeros((*self.kind.shapes[-1], 1, 1)) if values is None else values
+
+    def _finite(self, values: Array, sites: Sites, t: float) -> Array:
+        if not np.isfinite(values).all():
+            finite = np.isfinite(values).reshape(-1, *values.shape[-2:]).all(axis=0)
+            point = sites.x[(slice(None), *np.argwhere(~finite)[0])]
+            where = f"x = ({', '.join(f'{c:.6g}' for c in point)})" + (f", t = {t:g}" if self.varying else "")
+            raise InputError(f"{self.name} is NaN or infinite at {where}. It must be finite everywhere.")
+        return values
+
+    def _checked(self, value: Any, sites: Sites, read: Reader) -> Array | None:
+        values = self._evaluate(value, sites, read)
+        return None if values is None else self.shaped(values)
+
+    def _evaluate(self, value: Any, sites: Sites, read: Reader) -> Array | None:
         if isinstance(value, dict):
-            return self._by_subdomain(value, sites, t)
-        if isinstance(value, list):
-            return self._stack([self._evaluate(part, sites, t) for part in value])
-        if callable(value):
-            try:
-                with np.errstate(all="ignore"):
-                    result, points = sites.call(lambda x: value(x, t))
-            except USERS_MISTAKES as error:
-                raise InputError(
-                    f"{self.name} failed with {error!r}. It is called with arrays x[0], x[1], … of "
-                    f"{len(sites.x)} coordinates and many points: use NumPy's functions, and np.where for a choice."
-                ) from error
-            return self._result(result, points, sites.x.shape[1:])
-        return self._from_array(value, sites)
+            return self._by_subdomain(value, sites, read)
+        if not isinstance(value, list):
+            return read(value, sites)
+        parts = [self._evaluate(part, sites, read) for part in value]
+        present = [part for part in parts if part is not None]
+        if not present:
+            return None
+        return self._stack([np.zeros_like(present[0]) if part is None else part for part in parts])
+
+    def _read(self, entry: Function | Array, sites: Sites, t: float) -> Array:
+        if not isinstance(entry, Function):
+            return self._from_array(entry, sites)
+        if isinstance(entry.given, TimeSeries):
+            entry.given.require(entry.name, t, t)
+            return np.asarray(entry.given(t))[..., None, None]
+        try:
+            with np.errstate(all="ignore"):
+                result, points = sites.call(lambda x: entry.call(x, t))
+        except USERS_MISTAKES as error:
+            if entry.varying and len(entry.parameters) == 1:
+                raise InputError(f"{self.name} failed with {error!r}. It is called with the time t = {t:g}.") from error
+            raise InputError(
+                f"{self.name} failed with {error!r}. It is called with arrays x[0], x[1], … of "
+                f"{len(sites.x)} coordinates and many points: use NumPy's functions, and np.where for a choice."
+            ) from error
+        return self._result(result, points, sites.x.shape[1:])
 
     def _stack(self, parts: list[Array]) -> Array:
         if len({part.shape[:-2] for part in parts}) != 1:
@@ -223,7 +271,7 @@ class Field:
         rows = np.array([readers[value.shape[-1]](row) for row in value.reshape(-1, value.shape[-1])])
         return rows.reshape(value.shape[:-1] + rows.shape[1:])
 
-    def _by_subdomain(self, parts: dict[Any, Any], sites: Sites, t: float) -> Array:
+    def _by_subdomain(self, parts: dict[Any, Any], sites: Sites, read: Reader) -> Array | None:
         """Cells in no listed subdomain get zero; where two overlap, the later one counts."""
         owner = np.full(sites.basis.mesh.nelements, -1)
         for number, name in enumerate(parts):
@@ -231,8 +279,11 @@ class Field:
         pieces = []
         for number, part in enumerate(parts.values()):
             inside, rows, share = sites.within(owner == number)
-            if len(rows):
-                pieces.append((rows, share[:, None] * self._checked(part, inside, t)))
+            values = self._checked(part, inside, read) if len(rows) else None
+            if values is not None:
+                pieces.append((rows, share[:, None] * values))
+        if not pieces:
+            return None
         shapes = {piece.shape[:-2] for _, piece in pieces}
         total = np.zeros((min(shapes) if len(shapes) == 1 else self.kind.shapes[-1]) + sites.x.shape[1:])
         for rows, piece in pieces:

@@ -1,15 +1,19 @@
 """Matrices and vectors that may depend on time, built from fields and from users' own forms."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import skfem
+from skfem.assembly.form.coo_data import COOData
 
+from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
+from fechaos.fem.histories.form_sampler import form_history
+from fechaos.fem.histories.history import History, LatestRun
+from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu.block import sparse_solver
@@ -18,43 +22,23 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 
-@dataclass(frozen=True)
-class Assembled:
-    """A matrix or a vector as a function of time."""
-
-    at: Callable[[float], Any]
-    varying: bool
-
-    @staticmethod
-    def of(function: Callable[[float], Any], varying: bool) -> "Assembled":
-        """A constant one is evaluated now, once."""
-        if varying:
-            return Assembled(function, True)
-        value = function(0.0)
-        return Assembled(lambda t: value, False)
-
-
-def total(pieces: Iterable[Assembled | None]) -> Assembled | None:
-    """The sum of the pieces that are there."""
-
-    def add(first: Assembled, second: Assembled) -> Assembled:
-        return Assembled.of(lambda t: first.at(t) + second.at(t), first.varying or second.varying)
-
-    present = sorted((piece for piece in pieces if piece is not None), key=lambda piece: piece.varying)
-    return reduce(add, present) if present else None
-
-
-def integral(region: Region, field: Field, assemble: Callable[[Array], Any]) -> Assembled | None:
-    """`assemble` applied to the field's values at the quadrature points."""
+def integral(
+    region: Region,
+    field: Field,
+    assemble: Callable[[Array], Any],
+    check: Callable[[Array], None] | None = None,
+    watched: int = WATCHED_POINTS,
+) -> Assembled | None:
+    """The linear `assemble` applied to the field's values at the quadrature points. See `PlacedField` for the rest."""
     if field.is_zero:
         return None
-    return Assembled.of(lambda t: assemble(field.at(QuadratureSites(region), t)), field.varying)
+    return Assembled.linear_in(PlacedField(field, QuadratureSites(region), check, watched), assemble)
 
 
-def field_load(region: Region, name: str, value: Any) -> Assembled | None:
+def field_load(region: Region, name: str, value: Any, watched: int = WATCHED_POINTS) -> Assembled | None:
     """∫ f v"""
     field = Field(name, value, Kind.data(region.components))
-    return integral(region, field, lambda values: region.load(field.kind.widen(values)))
+    return integral(region, field, lambda values: region.load(field.kind.widen(values)), watched=watched)
 
 
 class Builder:
@@ -73,15 +57,17 @@ class Builder:
             self._boundaries[name] = self.cells.on_facets(facets)
         return self._boundaries[name]
 
-    def weighted_mass(self, field: Field | None) -> Assembled | None:
+    def weighted_mass(self, field: Field | None, watched: int = WATCHED_POINTS) -> Assembled | None:
         """∫ c u v"""
-        return None if field is None else integral(self.cells, field, self.cells.mass)
+        return None if field is None else integral(self.cells, field, self.cells.mass, watched=watched)
 
-    def advection(self, field: Field | None, sign: float) -> Assembled | None:
+    def advection(self, field: Field | None, sign: float, watched: int = WATCHED_POINTS) -> Assembled | None:
         """± ∫ (b · ∇u) v"""
         if field is None:
             return None
-        return integral(self.cells, field, lambda values: self.cells.advection(sign * field.kind.widen(values)))
+        return integral(
+            self.cells, field, lambda values: self.cells.advection(sign * field.kind.widen(values)), watched=watched
+        )
 
     def operator(self, name: str, value: Any) -> Assembled | None:
         """A user's bilinear form or matrix."""
@@ -94,15 +80,17 @@ class Builder:
                 f"{name} must be a skfem.BilinearForm or a sparse matrix; got {type(value).__name__}. "
                 "A field that multiplies u is given as reaction or multiplier."
             )
-        return Assembled.of(lambda t: self._checked(name, sp.csr_matrix(value, copy=True)), False)
+        matrix = sp.csr_matrix(value, copy=True)
+        self._check(name, matrix.shape, matrix.data)
+        return Assembled.fixed(matrix.astype(float))
 
-    def load(self, name: str, value: Any) -> Assembled | None:
+    def load(self, name: str, value: Any, watched: int = WATCHED_POINTS) -> Assembled | None:
         """A field or a user's linear form."""
         if value is None:
             return None
         if self._is_form(value):
             return self._forms(name, value, skfem.LinearForm)
-        return field_load(self.cells, name, value)
+        return field_load(self.cells, name, value, watched)
 
     @staticmethod
     def _is_form(value: Any) -> bool:
@@ -122,36 +110,41 @@ class Builder:
         return total(self._form(name, form, basis) for form, basis in pairs)
 
     def _form(self, name: str, form: skfem.assembly.Form, basis: skfem.AbstractBasis) -> Assembled:
-        def assemble(form: skfem.assembly.Form, t: float) -> Any:
-            try:
-                return self._checked(name, form.assemble(basis, t=t))
-            except InputError:
-                raise
-            except USERS_MISTAKES as error:
-                raise InputError(
-                    f"{name} failed with {error!r}. A form gives one real number at each point, "
-                    "and can use w.x, w.h, w.n and w.t."
-                ) from error
-
         read: set[str] = set()
         try:
-            with np.errstate(all="ignore"):
-                first = assemble(skfem_internals.watching(form, read.add), 0.0)
+            first = self._entries(name, skfem_internals.watching(form, read.add), basis, 0.0)
         except InputError:
             if "t" not in read:  # One that depends on time is judged at the times of a run.
                 raise
-        if "t" in read:
-            return Assembled(partial(assemble, form), True)
-        return Assembled.of(lambda t: first, False)
+        if "t" not in read:
+            return Assembled.fixed(first.todefault())
+        entries = partial(self._entries, name, form, basis)
 
-    def _checked(self, name: str, value: Any) -> Any:
+        def histories(saved_times: Array, t_end: float) -> list[History]:
+            return [form_history(name, entries, basis, saved_times, t_end)]
+
+        return Assembled(lambda t: entries(t).todefault(), None, (LatestRun(histories),))
+
+    def _entries(self, name: str, form: skfem.assembly.Form, basis: skfem.AbstractBasis, t: float) -> COOData:
+        """A form's entries cell by cell."""
+        try:
+            with np.errstate(all="ignore"):
+                entries = form.elemental(basis, t=t)
+        except USERS_MISTAKES as error:
+            raise InputError(
+                f"{name} failed with {error!r}. A form gives one real number at each point, "
+                "and can use w.x, w.h, w.n and w.t."
+            ) from error
+        self._check(name, tuple(map(int, entries.shape)), entries.data)
+        entries.data = entries.data.astype(float, copy=False)
+        return entries
+
+    def _check(self, name: str, shape: tuple[int, ...], entries: Array) -> None:
         size = int(self.basis.N)
-        if value.shape != (size,) * value.ndim:
-            raise InputError(f"{name} has shape {value.shape}, but the basis has {size} degrees of freedom.")
-        entries = value.data if sp.issparse(value) else value
+        if shape != (size,) * len(shape):
+            raise InputError(f"{name} has shape {shape}, but the basis has {size} degrees of freedom.")
         if np.iscomplexobj(entries) or not np.isfinite(entries).all():
             raise InputError(f"{name} has NaN, infinite or complex entries. It must be real and finite.")
-        return value.astype(float)
 
     @cached_property
     def components(self) -> Array | None:
@@ -162,20 +155,19 @@ class Builder:
         """A field's coefficients at `dofs`: interpolated for Lagrange elements, else projected over `region()`."""
         field = Field(name, value, Kind.data(self.cells.components))
         if field.is_zero:
-            return Assembled.of(lambda t: np.zeros(len(dofs)), False)
+            return Assembled.fixed(np.zeros(len(dofs)))
         components = self.components
         if components is None:
             where = region()
             solve = sparse_solver(where.mass()[dofs][:, dofs])
 
-            def project(t: float) -> Array:
-                return solve(where.load(field.kind.widen(field.at(QuadratureSites(where), t)))[dofs])
+            def project(values: Array) -> Array:
+                return solve(where.load(field.kind.widen(values))[dofs])
 
-            return Assembled.of(project, field.varying)
-        sites = NodeSites(self.basis, dofs)
+            return Assembled.linear_in(PlacedField(field, QuadratureSites(where)), project)
 
-        def interpolate(t: float) -> Array:
-            values = np.broadcast_to(field.at(sites, t), (self.cells.components, len(dofs), 1))
+        def interpolate(values: Array) -> Array:
+            values = np.broadcast_to(values, (self.cells.components, len(dofs), 1))
             return values[components[dofs], np.arange(len(dofs)), 0]
 
-        return Assembled.of(interpolate, field.varying)
+        return Assembled.linear_in(PlacedField(field, NodeSites(self.basis, dofs)), interpolate)

@@ -19,8 +19,8 @@ class Problem:
         du = (∇·(diffusion ∇u) − velocity·∇u + reaction u + operator u + source) dt
              + Σ_l (multiplier_l u + transport_l·∇u + operator_l u + additive_l) ⋄ dX_l
 
-    `domain` is a `skfem.Mesh` or a `skfem.CellBasis`. A field is a number, `f(x)`, `f(x, t)`, an array with a value
-    for each degree of freedom or cell, or a dict from subdomain name to field.
+    `domain` is a `skfem.Mesh` or a `skfem.CellBasis`. A field is a number, `f(x)`, `f(t)`, `f(x, t)`, a `TimeSeries`,
+    an array with a value for each degree of freedom or cell, or a dict from subdomain name to field.
 
     `dirichlet` and `neumann` (the inward flux) map boundary names to fields, and `robin` maps them to
     `(h, ambient)`; a lone value means the whole boundary. Elsewhere there is no flux.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,19 +11,27 @@ import numpy as np
 from fechaos.support.errors import InputError
 from fechaos.support.types import Index
 
+_TIME_REMEDY = ' Times are plain numbers in the unit of the problem: for seconds, divide by np.timedelta64(1, "s").'
+
+
+def _is_number(value: Any, kind: type) -> bool:
+    """Python counts a bool as an integer, and NumPy a duration."""
+    return isinstance(value, kind) and not isinstance(value, bool | np.timedelta64)
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """`value` as an int that is at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if not _is_number(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 
 
 def number_between(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
     """`value` as a finite float strictly between `low` and `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+    if not _is_number(value, Real) or not low < float(value) < high:
         wanted = f"a finite number above {low:g}" if high == math.inf else f"a number with {low:g} < {name} < {high:g}"
-        raise InputError(f"{name} must be {wanted}; got {value!r}.")
+        remedy = _TIME_REMEDY if isinstance(value, np.timedelta64 | np.datetime64 | timedelta | date) else ""
+        raise InputError(f"{name} must be {wanted}; got {value!r}.{remedy}")
     return float(value)
 
 
@@ -50,4 +59,6 @@ def characteristic_set(index: Any) -> Index:
 
 
 def _is_pair(pair: tuple[Any, ...]) -> bool:
-    return len(pair) == 2 and all(isinstance(number, Integral) and int(number) >= 0 for number in pair)
+    return len(pair) == 2 and all(
+        isinstance(number, Integral) and not isinstance(number, np.timedelta64) and int(number) >= 0 for number in pair
+    )

@@ -1,0 +1,105 @@
+"""The space that a field moves in: orthonormal shapes q_k with f(t) ≈ Σ c_k(t) q_k.
+
+The shapes come from snapshots f(t) by Gram–Schmidt, the worst represented first. Each adds the point where its
+interpolation by the earlier ones errs most (the discrete empirical interpolation method). The c_k can then be fitted
+to the field's values at a few points, and the residual there tells when another snapshot is needed.
+"""
+
+import numpy as np
+
+from fechaos.fem.histories.knots import norms
+from fechaos.support.errors import InputError
+from fechaos.support.ram import require_memory
+from fechaos.support.types import Array
+
+_LOW_RANK = 12  # Up to here shapes are cheap, so all above rounding are kept and data of low rank are exact.
+_ROUNDING = 3e-13  # of the largest snapshot
+_TRUNCATION = 1e-7  # of the variation, beyond the low rank: the fit may magnify it to near the knots' tolerance
+_SMALLEST = 1e-150  # A norm whose square underflows cannot be normalised.
+_COPIES = 4  # of the shapes: themselves, their growth, their place in the whole field, and their assembled values
+REMEDY = "Make it smoother in space or time, shorten the run, or use a coarser mesh."
+
+
+class Span:
+    """Shapes of a field with `components` numbers at each of `points` points, as the rows of `shapes`."""
+
+    def __init__(self, name: str, components: int, points: int) -> None:
+        self.name = name
+        self.components = components
+        self.points = points
+        self.shapes = np.zeros((0, components * points))
+        self.pivots: list[int] = []  # a column for each shape
+        self.peak = 0.0
+        self.variation = 0.0  # the farthest that a snapshot has been from the first
+        self._first: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(self.shapes)
+
+    @property
+    def is_low_rank(self) -> bool:
+        return self.rank < _LOW_RANK
+
+    @property
+    def threshold(self) -> float:
+        """The norm of a residual that calls for another shape."""
+        truncation = 0.0 if self.is_low_rank else _TRUNCATION * self.variation
+        return max(_ROUNDING * self.peak, truncation, _SMALLEST)
+
+    def extend(self, snapshots: Array) -> bool:
+        """Add the shapes that these rows need, and say whether there were any."""
+        if self._first is None:
+            self._first = snapshots[0].copy()
+        self.peak = max(self.peak, float(norms(snapshots).max()))
+        if not np.isfinite(self.peak):
+            raise InputError(f"{self.name} is so large that its square overflows. Choose other units.")
+        self.variation = max(self.variation, float(norms(snapshots - self._first).max()))
+        rank = self.rank
+        residuals = snapshots - (snapshots @ self.shapes.T) @ self.shapes
+        for _ in snapshots:
+            sizes = norms(residuals)
+            if sizes.max() <= self.threshold:
+                break
+            worst = residuals[sizes.argmax()]
+            shape = worst - (self.shapes @ worst) @ self.shapes  # a second pass, as one leaves rounding behind
+            size = np.linalg.norm(shape)
+            if size > self.threshold:
+                self._append(shape / size)
+                residuals -= np.outer(residuals @ self.shapes[-1], self.shapes[-1])
+            worst[:] = 0.0
+        return self.rank > rank
+
+    def _append(self, shape: Array) -> None:
+        if not self.is_low_rank:
+            needed = _COPIES * (self.shapes.nbytes + shape.nbytes)
+            require_memory(needed, f"{self.name}, which takes over {self.rank:,} shapes in time,", REMEDY)
+        weights = np.linalg.solve(self.shapes[:, self.pivots].T, shape[self.pivots])
+        pivot = int(np.abs(shape - weights @ self.shapes).argmax())
+        self.pivots.append(pivot)
+        self.shapes = np.vstack([self.shapes, shape if shape[pivot] > 0 else -shape])
+
+
+class Fit:
+    """Least squares for the coefficients of a span, from values at its pivots and at the `watched` points."""
+
+    def __init__(self, span: Span, watched: Array) -> None:
+        self.points = np.union1d(watched, np.array(span.pivots, dtype=int) % span.points)
+        whole = span.shapes.reshape(span.rank, span.components, span.points)
+        width = span.components * len(self.points)
+        self._basis, triangle = np.linalg.qr(whole[:, :, self.points].reshape(span.rank, width).T)
+        self._to_coefficients = np.linalg.inv(triangle).T
+        # A field that is the same at all points needs only the images of its components.
+        uniform = np.repeat(np.eye(span.components), len(self.points), axis=1)
+        self._uniform_basis = uniform @ self._basis
+        self._uniform_residual = np.linalg.qr((uniform - self._uniform_basis @ self._basis.T).T).R.T
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """The coefficients and the norms of the residuals, for values of shape (times, components, points or 1)."""
+        rows = values.reshape(len(values), -1)
+        if values.shape[2] == 1:
+            return rows @ self._uniform_basis @ self._to_coefficients, norms(rows @ self._uniform_residual)
+        projected = rows @ self._basis
+        residuals = np.dot(projected, self._basis.T)
+        residuals -= rows
+        return projected @ self._to_coefficients, norms(residuals)
