@@ -111,6 +111,10 @@ def follow(
 
     The `kept` times stay knots. `test_all` tests each interval, for times that are not a fine scan.
     """
+    changes = (values[1:] != values[:-1]).any(axis=1)
+    matters = np.append(True, changes) | np.append(changes, True) | np.isin(times, kept)
+    times = times[matters]
+    values = values[matters]
     tolerance = _Tolerance(times, values)
     run = times[-1] - times[0]
     bends = np.zeros(len(times))

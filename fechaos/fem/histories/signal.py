@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.linalg.simd.compile import kernel, kernel_part
+from fechaos.linalg.simd.compile import kernel
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
@@ -67,13 +67,11 @@ class Signal:
         return max(float(np.einsum("ij,ij->i", offset, offset).max()) for offset in offsets)
 
 
-@numba.njit(fastmath=False)
-def _difference(a: float, b: float) -> float:
-    """A subtraction that the compiler may not reorder with the sums round it, as it may those in a kernel."""
-    return a - b
+# A kernel's sums may be reordered, which would add a small offset to a large value before that value is subtracted.
+_in_order = numba.njit(fastmath=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-@kernel_part
+@_in_order
 def _join(
     stretch: Array, length: float, scatter: float, values: Array, knot: int, origin: int, offset: Array, scale: float
 ) -> None:
@@ -83,14 +81,14 @@ def _join(
     weight = length / (stretch[_LENGTH] + length)
     distance = 0.0
     for k in range(values.shape[1]):
-        step = _difference(values[knot, k], values[origin, k]) + scale * offset[k] - stretch[_MEAN + k]
+        step = values[knot, k] - values[origin, k] + scale * offset[k] - stretch[_MEAN + k]
         stretch[_MEAN + k] += weight * step
         distance += step * step
     stretch[_SCATTER] += scatter + distance * weight * stretch[_LENGTH]
     stretch[_LENGTH] += length
 
 
-@kernel_part
+@_in_order
 def _join_piece(
     stretch: Array, length: float, times: Array, values: Array, knot: int, towards: int, origin: int, rise: Array
 ) -> None:
@@ -105,13 +103,13 @@ def _join_piece(
     _join(stretch, length, length * squared * fraction**2 / 12, values, knot, origin, rise, fraction / 2)
 
 
-@kernel_part
+@_in_order
 def _join_pieces(stretch: Array, times: Array, values: Array, first: int, stop: int, origin: int, rise: Array) -> None:
     for knot in range(first, stop):
-        _join_piece(stretch, _difference(times[knot + 1], times[knot]), times, values, knot, knot + 1, origin, rise)
+        _join_piece(stretch, times[knot + 1] - times[knot], times, values, knot, knot + 1, origin, rise)
 
 
-@kernel_part
+@_in_order
 def _join_node(stretch: Array, tree: Array, origins: Array, node: int, values: Array, origin: int) -> None:
     _join(stretch, tree[node, _LENGTH], tree[node, _SCATTER], values, origins[node], origin, tree[node, _MEAN:], 1.0)
 
@@ -134,7 +132,7 @@ def _build_tree(times: Array, values: Array) -> tuple[Array, Array]:
     return tree, origins
 
 
-@kernel_part
+@_in_order
 def _join_between(
     stretch: Array, times: Array, values: Array, tree: Array, origins: Array, first: int, last: int, rise: Array
 ) -> None:
@@ -157,7 +155,7 @@ def _join_between(
         high //= 2
 
 
-@kernel_part
+@_in_order
 def _first_after(times: Array, t: float) -> int:
     low = 0
     high = len(times)
@@ -196,9 +194,9 @@ def _moments(
             continue
         last = _first_after(times, end) - 1
         stretch[:] = 0.0
-        _join_piece(stretch, _difference(times[first], start), times, values, first, before, first, rise)
+        _join_piece(stretch, times[first] - start, times, values, first, before, first, rise)
         _join_between(stretch, times, values, tree, origins, first, last, rise)
-        _join_piece(stretch, _difference(end, times[last]), times, values, last, min(last + 1, count - 1), first, rise)
+        _join_piece(stretch, end - times[last], times, values, last, min(last + 1, count - 1), first, rise)
         for k in range(size):
             means[i, k] = values[first, k] + stretch[_MEAN + k]
         deviations[i] = stretch[_SCATTER] / stretch[_LENGTH]

@@ -99,6 +99,15 @@ class Fit:
         rows = values.reshape(len(values), -1)
         if values.shape[2] == 1:
             return rows @ self._uniform_basis @ self._to_coefficients, norms(rows @ self._uniform_residual)
+        if len(self._to_coefficients) < _LOW_RANK:
+            return self._fitted(rows)
+        # The highest ranks come from a moving edge, which changes the values only as it passes a point.
+        is_new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+        coefficients, residuals = self._fitted(rows[is_new])
+        latest = np.cumsum(is_new) - 1
+        return coefficients[latest], residuals[latest]
+
+    def _fitted(self, rows: Array) -> tuple[Array, Array]:
         projected = rows @ self._basis
         residuals = np.dot(projected, self._basis.T)
         residuals -= rows
