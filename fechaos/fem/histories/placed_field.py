@@ -12,13 +12,12 @@ import numpy as np
 from fechaos.fem.fields import Field, Sites
 from fechaos.fem.histories.function_sampler import FunctionSampler
 from fechaos.fem.histories.history import History, LatestRun
-from fechaos.fem.histories.scan import ordinary_time, scanned_history, telling_knots
+from fechaos.fem.histories.scan import ordinary_time, scanned_history, telling_knots, times_beside
 from fechaos.fem.misreadings import warn_if_misread
 from fechaos.fem.time_series import TimeSeries
 from fechaos.support.types import Array
 
 WATCHED_POINTS = 200  # One in each 0.5 % of a line or 7 % across a square, and a scan still takes a fifth of a second.
-_BESIDE = 0.01  # of the way to the next knot: a coefficient may touch zero at an instant, as 1 + cos t does
 
 
 class PlacedField:
@@ -66,11 +65,8 @@ class PlacedField:
         if self._check is None:
             return
         for history in histories:
-            times = history.signal.times
-            knots = telling_knots(history.signal)
-            neighbours = times[np.clip([knots - 1, knots + 1], 0, len(times) - 1)]
-            beside = np.unique(times[knots] + _BESIDE * (neighbours - times[knots]))
-            for t in beside[(beside > 0) & (beside < t_end)].tolist():
+            # Not on the knots, since a coefficient may touch zero at an instant, as 1 + cos t does.
+            for t in times_beside(history.signal, telling_knots(history.signal)).tolist():
                 self.at(t)
 
 

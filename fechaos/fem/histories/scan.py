@@ -35,6 +35,7 @@ _ROUNDS = 4  # Each costs a scan. A field that still surprises after these is ca
 _BLOCK = 2**17  # values in one call: temporaries stay in the cache, and Python's overhead is small
 _SNAPSHOTS_AT_ONCE = 8  # between two factorisations of the fit
 _INSET = 2.0**-44  # of the run: how near an end a function is taken if it is singular there, as 1 / √t is
+_BESIDE = 0.01  # of the way to the next knot: the value is nearly the knot's, and safe from rounding
 _SECONDS = 2.0  # for a scan that has to evaluate the whole field each time, by an estimate that needs no clock
 _FEWEST_TIMES = 128  # of such a scan, however dear
 _FIT_PRODUCTS = 4e10  # rank × values × times of a scan: several seconds
@@ -87,6 +88,14 @@ def telling_knots(signal: Signal) -> Array:
     """The knots at which the leading coefficients are least and greatest."""
     leading = signal.values[:, : _LOOKS // 2]
     return np.union1d(leading.argmin(axis=0), leading.argmax(axis=0))
+
+
+def times_beside(signal: Signal, knots: Array) -> Array:
+    """Times just before and after these knots. On a knot, rounding may decide which side of a jump a call takes."""
+    times = signal.times
+    gaps = times[np.clip([knots - 1, knots + 1], 0, len(times) - 1)] - times[knots]
+    beside = times[knots] + _BESIDE * gaps
+    return np.unique(beside[_BESIDE * np.abs(gaps) > _INSET * times[-1]])
 
 
 class _Scan:
@@ -193,8 +202,9 @@ class _Scan:
 
     def _verify(self, signal: Signal) -> bool:
         """Whether the fit gives the whole field at new times, at extremes and after jumps. If not, mend it."""
-        jumps = self._random.permutation(signal.jumps)[:_LOOKS]
-        times = np.concatenate([self._scattered_times(), signal.times[telling_knots(signal)], jumps])
+        after_jumps = np.searchsorted(signal.times, self._random.permutation(signal.jumps)[:_LOOKS], "right") - 1
+        knots = np.union1d(telling_knots(signal), after_jumps)
+        times = np.concatenate([self._scattered_times(), times_beside(signal, knots)])
         allowed = max(TOLERANCE * self._scale * np.sqrt(signal.swing), _LOOKS * self._span.threshold)
         failed: list[float] = []
         for part, snapshots in self._snapshots(times):

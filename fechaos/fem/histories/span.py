@@ -1,11 +1,12 @@
 """The space that a field moves in: orthonormal shapes q_k with f(t) ≈ Σ c_k(t) q_k.
 
-The shapes come from snapshots f(t) by Gram–Schmidt, the worst represented first. Each adds the point where its
+The shapes come from snapshots f(t) by pivoted QR, the worst represented first. Each adds the point where its
 interpolation by the earlier ones errs most (the discrete empirical interpolation method). The c_k can then be fitted
 to the field's values at a few points, and the residual there tells when another snapshot is needed.
 """
 
 import numpy as np
+from scipy.linalg import lu, qr
 
 from fechaos.fem.histories.knots import norms
 from fechaos.support.errors import InputError
@@ -16,6 +17,7 @@ _LOW_RANK = 12  # Up to here shapes are cheap, so all above rounding are kept an
 _ROUNDING = 3e-13  # of the largest snapshot
 _TRUNCATION = 1e-7  # of the variation, beyond the low rank: the fit may magnify it to near the knots' tolerance
 _SMALLEST = 1e-150  # A norm whose square underflows cannot be normalised.
+_SURVIVING = 0.5  # of its length: a true direction keeps nearly all of it, and rounding nearly none
 _COPIES = 4  # of the shapes: themselves, their growth, their place in the whole field, and their assembled values
 REMEDY = "Make it smoother in space or time, shorten the run, or use a coarser mesh."
 
@@ -44,8 +46,7 @@ class Span:
     @property
     def threshold(self) -> float:
         """The norm of a residual that calls for another shape."""
-        truncation = 0.0 if self.is_low_rank else _TRUNCATION * self.variation
-        return max(_ROUNDING * self.peak, truncation, _SMALLEST)
+        return self._threshold_at(self.rank)
 
     def extend(self, snapshots: Array) -> bool:
         """Add the shapes that these rows need, and say whether there were any."""
@@ -55,29 +56,36 @@ class Span:
         if not np.isfinite(self.peak):
             raise InputError(f"{self.name} is so large that its square overflows. Choose other units.")
         self.variation = max(self.variation, float(norms(snapshots - self._first).max()))
-        rank = self.rank
-        residuals = snapshots - (snapshots @ self.shapes.T) @ self.shapes
-        for _ in snapshots:
-            sizes = norms(residuals)
-            if sizes.max() <= self.threshold:
-                break
-            worst = residuals[sizes.argmax()]
-            shape = worst - (self.shapes @ worst) @ self.shapes  # a second pass, as one leaves rounding behind
-            size = np.linalg.norm(shape)
-            if size > self.threshold:
-                self._append(shape / size)
-                residuals -= np.outer(residuals @ self.shapes[-1], self.shapes[-1])
-            worst[:] = 0.0
-        return self.rank > rank
+        residuals = self._remainders(snapshots)
+        if norms(residuals).max() <= self.threshold:
+            return False
+        directions, triangle, _ = qr(residuals.T, mode="economic", pivoting=True)
+        sizes = np.abs(triangle.diagonal())
+        is_needed = [size > self._threshold_at(self.rank + number) for number, size in enumerate(sizes)]
+        # A second pass, as one leaves rounding behind. A direction that does not survive it was only rounding.
+        shapes = self._remainders(directions.T[np.array(is_needed)])
+        shapes = shapes[norms(shapes) > _SURVIVING]
+        if len(shapes):
+            self._append(np.linalg.qr(shapes.T).Q.T)
+        return len(shapes) > 0
 
-    def _append(self, shape: Array) -> None:
-        if not self.is_low_rank:
-            needed = _COPIES * (self.shapes.nbytes + shape.nbytes)
-            require_memory(needed, f"{self.name}, which takes over {self.rank:,} shapes in time,", REMEDY)
-        weights = np.linalg.solve(self.shapes[:, self.pivots].T, shape[self.pivots])
-        pivot = int(np.abs(shape - weights @ self.shapes).argmax())
-        self.pivots.append(pivot)
-        self.shapes = np.vstack([self.shapes, shape if shape[pivot] > 0 else -shape])
+    def _threshold_at(self, rank: int) -> float:
+        truncation = 0.0 if rank < _LOW_RANK else _TRUNCATION * self.variation
+        return max(_ROUNDING * self.peak, truncation, _SMALLEST)
+
+    def _remainders(self, rows: Array) -> Array:
+        return rows - (rows @ self.shapes.T) @ self.shapes
+
+    def _append(self, shapes: Array) -> None:
+        needed = _COPIES * (self.shapes.nbytes + shapes.nbytes)
+        require_memory(needed, f"{self.name}, which takes {self.rank + len(shapes):,} shapes or more in time,", REMEDY)
+        weights = np.linalg.solve(self.shapes[:, self.pivots].T, shapes[:, self.pivots].T)
+        # Elimination with partial pivoting takes the largest error of interpolation, shape by shape.
+        order = lu((shapes - weights.T @ self.shapes).T, p_indices=True)[0]
+        pivots = np.argsort(order)[: len(shapes)]
+        signs = np.where(shapes[np.arange(len(shapes)), pivots] < 0, -1.0, 1.0)
+        self.pivots.extend(pivots.tolist())
+        self.shapes = np.vstack([self.shapes, signs[:, None] * shapes])
 
 
 class Fit:
