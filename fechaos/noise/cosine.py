@@ -7,10 +7,11 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import qr, solve_triangular
 
 from fechaos.noise.adapted import Modes, adapted_modes
-from fechaos.noise.fractional import Stationary, fractional_kernel
+from fechaos.noise.fractional import Pairwise, Stationary, fractional_kernel
 from fechaos.noise.functions import TimeFunction
 from fechaos.noise.markov import relaxed
 from fechaos.noise.processes import Fractional, Noise, OrnsteinUhlenbeck, Volterra, is_white, kernel_of
+from fechaos.noise.shapes import cosine_means, unit_cosines
 from fechaos.noise.structures import Factored, Increments
 from fechaos.noise.volterra import kernel_rules
 from fechaos.support.errors import warn_accuracy
@@ -24,8 +25,8 @@ def cosine_modes(noise: Noise, increments: Increments, count: int) -> Modes:
     """
     grid = increments.grid
     if is_white(noise):
-        integrals = _cosine_integrals(grid, count)
-        return Modes(integrals, integrals / np.diff(grid)[:, None])
+        weights = _waves(grid[-1], count)[1] * cosine_means(grid, count)
+        return Modes(np.diff(grid)[:, None] * weights, weights)
     if isinstance(noise, OrnsteinUhlenbeck):
         return _ornstein_uhlenbeck_modes(noise.rate, grid, count)
     if isinstance(noise, Fractional):
@@ -33,8 +34,8 @@ def cosine_modes(noise: Noise, increments: Increments, count: int) -> Modes:
     elif isinstance(noise, Volterra):
         integrals = np.diff(_volterra_paths(kernel_of(noise), grid, count), axis=0)
     else:
-        return adapted_modes(increments, partial(_unit_cosines, grid), count).padded(count)
-    if isinstance(increments, Factored):
+        return adapted_modes(increments, partial(unit_cosines, grid), count).padded(count)
+    if isinstance(increments, Factored | Pairwise):
         return Modes(integrals, _pseudo_solve(increments.factor, integrals))
     assert isinstance(noise, Fractional)
     return Modes(integrals, _iterative_solve(noise.hurst, increments, integrals))
@@ -44,17 +45,6 @@ def _waves(t_end: float, count: int) -> tuple[Array, Array]:
     """The frequency and the amplitude of each m_k."""
     order = np.arange(count)
     return np.pi * order / t_end, np.sqrt(np.where(order == 0, 1.0, 2.0) / t_end)
-
-
-def _cosine_integrals(grid: Array, count: int) -> Array:
-    frequencies, amplitudes = _waves(grid[-1], count)
-    widths, middles = np.diff(grid)[:, None], (grid[:-1] + grid[1:])[:, None] / 2
-    return amplitudes * widths * np.cos(frequencies * middles) * np.sinc(frequencies * widths / (2 * np.pi))
-
-
-def _unit_cosines(grid: Array, count: int) -> Array:
-    means = _cosine_integrals(grid, min(count, grid.size - 1)) / np.diff(grid)[:, None]
-    return means / np.linalg.norm(means, axis=0)
 
 
 def _ornstein_uhlenbeck_modes(rate: float, grid: Array, count: int) -> Modes:

@@ -8,7 +8,7 @@ Cov(Y_(i+1), increment i). So D is semiseparable, and a product with it is two b
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from fechaos.noise.structures import Increments
+from fechaos.noise.structures import Increments, Semiseparable
 from fechaos.support.types import Array
 
 _SERIES_BELOW = 0.1  # Here four terms of the series and the cancelling formula both give about twelve digits.
@@ -53,12 +53,15 @@ class Markov(Increments):
         self._band = np.asfortranarray([np.ones_like(decay), -decay])
         self._gain = gain[:, None]
         self._feedthrough = feedthrough[:, None]
-        self._cross_covariance = (decay * gain * state_variance + feedthrough * innovation_variance)[
-            :, None
-        ]  # Cov(Y after the step, its increment)
+        after_with_increment = decay * gain * state_variance + feedthrough * innovation_variance
+        self._cross_covariance = after_with_increment[:, None]
         self._initial_std = np.sqrt(state_variance[0])
         self._innovation_std = np.sqrt(innovation_variance)[:, None]
         self._residual_std = np.sqrt(residual_variance)[:, None]
+
+    def form(self) -> Semiseparable:
+        """The coefficients of the recursion."""
+        return Semiseparable(self._diagonal, -self._band[1][:, None], self._gain, self._cross_covariance)
 
     def _states(self, start: Array | float, innovations: Array) -> Array:
         """The hidden variable before each step."""

@@ -11,6 +11,7 @@ from scipy.linalg import eigvalsh
 from fechaos.noise.fractional import fractional_increments, power_rise
 from fechaos.noise.functions import TimeFunction, evaluate
 from fechaos.noise.markov import exponential_increments, exponential_variance, ornstein_uhlenbeck_increments, relaxed
+from fechaos.noise.rounding import increment_factor, nearest_factor
 from fechaos.noise.structures import DENSE_LIMIT, Factored, Increments, Independent, covariance_factor
 from fechaos.noise.volterra import kernel_covariance
 from fechaos.support.checks import number_between
@@ -145,6 +146,10 @@ class Custom(Noise):
     def _matrix(self, grid: Array) -> Array:
         """The covariance of X at increasing times that start from 0."""
 
+    @abstractmethod
+    def _path_factor(self, matrix: Array, grid: Array) -> Array:
+        """F with F @ F.T = matrix, the covariance of X on the grid."""
+
     def _require_few(self, steps: int) -> None:
         if steps > DENSE_LIMIT:
             raise InputError(
@@ -155,7 +160,7 @@ class Custom(Noise):
     def _increments(self, grid: Array) -> Factored:
         self._require_few(grid.size - 1)
         matrix = self._matrix(grid)
-        increments = Factored(grid, np.diff(covariance_factor(matrix, grid), axis=0))
+        increments = Factored(grid, increment_factor(grid, matrix, self._path_factor(matrix, grid)))
         if increments.path_variance().max() < 1e-10 * matrix[0, 0]:
             warn_accuracy(
                 f"{self!r} hardly changes over (0, {grid[-1]:g}), so its increments are lost to rounding. "
@@ -197,6 +202,13 @@ class Gaussian(Custom):
         blocks = np.array_split(grid, 1 + grid.size**2 // 2**20)
         return np.vstack([self._covariance(block[:, None], grid) for block in blocks])
 
+    def _path_factor(self, matrix: Array, grid: Array) -> Array:
+        try:
+            return covariance_factor(matrix, grid)
+        except InputError:
+            # A formula whose terms cancel near time 0 has as much rounding in its small values as in its large ones.
+            return covariance_factor(matrix, grid, floor=1.0)
+
 
 class Volterra(Custom):
     """X(t) = ∫ kernel(t, s) dW(s) over (0, t). The kernel may be singular at s = 0 and at s = t."""
@@ -213,6 +225,13 @@ class Volterra(Custom):
         if grid.size == 1:
             return np.zeros((1, 1))
         return np.pad(kernel_covariance(self._function, grid[1:]), (1, 0))
+
+    def _path_factor(self, matrix: Array, grid: Array) -> Array:
+        try:
+            return covariance_factor(matrix, grid)
+        except InputError:
+            # Every kernel gives a covariance, so only the quadrature's error can have spoilt this one.
+            return nearest_factor(matrix)
 
 
 # Users hold noises, so what only the solvers need of one is reached through functions and not through its methods.

@@ -5,6 +5,7 @@ N(0, D). For Brownian motion D is diagonal. Any other D can be held as F Fᵀ, f
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -22,6 +23,15 @@ _ASYMMETRY_THRESHOLD = 1e-7  # Of the scaled matrix. A formula that loses half o
 # digits needs a coarser cut.
 _PIVOT_CUTS = (1e-14, 1e-11, 1e-8)
 _REMAINDER_SLACK = 100  # A semidefinite remainder has no entry above the cut. This leaves room for rounding.
+
+
+class Semiseparable(NamedTuple):
+    """D_ji = Σ_p gains_jp decays_(j−1)p … decays_(i+1)p crosses_ip for j > i. Those have the shape (steps, parts)."""
+
+    diagonal: Array
+    decays: Array
+    gains: Array
+    crosses: Array
 
 
 class Increments(ABC):
@@ -77,10 +87,13 @@ class Factored(Increments):
         return self.factor @ rng.standard_normal((count, self.factor.shape[1])).T
 
 
-def covariance_factor(covariance: Array, places: Array, name: str = "covariance(s, t)") -> Array:
+def covariance_factor(
+    covariance: Array, places: Array, name: str = "covariance(s, t)", floor: float = _VARIANCE_FLOOR
+) -> Array:
     """F with F @ F.T = covariance, less the directions that are mere rounding. Refuses what is no covariance.
 
     `places` has the time or the point of each row, for the messages.
+    Variances below `floor` times the largest entry are taken to carry the rounding errors of that size.
     """
     variances = covariance.diagonal()
     largest = np.abs(covariance).max()
@@ -89,7 +102,7 @@ def covariance_factor(covariance: Array, places: Array, name: str = "covariance(
     if variances.min() < -_NEGATIVE_THRESHOLD * largest:
         at = variances.argmin()
         raise InputError(f"{name} gives the variance {variances[at]:g} at {places[at]}, but it cannot be negative.")
-    scale = np.sqrt(np.maximum(variances, _VARIANCE_FLOOR * largest))
+    scale = np.sqrt(np.maximum(variances, floor * largest))
     scaled = covariance / scale[:, None]
     scaled /= scale
     _require_symmetry(scaled, places, name)
