@@ -1,16 +1,23 @@
-"""Functions of time made orthonormal in a noise's own covariance, so that their integrals dX are independent."""
+"""Functions of time made orthonormal in a noise's own covariance, so that their integrals dX are independent.
+
+For functions P, the Cholesky factor C of Pᵀ D P gives the weights P C⁻ᵀ. Where that matrix is nearly singular,
+Gram–Schmidt takes its place and skips each function that adds no more variance than rounding could. Rounding acts on
+the terms p_i² D_ii of a function's own variance, so one that lives on very short steps is judged on their scale.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from fechaos.noise.structures import Increments
 from fechaos.support.types import Array
 
 _SINGULAR = 1e-11  # A direction with less than this share of the variance that rounding acts on is dropped.
 _PATIENCE = 32  # After this many singular functions in a row, the covariance is taken to be used up.
+_MILD = 100  # Coefficients below this magnify rounding so little that one pass is enough.
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,8 @@ class Modes:
 
     def padded(self, count: int) -> "Modes":
         """The same with zero columns added, to make `count`."""
+        if count == self.weights.shape[1]:
+            return self
         missing = ((0, 0), (0, count - self.weights.shape[1]))
         return Modes(np.pad(self.integrals, missing), np.pad(self.weights, missing))
 
@@ -38,31 +47,48 @@ def adapted_modes(
     """
     steps = increments.grid.size - 1
     known = known or Modes(np.zeros((steps, 0)), np.zeros((steps, 0)))
-    have, size = known.weights.shape[1], count
+    have = known.weights.shape[1]
+    size = count
     if have == count:
         return known
     while True:
         functions = family(size)
         candidates = _candidates(increments, functions, known)
-        mix, used_up = _gram_schmidt(candidates.weights.T @ candidates.integrals, count, _PATIENCE + have)
+        gram = candidates.weights.T @ candidates.integrals
+        mix = _inverse_factor(gram[:count, :count])
+        used_up = False
+        if mix is None:
+            mix, used_up = _gram_schmidt(gram, count, _PATIENCE + have)
         if mix.shape[1] == count or used_up or size >= functions.shape[0]:
             break
         size = 2 * size + 2
-    weights = candidates.weights @ mix
-    if np.abs(mix).max(initial=0.0) < 100:
-        return Modes(candidates.integrals @ mix, weights)
+    weights = candidates.weights[:, : len(mix)] @ mix
+    if np.abs(mix).max(initial=0.0) < _MILD:
+        return Modes(candidates.integrals[:, : len(mix)] @ mix, weights)
     return _polished(increments, weights)
 
 
 def _candidates(increments: Increments, functions: Array, known: Modes) -> Modes:
     """The known modes and the functions, scaled so that rounding errors in their covariance are of one size."""
-    covered = functions.shape[0]
-    weights = np.pad(functions, ((0, increments.grid.size - 1 - covered), (0, 0)))
+    weights = np.zeros((increments.grid.size - 1, functions.shape[1]))
+    weights[: len(functions)] = functions
     integrals = increments.dot(weights)
-    variances = np.maximum.accumulate(np.einsum("ij,ij->j", weights, integrals))
-    scale = np.sqrt(np.maximum(variances, increments.diagonal()[:covered].max()))
+    separate = increments.diagonal() @ weights**2
+    together = np.einsum("ij,ij->j", weights, integrals)
+    # Correlated steps add up their rounding errors. The functions so far show by how much.
+    gain = np.maximum.accumulate(together / np.where(separate > 0, separate, np.inf))
+    scale = np.sqrt(separate * np.maximum(gain, 1.0))
     scale[scale == 0] = 1.0
     return Modes(np.hstack([known.integrals, integrals / scale]), np.hstack([known.weights, weights / scale]))
+
+
+def _inverse_factor(gram: Array) -> Array | None:
+    """What Gram–Schmidt would give, in one factorisation, or None if `gram` is anywhere near singular."""
+    factor, failed = dpotrf(gram)
+    if failed:
+        return None
+    inverse = dtrtri(factor)[0]
+    return inverse if np.abs(inverse).max() < _MILD else None
 
 
 def _gram_schmidt(gram: Array, count: int, patience: int) -> tuple[Array, bool]:
