@@ -2,15 +2,19 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import skfem
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.noise.adapted import Modes
+from fechaos.noise.increments import increment_covariance
+from fechaos.noise.modes import legendre_modes
+from fechaos.noise.processes import White
 from fechaos.results.frame import Frame
-from fechaos.results.report import Report
-from fechaos.results.solution import Solution
+from fechaos.results.report import MeasuredErrors, Report
+from fechaos.results.solution import Solution, expansion_of
 from fechaos.results.variables import Variables
 
 TIMES = (0.0, 0.25, 1.0)
@@ -32,11 +36,14 @@ def brownian_variables(noises, modes=1):
             wave = np.cos(np.pi * mode * (np.arange(count) + 0.5) / count)
             rows[mode, :count] = wave / np.sqrt(wave @ wave / STEPS)
         weights.append(np.tile(rows, (noises, 1)))
-    return Variables(np.linspace(0, 1, STEPS + 1), STEPS, noises, [Modes(w.T / STEPS, w.T) for w in weights])
+    modes = [Modes(w.T / STEPS, w.T) for w in weights]
+    return Variables([np.linspace(0, 1, STEPS + 1)] * len(TIMES), modes, [White()] * noises, noises)
 
 
 def report(noises, rank):
-    return Report("euler", "legendre", noises, ("White()",) * noises, rank, 0.05, (0.0, 0.02, 0.01), ("a note",))
+    return Report(
+        "euler", "legendre", noises, ("White()",) * noises, rank, 0.05, MeasuredErrors((0.0, 0.02, 0.01)), ("a note",)
+    )
 
 
 def lognormal(factored=True, degree=12):
@@ -68,3 +75,33 @@ def arbitrary(basis, rank=3, mean=None, seed=0, indices=None):
     ]
     noises, modes = indices.variables.max(axis=0) + 1
     return Solution(basis, TIMES, frames, indices, brownian_variables(int(noises), modes), report(int(noises), rank))
+
+
+def graded_grid(t, steps=40, shortest=1e-13):
+    """Steps that shrink geometrically towards t."""
+    return np.append(t - t * np.geomspace(1.0, shortest, steps), t)
+
+
+def on_own_grids(noises, times, steps=40, modes=2, t_end=None):
+    """Each saved time has a graded grid, and u at node v is variable v. Mode 0 of a noise is X(t) / its std."""
+    indices = IndexSet.full(1, modes, len(noises))
+    size = len(indices.variables)
+    basis = skfem.Basis(skfem.MeshLine(np.arange(max(size, 2), dtype=float)), skfem.ElementLineP1())
+    grids = [graded_grid(t, steps) for t in times]
+    expansions = []
+    for grid in grids:
+        parts = [legendre_modes(increment_covariance(noise, grid), modes) for noise in noises]
+        expansions.append(Modes(np.hstack([p.integrals for p in parts]), np.hstack([p.weights for p in parts])))
+    variables = Variables([grids[0], *grids], [expansions[0], *expansions], noises, len(noises), t_end)
+    mean, rows = np.zeros(basis.N), np.eye(basis.N)[indices.table[1:, 0]]
+    frames = [Frame(mean, rows[:0])] + [Frame(mean, rows)] * len(times)
+    description = Report("euler", "adapted", len(noises), [repr(noise) for noise in noises])
+    return Solution(basis, [0.0, *times], frames, indices, variables, description)
+
+
+def remade(solution, last_frame=None, **changes):
+    """The solution with another last frame, or with changes to its report."""
+    source = expansion_of(solution)
+    frames = [*source.frames[:-1], last_frame or source.frames[-1]]
+    changed = replace(source.report, **changes)
+    return Solution(source.basis, source.times, frames, source.indices, source.variables, changed)

@@ -15,7 +15,7 @@ from fechaos.results.norms import Norms
 from fechaos.results.plotting import plot
 from fechaos.results.quantities import functional_view, point_view
 from fechaos.results.source import Source, no_expansion
-from fechaos.results.statistics import SAMPLES, Quantity, Statistics
+from fechaos.results.statistics import SAMPLES, Quantity, Statistics, warn_unless_finite
 from fechaos.results.storage import Packed, write_solution
 from fechaos.results.view import View
 from fechaos.support.checks import one_of
@@ -53,13 +53,17 @@ class BaseSolution(Statistics[Array], ABC):
 
     def total_variance(self, t: float | None = None) -> float:
         """The integral of the variance over the domain."""
-        return float(self._norms.of_rows(self._frame(t).compact, "L2").sum())
+        variance = self._total_variance(t)
+        warn_unless_finite("total variance", variance)
+        return variance
 
     def mean_square(self, t: float | None = None, norm: str = "L2") -> float:
         """E‖u‖² in the norm "L2", "H1" or "H-1"."""
         frame = self._frame(t).compact
         norm = one_of("norm", norm, ("L2", "H1", "H-1"))
-        return self._norms.of_mean(frame, norm) + float(self._norms.of_rows(frame, norm).sum())
+        square = self._norms.of_mean(frame, norm) + float(self._norms.of_rows(frame, norm).sum())
+        warn_unless_finite("mean square", square)
+        return square
 
     def at(self, points: ArrayLike) -> Quantity:
         """The statistics of u at `points`, of shape (dim, count). If u has components, they make a first axis."""
@@ -107,7 +111,8 @@ class BaseSolution(Statistics[Array], ABC):
 
         A .pvd or .xdmf gets every saved time and a .vtu the last, unless `t` picks one. On request there are also
         `samples` realisations, the `coefficients` of a list of indices, `quantiles` and the `exceedance` of levels
-        (both from `count` samples), and each noise's `sobol` shares.
+        (exact if u is Gaussian, and otherwise from `count` samples),
+        and each noise's `sobol` shares.
         """
         export(self._source, path, t, Extras(samples, coefficients, quantiles, exceedance, sobol, count, seed))
         return Path(path).expanduser()
@@ -117,6 +122,9 @@ class BaseSolution(Statistics[Array], ABC):
         kind, own = self._packed()
         write_solution(path, self._source, kind, own)
         return Path(path).expanduser()
+
+    def _total_variance(self, t: float | None) -> float:
+        return float(self._norms.of_rows(self._frame(t).compact, "L2").sum())
 
     @abstractmethod
     def _packed(self) -> tuple[str, Packed]:

@@ -7,6 +7,7 @@ variables. A realisation is that sum at values of the variables, which are drawn
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +16,11 @@ from fechaos.chaos.hermite import hermite
 from fechaos.chaos.indices import IndexSet
 from fechaos.results.frame import Frame
 from fechaos.results.joint_law import JointLaw
+from fechaos.results.local_error import USUAL_TOL, WELL_OVER
+from fechaos.results.path_law import PathLaw
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.source import MomentSource, Sampler
+from fechaos.results.tails import DegreeCut
 from fechaos.results.variables import Variables
 from fechaos.results.view import View
 from fechaos.support.chunks import CHUNK, chunks
@@ -24,6 +28,9 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 HELD_NUMBERS = 4 * CHUNK  # An array that spares repeated work is worth the room of a few temporaries.
+# Up to this many variables of a term over all saved times, drawing them jointly at each takes about as long as
+# drawing paths once, or less.
+_JOINT_VARIABLES = 128
 
 
 @dataclass(eq=False)
@@ -39,9 +46,35 @@ class ExpansionSource(MomentSource):
         return self.indices.variables[:, 0]
 
     @cached_property
-    def law(self) -> JointLaw:
+    def law(self) -> JointLaw | PathLaw:
         """Draws the variables."""
-        return JointLaw(self.variables, self.terms)
+        expansions = len(self.variables.expansions()[0])
+        joint_size = expansions * np.bincount(self.terms).max(initial=0)
+        if self.variables.noises is None or expansions == 1 or joint_size <= _JOINT_VARIABLES:
+            return JointLaw(self.variables, self.terms, self.times)
+        return PathLaw(self.variables, self.terms, self.times)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickled without the user's functions, and without what was drawn."""
+        state = vars(self) | {"variables": self.variables.portable(self.times)}
+        state.pop("law", None)
+        return state
+
+    def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:
+        """Takes the variance to fall by as much beyond the top degree as it fell to it."""
+        frame = self.frames[position]
+        degrees = self.indices.degrees[1 : len(frame.weights) + 1]
+        top = int(degrees.max(initial=0))
+        measured = self.report.errors.truncation
+        if top <= 1:  # There is no fall to go by.
+            return DegreeCut(top, np.array([USUAL_TOL if measured is None else measured[position]]))
+        last, before = (view.variance(frame, np.flatnonzero(degrees == degree)) for degree in (top, top - 1))
+        variances = np.array([last, before, view.variance(frame.compact)])
+        last, before, whole = variances.sum(axis=1, keepdims=True) if pooled else variances
+        tiny = np.finfo(float).tiny
+        error = np.sqrt(last / (whole + tiny) * last / (np.maximum(before, last) + tiny))
+        # The measurement knows better where an expansion ends by itself, as for data of a finite degree.
+        return DegreeCut(top, error if measured is None else np.fmin(error, WELL_OVER * measured[position]))
 
     def row(self, index: list[tuple[int, int]]) -> int:
         row = self.indices.position(index)
@@ -59,14 +92,14 @@ class ExpansionSource(MomentSource):
             counted &= ((terms == terms[:, :1]) | (terms < 0)).all(axis=1, keepdims=True)
         row, _ = np.nonzero(counted)
         keys = np.unique(terms[counted].astype(np.int64) * rows + row)  # by noise, then by row, each pair once
-        noises = self.variables.noises
+        noises = self.variables.kept
         starts = np.searchsorted(keys, np.arange(noises + 1) * rows)
         return [keys[starts[noise] : starts[noise + 1]] - noise * rows for noise in range(noises)]
 
     def realize(self, position: int, view: View, increments: ArrayLike, grid: ArrayLike | None) -> Array:
         variables = self.variables
         recorded = recorded_increments(
-            increments, grid, variables.step_times, variables.steps, variables.noises, self.report.terms
+            increments, grid, variables.grids[position], variables.end, variables.kept, self.report.terms
         )
         values = variables.of_path(position, self.terms, recorded)
         frame = self.frames[position]
@@ -75,6 +108,9 @@ class ExpansionSource(MomentSource):
 
     def sampler(self, position: int, count: int, seed: int) -> Sampler:
         frame = self.frames[position]
+        if not len(frame.weights):
+            still = Frame(frame.mean, np.zeros((1, frame.weights.shape[1])), frame.vectors)
+            return lambda view: iter([np.broadcast_to(view.of_frame(still).mean, (count, view.size))])
 
         def combinations(weights: Array) -> Iterator[Array]:
             width = max(len(self.indices), weights.shape[1])

@@ -69,7 +69,9 @@ def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
         writer = SeriesWriter(target, source.basis)
         try:
             for time in source.times if t is None else [chosen]:
-                writer.stage(time, _point_data(source, writer.grid, time, extras))
+                # Early in a run a level is rightly out of reach everywhere, so only the last time's tails are checked.
+                nodes = at_nodes(source, writer.grid, check_tails=time == chosen)
+                writer.stage(time, _point_data(nodes, writer.grid, time, extras))
             writer.publish()
         finally:
             writer.discard()
@@ -77,7 +79,7 @@ def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
         grid = ExportGrid(source.basis)
         remove_abandoned(target)
         with writing(target):
-            VtuFormat(grid).write_frame(target, chosen, _point_data(source, grid, chosen, extras))
+            VtuFormat(grid).write_frame(target, chosen, _point_data(at_nodes(source, grid), grid, chosen, extras))
     else:
         raise InputError(
             f"Cannot export to {target.name!r}: end the name in .pvd or .xdmf for all times, or .vtu for one. "
@@ -85,16 +87,16 @@ def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
         )
 
 
-def at_nodes(source: Source, grid: ExportGrid) -> Statistics[Array]:
+def at_nodes(source: Source, grid: ExportGrid, check_tails: bool = True) -> Statistics[Array]:
     """The solution at the points of `grid`. The variance between nodes is not the interpolated variance."""
     matrix = grid.matrix
     rows, dofs = matrix.shape
     same = rows == dofs == matrix.nnz and (matrix.diagonal() == 1).all()
-    return Statistics(source, View.whole(dofs) if same else View(matrix, (rows,)))
+    return Statistics(source, View.whole(dofs) if same else View(matrix, (rows,)), check_tails)
 
 
-def _point_data(source: Source, grid: ExportGrid, t: float, extras: Extras) -> Fields:
-    return ((name, grid.point_data(values)) for name, values in extras.fields(at_nodes(source, grid), t))
+def _point_data(nodes: Statistics[Array], grid: ExportGrid, t: float, extras: Extras) -> Fields:
+    return ((name, grid.point_data(values)) for name, values in extras.fields(nodes, t))
 
 
 def _numbered(name: str, fields: Array) -> Iterator[tuple[str, Array]]:

@@ -20,6 +20,8 @@ class Frame:
     mean: Array  # (dofs,)
     weights: Array  # (rows, rank)
     vectors: Array | None = None  # (dofs, rank)
+    #: A few rows whose variance estimates the variance that the truncation left out. Their mean is not used.
+    missing: "Frame | None" = None
 
     def expand(self, weights: Array) -> Array:
         """The fields, one to a row, that these combinations of the vectors stand for."""
@@ -29,6 +31,11 @@ class Frame:
     def compact(self) -> "Frame":
         """A frame with the same covariance, and no more rows than vectors."""
         return self if self.vectors is None else Frame(self.mean, _triangle(self.weights), self.vectors)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """The largest mean plus the largest standard deviation: the size to which rounding errors are relative."""
+        return float(np.abs(self.mean).max() + np.sqrt(self.variance().max()))
 
     def variance(self, rows: Array | None = None) -> Array:
         """The variance that the numbered rows hold, by default all."""

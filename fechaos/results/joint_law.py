@@ -2,6 +2,8 @@
 
 One term's variables at the saved times i and j have the covariance C_ij = W_iᵀ D W_j, where W are their weights and D
 is the covariance of the noise's increments. With z standard normal, those of time j are its rows of C^(1/2) z.
+A sample then takes one normal for each variable and saved time, however many steps there are. The root is cubic in
+the number of saved times.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,6 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fechaos.noise.adapted import Modes
+from fechaos.noise.increments import Increments
+from fechaos.results.shared_path import SharedPath, loadings
 from fechaos.results.variables import Variables
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
@@ -17,17 +21,23 @@ _ROUNDING_EIGENVALUE = 1e-12  # of the largest. The root of a smaller one would 
 
 
 class JointLaw:
-    """The variables, which belong to `terms`, of all saved times."""
+    """The variables, which belong to `terms`, of all the saved `times`."""
 
-    def __init__(self, variables: Variables, terms: Array) -> None:
+    def __init__(self, variables: Variables, terms: Array, times: Array) -> None:
         positions, self._expansion = variables.expansions()
         self._shape = (len(positions), len(terms))
         self._roots: list[tuple[Array, Array]] = []
         if len(positions) == 1:
             return
-        for term in np.unique(terms):
-            own = np.flatnonzero(terms == term)
-            covariance = _covariance([variables.modes[position] for position in positions], own)
+        owns = {int(term): np.flatnonzero(terms == term) for term in np.unique(terms)}
+        if variables.one_grid:
+            expansions = [variables.modes[position] for position in positions]
+            covariances = (_covariance(expansions, own) for own in owns.values())
+        else:
+            path = SharedPath(variables, times)
+            averages = [path.averages(position) for position in positions]
+            covariances = (_shared_covariance(path.increments(term), averages, own) for term, own in owns.items())
+        for own, covariance in zip(owns.values(), covariances, strict=True):
             self._roots.append((own, _joint_root(covariance, len(own))))
 
     def draw(self, position: int, count: int, seed: int, width: int) -> Iterator[Array]:
@@ -47,6 +57,13 @@ def _covariance(expansions: Sequence[Modes], own: Array) -> Array:
     weights = np.hstack([modes.weights[:, own] for modes in expansions])
     integrals = np.hstack([modes.integrals[:, own] for modes in expansions])
     return weights.T @ integrals
+
+
+def _shared_covariance(increments: Increments, averages: Sequence[Array], own: Array) -> Array:
+    """The covariance between different expansions' variables `own`, from their weights on the shared grid."""
+    found = loadings(increments, [average[:, own] for average in averages])
+    weights = np.hstack([each.shared for each in found])
+    return weights.T @ increments.dot(weights)
 
 
 def _joint_root(covariance: Array, size: int) -> Array:

@@ -14,7 +14,7 @@ from fechaos.results.packing import pack, unpack
 from fechaos.results.report import Report
 from fechaos.results.stepped_paths import MarchSource, Model, RunTasks
 from fechaos.results.storage import Packed, read_parts
-from fechaos.results.summary import opening_lines
+from fechaos.results.summary import closing_lines, opening_lines
 from fechaos.support.types import Array
 
 _LISTED_MEMORIES = 16  # as many as fit on a line
@@ -52,14 +52,14 @@ class MarchedSolution(BaseSolution):
         memories = [str(track.memory) for track in windows.tracks[:_LISTED_MEMORIES]]
         if len(windows.tracks) > _LISTED_MEMORIES:
             memories.append("…")
+        variance = self._total_variance(None)
         return "\n".join(
             [
-                *opening_lines(source.basis, source.times, len(self.step_times) - 1, source.report),
+                *opening_lines(source.basis, source.times, [len(self.step_times) - 1], source.report),
                 f"  chaos: {len(windows):,} windows of {len(windows.indices):,} coefficients up to degree "
                 f"{windows.indices.degrees.max()}; memory variables by noise: {', '.join(memories) or 'none'}",
-                f"  total variance at t = {source.times[-1]:g}: {self.total_variance():.6g}",
-                *(f"  {note}" for note in source.report.notes),
-                "    These cover neither the mesh nor the time step: refine each and compare.",
+                f"  total variance at t = {source.times[-1]:g}: {variance:.6g}",
+                *closing_lines(source.times, source.report, variance, truncation_in_notes=True),
             ]
         )
 

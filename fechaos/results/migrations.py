@@ -7,8 +7,23 @@ from collections.abc import Callable
 
 from fechaos.io.hdf5.store import VERSION, Store
 
+
+def _from_version_1(store: Store) -> Store:
+    """Version 1 has one grid and no noises, measures only the truncation, and knows nothing of what is missing."""
+    description = dict(store.description)
+    saved_times = len(store["times"])
+    errors = {"truncation": description["report"]["errors"], "grid_variance": None, "grid_mean": None}
+    description["report"] = description["report"] | {"errors": errors, "gaussian": False}
+    description["missing"] = [None] * saved_times
+    aliases = {}
+    if description["kind"] == "expansion":
+        description["expansion"] = {"kept": description["expansion"]["noises"], "t_end": None, "noises": None}
+        aliases = {f"expansion/grids/{position}": "expansion/step_times" for position in range(saved_times)}
+    return store.as_next_version(description, aliases)
+
+
 #: For each older format version, the function that presents such a store as the next version.
-MIGRATIONS: dict[int, Callable[[Store], Store]] = {}
+MIGRATIONS: dict[int, Callable[[Store], Store]] = {1: _from_version_1}
 
 
 def migrated(store: Store) -> Store:

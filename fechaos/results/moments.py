@@ -31,11 +31,12 @@ class MomentSolution(BaseSolution):
 
     def __str__(self) -> str:
         source = self._source
+        variance = self._total_variance(None)
         return "\n".join(
             [
-                *opening_lines(source.basis, source.times, None, source.report),
-                f"  total variance at t = {source.times[-1]:g}: {self.total_variance():.6g} (moments only)",
-                *closing_lines(source.times, source.report),
+                *opening_lines(source.basis, source.times, [], source.report),
+                f"  total variance at t = {source.times[-1]:g}: {variance:.6g} (moments only)",
+                *closing_lines(source.times, source.report, variance),
             ]
         )
 

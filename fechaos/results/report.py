@@ -5,6 +5,15 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class MeasuredErrors:
+    """The errors by cause. Each has a value for every saved time, 0 first, or is None if it was not measured."""
+
+    truncation: Sequence[float] | None = None  # root-mean-square, over the root of the total variance
+    grid_variance: Sequence[float] | None = None  # the time grid's relative error in the variance
+    grid_mean: Sequence[float] | None = None  # the time grid's error in the mean, over the mean's range
+
+
+@dataclass(frozen=True)
 class Report:
     """The settings and findings of one run."""
 
@@ -14,5 +23,6 @@ class Report:
     noise_names: Sequence[str]  # one for each kept term
     rank: int | None = None  # of the subspace; None on the full mesh
     tol: float | None = None
-    errors: Sequence[float] | None = None  # the relative error measured at each saved time
+    errors: MeasuredErrors = MeasuredErrors()
     notes: Sequence[str] = ()  # lines to print
+    gaussian: bool = False  # whether the equation's own solution is Gaussian, and not just its truncation

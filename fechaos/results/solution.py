@@ -48,8 +48,8 @@ class Solution(BaseSolution):
 
     @property
     def step_times(self) -> Array:
-        """The times between which the run stepped."""
-        return np.array(self._source.variables.step_times)
+        """The times between which the run stepped: the union of the grids of all saved times."""
+        return self._source.variables.step_times
 
     def __str__(self) -> str:
         source = self._source
@@ -57,14 +57,15 @@ class Solution(BaseSolution):
         norms = self._norms.of_rows(source.frames[-1], "L2")
         by_degree = np.bincount(degrees[1 : len(norms) + 1], norms, minlength=degrees.max() + 1)[1:]
         by_noise = np.array([norms[rows].sum() for rows in source.rows_by_noise(len(norms), total=False)])
+        steps = {id(grid): len(grid) - 1 for grid in source.variables.grids}
         return "\n".join(
             [
-                *opening_lines(source.basis, source.times, len(source.variables.step_times) - 1, source.report),
+                *opening_lines(source.basis, source.times, list(steps.values()), source.report),
                 f"  chaos: {len(degrees):,} coefficients up to degree {degrees.max()}, "
                 f"in {len(source.terms):,} variables ({source.report.time_basis} modes)",
                 f"  total variance at t = {source.times[-1]:g}: {norms.sum():.6g}",
                 *share_lines(by_degree, by_noise, source.report.noise_names),
-                *closing_lines(source.times, source.report),
+                *closing_lines(source.times, source.report, norms.sum()),
             ]
         )
 
@@ -75,7 +76,7 @@ class Solution(BaseSolution):
         )
 
     def _packed(self) -> tuple[str, Packed]:
-        return "expansion", pack_expansion(self._source.indices, self._source.variables)
+        return "expansion", pack_expansion(self._source.indices, self._source.variables, self._source.times)
 
 
 def expansion_of(solution: Solution) -> ExpansionSource:

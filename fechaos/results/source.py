@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fechaos.mesh.locator import Locator
 from fechaos.results.frame import Frame
 from fechaos.results.report import Report
+from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -25,6 +26,10 @@ class Source(Protocol):
     times: Array
     frames: Sequence[Frame]  # one for each saved time
     report: Report
+
+    @property
+    def remedy(self) -> str:
+        """A sentence that tells users how to lower the truncation error."""
 
     @property
     def locator(self) -> Locator:
@@ -45,6 +50,9 @@ class Source(Protocol):
     def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
         """For each noise, those of the first `rows` rows that depend on it alone, or with `total` at all."""
 
+    def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:
+        """What the limit on the degree costs each quantity, or if `pooled` all together. None if it is not known."""
+
 
 @dataclass(eq=False)
 class MomentSource:
@@ -54,6 +62,10 @@ class MomentSource:
     times: Array
     frames: Sequence[Frame]
     report: Report
+
+    @property
+    def remedy(self) -> str:
+        return "Solve again with a lower tol, or with a higher degree and more modes and noises."
 
     @cached_property
     def locator(self) -> Locator:
@@ -70,6 +82,9 @@ class MomentSource:
 
     def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
         raise no_expansion("sobol")
+
+    def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:
+        return None
 
 
 def no_expansion(name: str) -> InputError:

@@ -1,23 +1,25 @@
 """The statistics that a solution, its point values and its functionals have in common."""
 
-from collections.abc import Iterable, Sequence
-from typing import Generic, Literal, TypeVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fechaos.results.arguments import characteristic_set, finite_array, probabilities, saved_position
 from fechaos.results.frame import Frame
+from fechaos.results.local_error import above_rounding, warn_about_local_error
 from fechaos.results.quantities import point_view
+from fechaos.results.sample_statistics import gathered, room_for, sampled_exceedance, sampled_quantiles
 from fechaos.results.source import Sampler, Source
+from fechaos.results.tails import DegreeCut, gaussian_exceedance, gaussian_quantiles, warn_about_tails
 from fechaos.results.view import View
 from fechaos.support.checks import whole_number
-from fechaos.support.chunks import CHUNK, chunks
-from fechaos.support.ram import require_memory
+from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
 SAMPLES = 10_000  # by default behind a quantile or an exceedance: a probability is then right to 0.005 or better
-SORTED_AT_ONCE = 4 * CHUNK  # numbers. Each piece of a field may draw its variables anew, so pieces are large.
 _ROUNDING_VARIANCE = 1e-28  # of the largest: the square of a few dozen rounding errors
 
 #: What a statistic returns: an array for a field, and a plain number too for a lone point or a functional.
@@ -27,9 +29,10 @@ Value = TypeVar("Value", bound=Array | float)
 class Statistics(Generic[Value]):
     """Statistics of linear quantities of the solution. `t` is a saved time, by default the last."""
 
-    def __init__(self, source: Source, view: View) -> None:
+    def __init__(self, source: Source, view: View, check_tails: bool = True) -> None:
         self._source = source
         self._view = view
+        self._check_tails = check_tails
 
     @property
     def times(self) -> Array:
@@ -38,18 +41,15 @@ class Statistics(Generic[Value]):
 
     def mean(self, t: float | None = None) -> Value:
         """The expected value."""
-        return self._view.arranged(self._view.of_rows(self._frame(t).mean[None])[0] + self._view.offset)
+        return self._view.arranged(self._finite_mean(t))
 
     def variance(self, t: float | None = None) -> Value:
         """The variance, from the coefficients."""
-        variance = np.empty(self._view.size)
-        for part, piece in self._view.pieces(self._frame(t).compact):
-            variance[part] = piece.variance()
-        return self._view.arranged(variance)
+        return self._view.arranged(self._checked_variance(t))
 
     def std(self, t: float | None = None) -> Value:
         """The standard deviation."""
-        return self._view.arranged(np.sqrt(np.ravel(self.variance(t))))
+        return self._view.arranged(np.sqrt(self._checked_variance(t)))
 
     def covariance(self, point: ArrayLike, t: float | None = None) -> Value:
         """The covariance with u at `point`. If u has several components, they make a new first axis."""
@@ -65,7 +65,7 @@ class Statistics(Generic[Value]):
         if row == 0:
             return self.mean(t)
         field = frame.expand(frame.weights[row - 1 : row]) if row <= len(frame.weights) else 0.0 * frame.mean[None]
-        return self._view.arranged(self._view.of_rows(field)[0].copy())
+        return self._finished("coefficient", self._view.of_rows(field)[0].copy())
 
     def sobol(self, t: float | None = None, total: bool = False) -> Array:
         """Each noise's share of the variance, along a new first axis, and 0 where there is no variance.
@@ -78,47 +78,92 @@ class Statistics(Generic[Value]):
         for part, piece in self._view.pieces(frame):
             for noise, rows in enumerate(groups):
                 held[noise, part] = piece.variance(rows)
-        variance = np.ravel(self.variance(t))
-        above_rounding = variance > _ROUNDING_VARIANCE * variance.max(initial=0.0)
-        held /= np.where(above_rounding, variance, np.inf)
+        variance = self._checked_variance(t)
+        is_random = variance > _ROUNDING_VARIANCE * variance.max(initial=0.0)
+        held /= np.where(is_random, variance, np.inf)
         return self._view.arranged(np.minimum(held, 1.0, out=held))
 
     def realize(self, increments: ArrayLike, t: float | None = None, *, grid: ArrayLike | None = None) -> Value:
         """The value for a recorded noise, given by the increments of X with shape (noises, steps).
 
-        The steps are uniform over the run, or lie between the times `grid`.
+        There may be any number of equal steps over the run, or they lie between the times `grid`.
         """
-        return self._view.arranged(self._source.realize(self._position(t), self._view, increments, grid))
+        return self._finished("realisation", self._source.realize(self._position(t), self._view, increments, grid))
 
     def sample(self, count: int, t: float | None = None, seed: int = 0) -> Array:
         """`count` realisations along a new first axis. One seed gives the same ones at every time."""
         draw = self._checked_sampler(count, t, seed)
-        return self._view.arranged(_gathered(draw(self._view), _room(count, self._view.size)))
+        samples = gathered(draw(self._view), room_for(count, self._view.size))
+        self._check_truncation(t)
+        warn_unless_finite("sample", samples)
+        return self._view.arranged(samples)
 
     def quantile(self, q: ArrayLike, t: float | None = None, *, count: int = SAMPLES, seed: int = 0) -> Value:
-        """The value that is not exceeded with probability `q`, from `count` samples. Several q make a first axis."""
+        """The value that is not exceeded with probability `q`. Several q make a first axis.
+
+        It is exact where the solution is Gaussian. Otherwise it comes from `count` samples, with an `AccuracyWarning`
+        if they or the degree cannot resolve the tail.
+        """
         q = probabilities("q", q)
-        count = self._needed(count, t)
-        draw = self._checked_sampler(count, t, seed)
-        quantiles = np.empty((*q.shape, self._view.size))
-        room = _room(count, min(self._view.size, max(1, SORTED_AT_ONCE // count)), order="F")
-        for part in chunks(self._view.size, count, SORTED_AT_ONCE):
-            samples = _gathered(draw(self._view.part(part)), room[:, : part.stop - part.start])
-            samples.sort(axis=0)
-            quantiles[..., part] = _between_ranks(samples, q * (count - 1))
-        return self._view.arranged(quantiles)
+        count = self._needed(count, t, seed)
+        variance = self._checked_variance(t)
+        if self._source.report.gaussian:
+            return self._view.arranged(gaussian_quantiles(self._finite_mean(t), np.sqrt(variance), q))
+        quantiles = sampled_quantiles(self._checked_sampler(count, t, seed), self._view, count, q)
+        is_random = above_rounding(variance, self._view, self._frame(t))
+        self._warn_about_tails("quantile", np.minimum(q, 1 - q).reshape(-1, 1), is_random, count, t)
+        return self._finished("quantile", quantiles)
 
     def exceedance(self, level: ArrayLike, t: float | None = None, *, count: int = SAMPLES, seed: int = 0) -> Value:
-        """The probability of a value above `level`, from `count` samples. Several levels make a first axis."""
+        """The probability of a value above `level`. Several levels make a first axis.
+
+        It is exact where the solution is Gaussian. Otherwise it comes from `count` samples, with an `AccuracyWarning`
+        if they or the degree cannot resolve the tail: for a whole field, only if they cannot at any node.
+        """
         levels = finite_array("level", level)
-        count = self._needed(count, t)
-        draw = self._checked_sampler(count, t, seed)
-        above = np.zeros((*levels.shape, self._view.size))
-        for part in chunks(self._view.size, count, SORTED_AT_ONCE):
-            for samples in draw(self._view.part(part)):
-                for which, value in np.ndenumerate(levels):
-                    above[which][part] += np.count_nonzero(samples > value, axis=0)
-        return self._view.arranged(above / count)
+        count = self._needed(count, t, seed)
+        variance = self._checked_variance(t)
+        mean = self._finite_mean(t)
+        if self._source.report.gaussian:
+            return self._view.arranged(gaussian_exceedance(mean, np.sqrt(variance), levels))
+        above = sampled_exceedance(self._checked_sampler(count, t, seed), self._view, count, levels)
+        is_random = above_rounding(variance, self._view, self._frame(t))
+        if is_random.any():
+            tails = self._exceedance_tails(above.reshape(-1, self._view.size)[:, is_random])
+            self._warn_about_tails("exceedance", tails, is_random, count, t)
+        return self._view.arranged(above)
+
+    def _check_truncation(self, t: float | None) -> None:
+        """Warn of a local error. A whole field does not: `tol` is its measure, and some node is always worse."""
+
+    def _exceedance_tails(self, above: Array) -> Array:
+        """The tails that must be resolved, given probabilities (levels, quantities).
+
+        Some node of a field is always far in a tail. The field is unresolved only if all are, and in the same one.
+        """
+        return np.minimum(np.minimum(above.max(axis=1), 1 - above.min(axis=1)), 0.5)[:, None]
+
+    def _degree_cut(self, is_random: Array, t: float | None) -> DegreeCut | None:
+        return self._source.degree_cut(self._position(t), self._view, pooled=True)
+
+    def _warn_about_tails(self, statistic: str, tails: Array, is_random: Array, count: int, t: float | None) -> None:
+        if self._check_tails and is_random.any():
+            warn_about_tails(statistic, tails, count, self._degree_cut(is_random, t))
+
+    def _finished(self, name: str, values: Array) -> Value:
+        warn_unless_finite(name, values)
+        return self._view.arranged(values)
+
+    def _finite_mean(self, t: float | None) -> Array:
+        mean = self._view.of_rows(self._frame(t).mean[None])[0] + self._view.offset
+        warn_unless_finite("mean", mean)
+        return mean
+
+    def _checked_variance(self, t: float | None) -> Array:
+        variance = self._view.variance(self._frame(t).compact)
+        warn_unless_finite("variance", variance)
+        self._check_truncation(t)
+        return variance
 
     def _position(self, t: float | None) -> int:
         return saved_position(self._source.times, t)
@@ -129,19 +174,21 @@ class Statistics(Generic[Value]):
     def _checked_sampler(self, count: int, t: float | None, seed: int) -> Sampler:
         return self._source.sampler(self._position(t), whole_number("count", count, 1), whole_number("seed", seed, 0))
 
-    def _needed(self, count: int, t: float | None) -> int:
+    def _needed(self, count: int, t: float | None, seed: int) -> int:
         """The samples worth drawing: one, where nothing is random yet."""
         count = whole_number("count", count, 1)
+        whole_number("seed", seed, 0)
         return count if len(self._frame(t).weights) else 1
 
     def _covariance(self, other: View, t: float | None) -> Value:
         frame = self._frame(t).compact
         theirs = other.of_frame(frame)
         rows = theirs.expand(theirs.weights)
-        covariance = _room(other.size, self._view.size)
+        covariance = room_for(other.size, self._view.size)
         for part, piece in self._view.pieces(frame):
             covariance[:, part] = piece.expand(rows.T @ piece.weights)
-        return self._view.arranged(covariance.reshape(*other.shape, self._view.size))
+        self._check_truncation(t)
+        return self._finished("covariance", covariance.reshape(*other.shape, self._view.size))
 
 
 class Quantity(Statistics[Array | float]):
@@ -151,27 +198,24 @@ class Quantity(Statistics[Array | float]):
         """The covariance with u at `point`, or without a point the matrix of these quantities' covariances."""
         return self._covariance(self._view, t) if point is None else super().covariance(point, t)
 
+    def _check_truncation(self, t: float | None) -> None:
+        warn_about_local_error(self._view, self._frame(t), self._source.report.tol, self._source.remedy)
+
+    def _exceedance_tails(self, above: Array) -> Array:
+        return np.minimum(above, 1 - above)
+
+    def _degree_cut(self, is_random: Array, t: float | None) -> DegreeCut | None:
+        cut = self._source.degree_cut(self._position(t), self._view, pooled=False)
+        return None if cut is None else replace(cut, error=np.broadcast_to(cut.error, is_random.shape)[is_random])
+
     def __repr__(self) -> str:
         return f"<fechaos statistics of shape {self._view.shape} at {len(self.times)} saved times>"
 
 
-def _room(rows: int, columns: int, order: Literal["C", "F"] = "C") -> Array:
-    if rows * columns > SORTED_AT_ONCE:
-        remedy = "Lower the count, or look at fewer places with `at`."
-        require_memory(8.0 * rows * columns, f"{rows:,} by {columns:,} values", remedy)
-    return np.empty((rows, columns), order=order)
-
-
-def _gathered(blocks: Iterable[Array], samples: Array) -> Array:
-    start = 0
-    for block in blocks:
-        samples[start : start + len(block)] = block
-        start += len(block)
-    return samples
-
-
-def _between_ranks(ordered: Array, ranks: Array) -> Array:
-    """As `np.quantile`, for sorted columns. Sorting in place is quicker than its partition, and needs no copy."""
-    below = ordered[np.floor(ranks).astype(int)]
-    above = ordered[np.ceil(ranks).astype(int)]
-    return below + np.asarray(ranks % 1)[..., None] * (above - below)
+def warn_unless_finite(name: str, values: Array | float) -> None:
+    """Warn if the statistic `name` has a NaN or an infinity."""
+    if not np.isfinite(values).all():
+        warn_accuracy(
+            f"The {name} is not finite: the solution overflowed. Check that the sizes of the noises and the rates are "
+            "in the units of the time, or scale u down."
+        )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fechaos.results.frame import Frame
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.source import MomentSource, Sampler
+from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
 from fechaos.stepping.system import System
 from fechaos.stepping.windows.crossing import Windows
@@ -52,11 +53,24 @@ class MarchSource(MomentSource):
         model = replace(self.model, system=self.model.system.tabulated())
         return vars(self) | {"model": model, "run_tasks": None, "_kept_draw": None, "_kept_paths": {}}
 
+    @property
+    def remedy(self) -> str:
+        return "March again with more windows or more modes."
+
+    def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:
+        """The frames of a march have no degrees, so all of the measured truncation error is put down to the degree."""
+        measured = self.report.errors.truncation
+        if measured is None:
+            return None
+        degree = int(self.model.windows.indices.degrees.max())
+        error = np.array([measured[position]])
+        return DegreeCut(degree, error, self.model.ends[position], "Raise degree, or use more windows.")
+
     def realize(self, position: int, view: View, increments: ArrayLike, grid: ArrayLike | None) -> Array:
         model = self.model
-        own = recorded_increments(
-            increments, grid, model.system.steps.grid, model.steps, len(model.windows.tracks), self.report.terms
-        )
+        step_times = model.system.steps.grid
+        kept = len(model.windows.tracks)
+        own = recorded_increments(increments, grid, step_times, float(step_times[-1]), kept, self.report.terms)
         if position == 0:
             return view.of_frame(self.frames[0]).mean
         path = recorded_path(model.system, model.windows, model.ends[position], own)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import skfem
@@ -9,7 +10,7 @@ import skfem
 from fechaos.io.hdf5.basis import pack_basis, unpack_basis
 from fechaos.io.hdf5.store import Store, write_store
 from fechaos.results.frame import Frame
-from fechaos.results.report import Report
+from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.source import Source
 from fechaos.support.types import Array
 
@@ -23,13 +24,15 @@ def write_solution(path: str | os.PathLike[str], source: Source, kind: str, own:
     space, arrays = pack_basis(source.basis)
     arrays["times"] = source.times
     for position, frame in enumerate(source.frames):
-        arrays |= {f"frames/{position}/mean": frame.mean, f"frames/{position}/weights": frame.weights}
-        if frame.vectors is not None:
-            arrays[f"frames/{position}/vectors"] = frame.vectors
+        arrays[f"frames/{position}/mean"] = frame.mean
+        arrays |= _row_arrays(f"frames/{position}", frame)
+        if frame.missing is not None:
+            arrays |= _row_arrays(f"frames/{position}/missing", frame.missing)
     description = {
         "kind": kind,
         "basis": space,
         "factored": [frame.vectors is not None for frame in source.frames],
+        "missing": [_missing_values(frame) for frame in source.frames],
         "report": _report_values(source.report),
         kind: own_values,
     }
@@ -41,15 +44,36 @@ def read_parts(store: Store) -> Parts:
     basis = unpack_basis(store.description["basis"], store)
     times = store["times"]
     frames = []
-    for position, (_, factored) in enumerate(zip(times, store.description["factored"], strict=True)):
-        mean = store[f"frames/{position}/mean"]
-        weights = store[f"frames/{position}/weights"]
-        vectors = store[f"frames/{position}/vectors"] if factored else None
-        columns = weights.T if vectors is None else vectors
-        if mean.shape != (basis.N,) or len(columns) != basis.N:
-            raise ValueError(f"frame {position} does not fit the basis")
-        frames.append(Frame(mean, weights, vectors))
+    layouts = zip(times, store.description["factored"], store.description["missing"], strict=True)
+    for position, (_, factored, missing) in enumerate(layouts):
+        name = f"frames/{position}"
+        mean = store[f"{name}/mean"]
+        if mean.shape != (basis.N,):
+            raise ValueError(f"{name} does not fit the basis")
+        frame = _read_rows(store, name, mean, factored)
+        if missing is not None:
+            frame = replace(frame, missing=_read_rows(store, f"{name}/missing", mean, missing["factored"]))
+        frames.append(frame)
     return basis, times, frames, _read_report(store.description["report"])
+
+
+def _missing_values(frame: Frame) -> dict[str, bool] | None:
+    return None if frame.missing is None else {"factored": frame.missing.vectors is not None}
+
+
+def _row_arrays(name: str, frame: Frame) -> dict[str, Array]:
+    arrays = {f"{name}/weights": frame.weights}
+    if frame.vectors is not None:
+        arrays[f"{name}/vectors"] = frame.vectors
+    return arrays
+
+
+def _read_rows(store: Store, name: str, mean: Array, factored: bool) -> Frame:
+    weights = store[f"{name}/weights"]
+    vectors = store[f"{name}/vectors"] if factored else None
+    if len(weights.T if vectors is None else vectors) != len(mean):
+        raise ValueError(f"{name} does not fit the basis")
+    return Frame(mean, weights, vectors)
 
 
 def _report_values(report: Report) -> dict[str, Any]:
@@ -60,8 +84,13 @@ def _report_values(report: Report) -> dict[str, Any]:
         "noise_names": report.noise_names,
         "rank": report.rank,
         "tol": report.tol,
-        "errors": report.errors,
+        "errors": {
+            "truncation": report.errors.truncation,
+            "grid_variance": report.errors.grid_variance,
+            "grid_mean": report.errors.grid_mean,
+        },
         "notes": report.notes,
+        "gaussian": report.gaussian,
     }
 
 
@@ -73,6 +102,11 @@ def _read_report(values: dict[str, Any]) -> Report:
         noise_names=values["noise_names"],
         rank=values["rank"],
         tol=values["tol"],
-        errors=values["errors"],
+        errors=MeasuredErrors(
+            truncation=values["errors"]["truncation"],
+            grid_variance=values["errors"]["grid_variance"],
+            grid_mean=values["errors"]["grid_mean"],
+        ),
         notes=values["notes"],
+        gaussian=values["gaussian"],
     )

@@ -9,19 +9,21 @@ from fechaos.results.arguments import listed_times
 from fechaos.results.report import Report
 from fechaos.support.types import Array
 
-LISTED_NOISES = 8
+LISTED_NOISES = 8  # more would push the errors off the screen
+_LISTED_TIMES = 10  # as many as fit on a line
+_ROUNDING = 1e-12  # of the variance: what summing it in two orders leaves
 
 
-def opening_lines(basis: skfem.CellBasis, times: Array, steps: int | None, report: Report) -> list[str]:
-    """The sizes in space and time, and the noises kept."""
+def opening_lines(basis: skfem.CellBasis, times: Array, steps: Sequence[int], report: Report) -> list[str]:
+    """The sizes in space and time, and the noises kept. `steps` has a count for each time grid that is known."""
     space = "the full mesh" if report.rank is None else f"a subspace of rank {report.rank}"
     terms = "an infinite series" if report.terms is None else f"{report.terms:,}"
-    stepping = report.scheme if steps is None else f"{steps:,} steps ({report.scheme})"
+    stepping = f"{_step_counts(steps)} ({report.scheme})" if steps else report.scheme
     return [
         "fechaos solution",
         f"  space: {basis.N:,} degrees of freedom on {basis.nelems:,} cells ({type(basis.elem).__name__}), "
         f"solved on {space}",
-        f"  time: {stepping}, saved at t = {listed_times(times, 10)}",
+        f"  time: {stepping}, saved at t = {listed_times(times, _LISTED_TIMES)}",
         f"  noises: {len(report.noise_names):,} of {terms}",
     ]
 
@@ -29,13 +31,13 @@ def opening_lines(basis: skfem.CellBasis, times: Array, steps: int | None, repor
 def share_lines(by_degree: Array, by_noise: Array, names: Sequence[str]) -> list[str]:
     """How the variance splits, given what each degree from 1 holds, and what each noise holds alone."""
     total = by_degree.sum()
-    if not total > 0:
+    if not 0 < total < np.inf:
         return []
     strongest = np.argsort(-by_noise, kind="stable")
     noises = [(f"{term}: {names[term]}", by_noise[term]) for term in sorted(strongest[:LISTED_NOISES])]
     if len(by_noise) > LISTED_NOISES:
         noises.append((f"{len(by_noise) - LISTED_NOISES:,} others", by_noise[strongest[LISTED_NOISES:]].sum()))
-    if total - by_noise.sum() > 1e-12 * total:
+    if total - by_noise.sum() > _ROUNDING * total:
         noises.append(("interactions", total - by_noise.sum()))
     return [
         "  variance by degree:",
@@ -45,19 +47,41 @@ def share_lines(by_degree: Array, by_noise: Array, names: Sequence[str]) -> list
     ]
 
 
-def closing_lines(times: Array, report: Report) -> list[str]:
-    """The measured error, and the run's notes."""
-    if report.errors is None:
-        lines = ["  truncation error: not measured"]
-    else:
-        worst = int(np.argmax(report.errors))
+def closing_lines(times: Array, report: Report, variance: float, *, truncation_in_notes: bool = False) -> list[str]:
+    """The measured errors by cause, and the run's notes. `variance` is the total at the last time."""
+    errors = report.errors
+    if not np.isfinite(variance):
+        return ["  errors: unknown, because the variance overflowed", *(f"  {note}" for note in report.notes)]
+    lines = []
+    if errors.truncation is not None:
         asked = "" if report.tol is None else f"; tol = {report.tol:g}"
-        lines = [
-            f"  measured truncation error: {_percent(report.errors[worst])} at worst (t = {times[worst]:g}{asked})",
-            "    This covers neither the mesh nor the time step: refine each and compare.",
-        ]
-    return lines + [f"  {note}" for note in report.notes]
+        lines.append(f"  measured truncation error: {_worst(errors.truncation, times, asked)}")
+    elif not truncation_in_notes:
+        lines.append("  truncation error: not measured")
+    for name, values in (("variance", errors.grid_variance), ("mean, over its range", errors.grid_mean)):
+        if values is not None:
+            lines.append(f"  measured time grid error in the {name}: {_worst(values, times)}")
+    lines += [f"  {note}" for note in report.notes]
+    if errors.grid_variance is None and errors.grid_mean is None:
+        return [*lines, "    This covers neither the mesh nor the time step: refine each and compare."]
+    return [*lines, "    This does not cover the mesh: refine it and compare."]
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.2f} %" if share >= 1e-3 or share == 0 else f"{100 * share:.2g} %"
+def _step_counts(steps: Sequence[int]) -> str:
+    if len(steps) == 1:
+        return f"{steps[0]:,} steps"
+    counts = f"{steps[0]:,}" if min(steps) == max(steps) else f"{min(steps):,} to {max(steps):,}"
+    return f"{counts} steps for each saved time"
+
+
+def _worst(errors: Sequence[float], times: Array, remark: str = "") -> str:
+    sizes = np.abs(errors)
+    worst = int(np.argmax(sizes))  # A NaN counts as the largest.
+    if not np.isfinite(sizes[worst]):
+        return f"unknown, because it overflowed (t = {times[worst]:g}{remark})"
+    return f"{_percent(sizes[worst])} at worst (t = {times[worst]:g}{remark})"
+
+
+def _percent(fraction: float) -> str:
+    """Two decimals, or two digits where those would show next to nothing."""
+    return f"{100 * fraction:.2f} %" if fraction >= 1e-3 or fraction == 0 else f"{100 * fraction:.2g} %"

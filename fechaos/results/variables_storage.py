@@ -1,35 +1,48 @@
 """The indices and variables of an expansion in a saved file."""
 
+from typing import Any
+
 from fechaos.chaos.indices import IndexSet
 from fechaos.io.hdf5.store import Store
 from fechaos.noise.adapted import Modes
+from fechaos.results.noise_storage import pack_noises, read_noises
 from fechaos.results.storage import Packed
 from fechaos.results.variables import Variables
 from fechaos.support.types import Array
 
 
-def pack_expansion(indices: IndexSet, variables: Variables) -> Packed:
+def pack_expansion(indices: IndexSet, variables: Variables, times: Array) -> Packed:
     """The plain values and arrays of the group "expansion"."""
-    arrays: dict[str, Array] = {
-        "indices": indices.table,
-        "variables": indices.variables,
-        "step_times": variables.step_times,
-    }
+    variables = variables.portable(times)
+    values: dict[str, Any] = {"kept": variables.kept, "t_end": variables.t_end, "noises": None}
+    arrays: dict[str, Array] = {"indices": indices.table, "variables": indices.variables}
     # One object for each expansion, so that the file holds it once.
     transposed = {id(modes): (modes.weights.T, modes.integrals.T) for modes in variables.modes}
     for position, modes in enumerate(variables.modes):
+        arrays[f"grids/{position}"] = variables.grids[position]
         arrays[f"weights/{position}"], arrays[f"integrals/{position}"] = transposed[id(modes)]
-    return {"steps": variables.steps, "noises": variables.noises}, arrays
+    if variables.noises is not None:
+        values["noises"], factors = pack_noises(variables.noises)
+        arrays |= factors
+        arrays["shared_grid"] = variables.path_grid(times)
+    return values, arrays
 
 
 def read_expansion(store: Store, saved_times: int) -> tuple[IndexSet, Variables]:
     """Undo `pack_expansion`."""
     values = store.description["expansion"]
+    indices = IndexSet(store["expansion/indices"], store["expansion/variables"])
+    grids = [store[f"expansion/grids/{position}"] for position in range(saved_times)]
     distinct: dict[int, Modes] = {}
     modes = []
-    for position in range(saved_times):
+    for position, grid in enumerate(grids):
         weights = store[f"expansion/weights/{position}"]
         integrals = store[f"expansion/integrals/{position}"]
+        if not weights.shape == integrals.shape == (len(indices.variables), len(grid) - 1):
+            raise ValueError(f"the variables of saved time {position} do not fit its grid")
         modes.append(distinct.setdefault(id(weights), Modes(integrals=integrals.T, weights=weights.T)))
-    variables = Variables(store["expansion/step_times"], values["steps"], values["noises"], modes)
-    return IndexSet(store["expansion/indices"], store["expansion/variables"]), variables
+    if values["noises"] is None:
+        return indices, Variables(grids, modes, None, values["kept"], values["t_end"])
+    shared = store["expansion/shared_grid"]
+    noises = read_noises(values["noises"], store, shared)
+    return indices, Variables(grids, modes, noises, values["kept"], values["t_end"], shared)

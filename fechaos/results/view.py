@@ -61,6 +61,13 @@ class View:
         for part in chunks(self.size, len(frame.weights)) if copies else [slice(0, self.size)]:
             yield part, self.part(part).of_frame(frame)
 
+    def variance(self, frame: Frame, rows: Array | None = None) -> Array:
+        """The variance of the quantities that the numbered rows hold, by default all."""
+        variance = np.empty(self.size)
+        for part, piece in self.pieces(frame):
+            variance[part] = piece.variance(rows)
+        return variance
+
     def arranged(self, values: Array) -> Any:
         """`values` with the last axis in the users' shape. A lone value is a float."""
         values = values.reshape(values.shape[:-1] + self.shape)

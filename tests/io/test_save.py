@@ -11,6 +11,7 @@ from bases import BASES, box, make_basis
 from made_solutions import STEPS, TIMES, arbitrary, lognormal
 from skfem.helpers import dot
 
+from fechaos.io.hdf5.store import VERSION
 from fechaos.mesh.placement import Placement, placed, placement_of
 from fechaos.results.loading import load_solution
 from fechaos.results.solution import expansion_of
@@ -90,7 +91,7 @@ def test_a_truncated_file(saved, share):
 
 def test_newer_foreign_and_missing_files(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = VERSION + 1
     with pytest.raises(MeshError, match=r"newer.*Upgrade"):
         load_solution(saved)
     h5py.File(saved, "w").close()

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -36,3 +37,15 @@ def test_the_other_kinds_are_lognormal_too(kind):
     if kind != "moments":
         assert solution.realize(np.full((2, 20), 0.02)) == pytest.approx(np.exp(0.6 * 0.4 - power / 2), rel=1e-3)
         assert solution.sample(2000).var() == pytest.approx(np.expm1(power), rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["version1", "version1_march", "version1_march_subspace", "version1_moments"])
+def test_it_can_be_saved_in_the_present_version(name, tmp_path):
+    old = fc.load_solution(FILE.with_name(f"{name}.h5"))
+    path = old.save(tmp_path / "u.h5")
+    with h5py.File(path) as file:
+        assert file.attrs["format_version"] == 2
+    new = fc.load_solution(path)
+    assert str(new) == str(old)
+    if "moments" not in name:
+        assert new.sample(3, new.times[1], seed=1) == pytest.approx(old.sample(3, old.times[1], seed=1), rel=1e-12)

@@ -14,7 +14,7 @@ from made_solutions import STEPS, TIMES, arbitrary, lognormal
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.noise.adapted import Modes
-from fechaos.results import expansion, statistics
+from fechaos.results import expansion, sample_statistics
 from fechaos.results.joint_law import JointLaw
 from fechaos.results.solution import expansion_of
 from fechaos.results.variables import Variables
@@ -24,6 +24,7 @@ from fechaos.support.errors import InputError, MemoryLimitError
 POINTS = np.random.default_rng(0).random((2, 6))
 
 
+@pytest.mark.filterwarnings("ignore:.*too few to resolve")
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.sampled_from([None, 1, 5, 20]), st.sampled_from([1, 40, 300, 10_000]), st.booleans(), st.integers(0, 99))
 def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
@@ -34,7 +35,7 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
     probed = fields @ whole.basis.probes(POINTS).T
     terms = [{term for term, _ in index} for index in whole.indices[1:]]
     with pytest.MonkeyPatch.context() as patch:
-        for module, name in ((chunks, "CHUNK"), (expansion, "HELD_NUMBERS"), (statistics, "SORTED_AT_ONCE")):
+        for module, name in ((chunks, "CHUNK"), (expansion, "HELD_NUMBERS"), (sample_statistics, "SORTED_AT_ONCE")):
             patch.setattr(module, name, chunk)
         fresh = arbitrary(whole.basis, rank, seed=seed)
         subject = fresh.at(POINTS) if at_points else fresh
@@ -54,14 +55,14 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
 def test_variables_of_different_times_have_their_joint_law():
     made = arbitrary(make_basis("line"))
     variables, terms = expansion_of(made).variables, expansion_of(made).terms
-    early, late = (next(JointLaw(variables, terms).draw(position, 100_000, 0, 1)) for position in (1, 2))
+    early, late = (next(JointLaw(variables, terms, made.times).draw(position, 100_000, 0, 1)) for position in (1, 2))
     expected = variables.modes[1].weights.T @ variables.modes[2].integrals * (terms[:, None] == terms)
     assert np.cov(early, late) == pytest.approx(np.block([[np.eye(4), expected], [expected.T, np.eye(4)]]), abs=0.015)
 
 
 def test_one_expansion_has_the_same_variables_at_every_time():
     modes = [Modes(np.eye(2), np.eye(2))] * 3
-    law = JointLaw(Variables(np.arange(3.0), 2, 1, modes), np.zeros(2, int))
+    law = JointLaw(Variables([np.arange(3.0)] * 3, modes, None, 1), np.zeros(2, int), np.arange(3.0))
     assert np.array_equal(next(law.draw(0, 9, 1, 1)), next(law.draw(2, 9, 1, 1)))
 
 
@@ -125,9 +126,9 @@ def test_the_summary():
         (lambda s: s.sample(2, seed=None), "seed"),
         (lambda s: s.quantile(95), "between 0 and 1"),
         (lambda s: s.exceedance("hot"), "level"),
-        (lambda s: s.realize(np.zeros(STEPS)), r"\(2, 8\)"),
-        (lambda s: s.realize(np.zeros((3, STEPS))), r"\(2, 8\)"),
-        (lambda s: s.realize(np.zeros((2, STEPS + 1))), r"\(2, 8\)"),
+        (lambda s: s.realize(np.zeros(STEPS)), r"\(2, steps\)"),
+        (lambda s: s.realize(np.zeros((3, STEPS))), r"\(2, steps\)"),
+        (lambda s: s.realize(np.zeros((2, 0))), r"\(2, steps\)"),
         (lambda s: s.realize(np.full((2, STEPS), np.nan)), "finite"),
         (lambda s: s.realize(np.zeros((2, 2)), grid=[0, 1]), "3 times"),
         (lambda s: s.realize(np.zeros((2, 2)), grid=[0, 0.2, 0.5]), "reach the end"),

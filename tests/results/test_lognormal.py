@@ -77,7 +77,7 @@ def test_exceedance(case, t):
     subject, mean = case
     expected = law(t).sf(np.divide.outer([2.0, 3.0], mean))
     assert subject.exceedance([2.0, 3.0], t, count=100_000) == pytest.approx(expected, abs=0.005)
-    assert np.shape(subject.exceedance(2.0, t, count=10)) == np.shape(mean)
+    assert np.shape(subject.exceedance(2.0, t, count=2000)) == np.shape(mean)
 
 
 def test_recorded_noise(case, t):

@@ -57,7 +57,7 @@ def test_a_curved_boundary_and_a_hole():
 
 def test_shapes():
     rod, plate, system = (arbitrary(make_basis(name)) for name in ("line", "triangle", "composite"))
-    assert type(rod.at(0.5).std()) is type(plate.at([0.5, 0.5]).quantile(0.5, count=9)) is float
+    assert type(rod.at(0.5).std()) is type(plate.at([0.5, 0.5]).quantile(0.5, count=99)) is float
     assert rod.at([0.1, 0.2]).mean().shape == rod.at([[0.1, 0.2]]).mean().shape == (2,)
     assert rod.covariance(0.5).shape == rod.covariance([0.5]).shape == rod.covariance([[0.5]]).shape == (4,)
     assert system.at(np.full((2, 5), 0.5)).sample(7).shape == (7, 3, 5)

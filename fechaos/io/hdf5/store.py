@@ -16,7 +16,7 @@ from fechaos.support.errors import MemoryLimitError, MeshError
 from fechaos.support.types import Array
 
 FORMAT = "fechaos solution"
-VERSION = 1
+VERSION = 2
 
 
 def write_store(path: Any, description: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
