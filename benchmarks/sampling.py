@@ -5,8 +5,10 @@ import numpy as np
 from scipy.stats import norm, qmc
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.fem.problem import assembly_of
 from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
+from fechaos.stepping.grid import TimeGrid
 from fechaos.support.threads import Threads
 
 PANEL = 32
@@ -36,8 +38,8 @@ class Sampler:
     """Crank–Nicolson in the drift, and the noise explicit."""
 
     def __init__(self, problem, steps):
-        self.discretisation = Discretisation(problem._assembly, np.linspace(0, 1, steps + 1), "crank-nicolson")
-        self.system = self.discretisation.system(len(problem.terms))
+        self.discretisation = Discretisation(assembly_of(problem), np.array([0.0, 1.0]), 1.0, "crank-nicolson")
+        self.system = self.discretisation.operators(len(problem.terms)).on(TimeGrid.even(np.linspace(0, 1, steps + 1)))
         self.factor, self.noise = self.system.factor(0), self.system.noise[0]
 
     def _sums(self, increments):

@@ -3,16 +3,23 @@
 The names listed here are the public interface. The modules behind them may change.
 """
 
-from fechaos.estimates.bounds.bounds import error_bounds
-from fechaos.estimates.estimate import estimate_error
+from fechaos.estimates.bounds.bounds import ErrorBounds, error_bounds
+from fechaos.estimates.estimate import ErrorEstimate, estimate_error
 from fechaos.fem.problem import Problem
 from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
 from fechaos.fem.random_fields.matern import Matern
 from fechaos.fem.terms import Expansion, Series, Term
+from fechaos.fem.time_series import TimeSeries
+from fechaos.fem.triple import Triple
+from fechaos.fem.types import FieldLike
 from fechaos.mesh.load import load_mesh
-from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
+from fechaos.noise.processes import Exponential, Fractional, Gaussian, Noise, OrnsteinUhlenbeck, Volterra, White
+from fechaos.results.base import BaseSolution
 from fechaos.results.loading import load_solution
+from fechaos.results.marched import MarchedSolution
+from fechaos.results.moments import MomentSolution
 from fechaos.results.solution import Solution
+from fechaos.results.statistics import Quantity
 from fechaos.solvers.march import march
 from fechaos.solvers.solve import solve
 from fechaos.support.errors import AccuracyWarning, FechaosError, InputError, MemoryLimitError, MeshError
@@ -21,20 +28,30 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "BaseSolution",
+    "ErrorBounds",
+    "ErrorEstimate",
     "Expansion",
     "Exponential",
     "FechaosError",
+    "FieldLike",
     "Fractional",
     "Gaussian",
     "InputError",
+    "MarchedSolution",
     "Matern",
     "MemoryLimitError",
     "MeshError",
+    "MomentSolution",
+    "Noise",
     "OrnsteinUhlenbeck",
     "Problem",
+    "Quantity",
     "Series",
     "Solution",
     "Term",
+    "TimeSeries",
+    "Triple",
     "Volterra",
     "White",
     "error_bounds",

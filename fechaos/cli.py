@@ -112,7 +112,7 @@ def _add_solve_options(parser: argparse.ArgumentParser) -> None:
     noise.add_argument("--transport", type=_numbers, action="append", metavar="X,Y,Z")
     noise.add_argument("--additive", type=float, action="append")
     method = parser.add_argument_group("the method")
-    method.add_argument("--steps", type=int, default=100, help="default 100")
+    method.add_argument("--steps", type=int, help="so many even steps; by default the time grid is chosen")
     method.add_argument("--times", type=_numbers, metavar="T1,T2", help="the saved times; default the end")
     method.add_argument("--tol", type=float, help="the relative truncation error; default 0.05")
     for name in ("degree", "modes", "noises"):

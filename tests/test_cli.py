@@ -26,6 +26,7 @@ def test_solve_writes_the_lognormal_variance(tmp_path, capsys):
     assert "variance by degree" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:The time grid of")
 def test_flags_mean_what_the_arguments_do(tmp_path):
     flags = "--diffusion 0.2 --velocity -1,0.5 --reaction -1e-1 --source 2 --dirichlet hole=1 --dirichlet left=-2"
     flags += " --neumann top=0.5 --robin right=3,1 --times 0.5,1 --tol 0.2 --scheme euler"

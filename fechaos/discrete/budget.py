@@ -27,6 +27,26 @@ class ErrorBudget:
         return 0.2 * self.truncation
 
     @property
+    def local_variance(self) -> float:
+        """The fraction that an additive noise may miss, so that a point with 1 % of the largest std is right
+        to 0.1 %.
+        """
+        return 4e-5 * self.truncation
+
+    @property
+    def time_grid(self) -> float:
+        """The relative error that the time grid may cause in the variance, and in the mean over its range."""
+        return self.tol / 10
+
+    @property
+    def time_grid_aim(self) -> float:
+        """What the estimate of that must reach.
+
+        It assumes the scheme's order, and at half order is 0.4 of the truth.
+        """
+        return 0.5 * self.time_grid
+
+    @property
     def subspace(self) -> float:
         """The subspace's tolerance. Its error is about a tenth of that, so below 1e-4 nothing is won."""
         return max(self.tol / 4, 1e-4)

@@ -12,13 +12,14 @@ import numpy as np
 
 from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.overflow import require_finite
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.noise.modes import Modes
+from fechaos.stepping.operators import Operators
 from fechaos.stepping.stepper import Stepper
 from fechaos.stepping.system import System
 from fechaos.stepping.workers import Workers
 from fechaos.support.chunks import chunks
-from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
@@ -55,23 +56,12 @@ def truncated_sum(indices: IndexSet, z: Array, rows: Array, first_row: int = 0) 
     return np.hstack(parts)
 
 
-def squared_norms(system: System, rows: Array) -> Array:
-    """The squared L2 norm of rows that begin with the unknowns."""
-    norms = np.empty(len(rows))
+def squared_norms(system: System | Operators, rows: Array) -> Array:
+    """The squared L2 norms of rows that begin with the unknowns, shape (components, rows)."""
+    norms = np.empty((system.space.component_count, len(rows)))
     for part in chunks(len(rows), system.size):
-        panel = np.ascontiguousarray(rows[part, : system.size].T)
-        norms[part] = np.einsum("ij,ij->j", panel, system.space.mass_times(panel))
+        norms[:, part] = system.space.squared_norms(np.ascontiguousarray(rows[part, : system.size].T))
     return norms
-
-
-def require_finite(state: Array) -> None:
-    flat = state.reshape(-1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not np.isfinite(flat @ flat):
-            raise InputError(
-                "The solution has grown past the range of floating point. Check the signs of reaction and operator "
-                "(an operator is added to du/dt), the strength of the noise, and the number of steps."
-            )
 
 
 def _step(

@@ -3,41 +3,58 @@
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.time_bases import GridNoises
 from fechaos.fem.assembly import Assembly, least_eigenvalue
 from fechaos.fem.fields import Field
 from fechaos.fem.sites import QuadratureSites
+from fechaos.stepping.grid import TimeGrid
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
+_TIMES_CHECKED = 65  # for coefficients that vary
+_INTENSITY_STEPS = 100  # A rough noise has no intensity but that on some scale, and this one is a hundredth of the run.
+_PECLET_LIMIT = 1.0 + 1e-9  # A mesh made for exactly 1 passes in spite of rounding.
+
 
 def _check_times(discretisation: Discretisation, fields: list[Field]) -> Array:
-    middles = (discretisation.grid[:-1] + discretisation.grid[1:]) / 2
-    count = 65 if any(field.varying for field in fields) else 1
-    return np.unique(middles[np.linspace(0, len(middles) - 1, count).astype(int)])
+    count = _TIMES_CHECKED if any(field.varying for field in fields) else 1
+    return discretisation.t_end * (np.arange(count) + 0.5) / count
 
 
 def _values(assembly: Assembly, field: Field, t: float) -> Array:
     return field.kind.widen(field.at(QuadratureSites(assembly.builder.cells), t))
 
 
-def warn_about_drift(discretisation: Discretisation) -> None:
+def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGrid | None) -> None:
+    """All the warnings that need no solve, for the first `count` terms."""
     _warn_about_flow(discretisation)
-    _warn_about_growth(discretisation)
+    _warn_about_noise(discretisation, count)
+    _warn_about_data(discretisation, count)
+    if given is not None:
+        _warn_about_growth(discretisation, given)
 
 
-def _warn_about_growth(discretisation: Discretisation) -> None:
+def _warn_about_growth(discretisation: Discretisation, grid: TimeGrid) -> None:
     """An implicit step has a pole where the growth rate times its length reaches 1 or 2."""
-    reaction, length = discretisation.assembly.reaction, np.diff(discretisation.grid).max()
+    reaction = discretisation.assembly.reaction
     if reaction is None:
         return
-    rate = max(
-        float(_values(discretisation.assembly, reaction, t).max()) for t in _check_times(discretisation, [reaction])
-    )
-    if rate * length > 1:
+    times = _check_times(discretisation, [reaction])
+    rate = max(float(_values(discretisation.assembly, reaction, t).max()) for t in times)
+    if (product := rate * grid.lengths.max()) > 1:
         warn_accuracy(
-            f"The time step is too long for the reaction: their product reaches {rate * length:.3g}, and should be "
-            f"well below 1. Take many more than {rate * discretisation.grid[-1]:.0f} steps."
+            f"The time step is too long for the reaction: their product reaches {product:.3g}, and should be "
+            f"well below 1. Leave steps out, or take many more than {rate * discretisation.t_end:.0f}."
         )
+
+
+def _warn_about_data(discretisation: Discretisation, count: int) -> None:
+    for history in discretisation.all_histories(count):
+        if history.unresolved:
+            warn_accuracy(
+                f"{history.name} varies faster than a function can be followed over this run, so its averages may be "
+                "wrong. Give it as a fechaos.TimeSeries, or shorten the run."
+            )
 
 
 def _warn_about_flow(discretisation: Discretisation) -> None:
@@ -45,7 +62,8 @@ def _warn_about_flow(discretisation: Discretisation) -> None:
     assembly = discretisation.assembly
     if assembly.velocity is None or assembly.diffusion.is_zero:
         return
-    cells, worst = assembly.builder.cells, 0.0
+    cells = assembly.builder.cells
+    worst = 0.0
     for t in _check_times(discretisation, [assembly.velocity, assembly.diffusion]):
         velocity, diffusion = _values(assembly, assembly.velocity, t), _values(assembly, assembly.diffusion, t)
         # 2 |v| / Σ |v · ∇φ| is the spacing of the nodes along the flow.
@@ -53,25 +71,23 @@ def _warn_about_flow(discretisation: Discretisation) -> None:
         along = (velocity * (diffusion * velocity).sum(axis=1)).sum(axis=0) * slopes / cells.components
         peclet = np.divide((velocity**2).sum(axis=0) ** 2, along, out=np.zeros_like(along), where=along > 0)
         worst = max(worst, float(peclet.mean(axis=1).max()))
-    if worst > 1.0 + 1e-9:
+    if worst > _PECLET_LIMIT:
         warn_accuracy(
             f"The mesh is too coarse for the velocity: the cell Péclet number reaches {worst:.3g}, and above 1 the "
             f"solution can oscillate. Refine the mesh there by a factor of {worst:.2g}, or raise the diffusion."
-            + " Ignore this if your own operator stabilises the flow."
-            * assembly.has_own_operator
+            + (" Ignore this if your own operator stabilises the flow." if assembly.has_own_operator else "")
         )
 
 
-def warn_about_noise(discretisation: Discretisation, count: int) -> None:
+def _warn_about_noise(discretisation: Discretisation, count: int) -> None:
     """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ stays below twice the diffusion."""
     assembly = discretisation.assembly
     transports = {number: term.transport for number, term in enumerate(assembly.first_terms(count)) if term.transport}
     if not transports or (assembly.has_own_operator and assembly.diffusion.is_zero):
         return
-    intensity = {
-        number: np.max(discretisation.increments(number).path_variance()[1:] / discretisation.grid[1:])
-        for number in transports
-    }
+    times = np.linspace(0, discretisation.t_end, _INTENSITY_STEPS + 1)
+    noises = GridNoises(discretisation.noises(count), times)
+    intensity = {number: np.max(noises.increments(number).path_variance()[1:] / times[1:]) for number in transports}
     for t in _check_times(discretisation, [assembly.diffusion, *transports.values()]):
         margin = 2 * _values(assembly, assembly.diffusion, t)
         for number, field in transports.items():

@@ -1,132 +1,149 @@
 """From an assembled problem to the operators on its free degrees of freedom, and back to whole fields."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from fechaos.discrete import parts
+from fechaos.discrete.parts import Parts
+from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.forms import Assembled
+from fechaos.fem.histories.history import History
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
-from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.processes import Noise
-from fechaos.stepping.schedule import Schedule
+from fechaos.stepping.factors import FactorCache
+from fechaos.stepping.operators import Loads, Operators
 from fechaos.stepping.scheme import Steps
-from fechaos.stepping.system import Data, System
+from fechaos.support.chunks import chunks
 from fechaos.support.ram import require_memory
 from fechaos.support.types import Array, Index
 
-PROBE_BYTES = 3 * 16 * 16  # for each noise and step: a few copies of the increments of 16 complex probes
-Load = tuple[Callable[[int], Array], bool]  # a whole vector for each substep, and whether it varies
-
-
-def _constant(vector: Array) -> Callable[[int], Array]:
-    return lambda substep: vector
-
-
-def _at_times(piece: Assembled, time: Callable[[int], float]) -> Load:
-    return lambda substep: piece.at(time(substep)), piece.varying
+_CACHED_NUMBERS = 1 << 16  # Rows are spread in blocks that stay in the cache.
 
 
 class Discretisation:
-    """A problem on a time grid. The unknowns are the free degrees of freedom `order`, in the order of the LU.
+    """A problem over one run, with the saved `times` from 0. The unknowns are the free degrees of freedom `order`.
 
-    The Dirichlet values g move to the right-hand side: A g − M g' joins F, and B_l g joins G_l.
+    The Dirichlet values g move to the right-hand side: A g − C g' joins F, and B_l g joins G_l.
     """
 
-    def __init__(self, assembly: Assembly, grid: Array, scheme: str) -> None:
-        self.assembly, self.grid, self.scheme = assembly, grid, scheme
-        self.steps = Steps.over(grid, scheme)
+    def __init__(self, assembly: Assembly, times: Array, t_end: float, scheme: str) -> None:
+        self.assembly = assembly
+        self.times = times
+        self.t_end = t_end
+        self.scheme = scheme
         self.dofs = int(assembly.mass.shape[0])
-        self._increments: dict[Noise, Increments] = {}
-        self._lifted = assembly.lift.varying or bool(assembly.lift.at(0.0).any())
+        self._factors = FactorCache()
 
-    def increments(self, term: int) -> Increments:
-        """The covariance of the increments of a term's noise."""
-        noise = self.assembly.first_terms(term + 1)[term].noise
-        if noise not in self._increments:
-            self._increments[noise] = increment_covariance(noise, self.grid)
-        return self._increments[noise]
+    def noises(self, count: int) -> list[Noise]:
+        return [term.noise for term in self.assembly.first_terms(count)]
+
+    def histories(self, *data: Assembled | None) -> list[History]:
+        """All that varies in time in some of the assembly's matrices or vectors."""
+        found = [history for datum in data if datum is not None for history in datum.histories(self.times, self.t_end)]
+        return [history for history in found if history.values]
+
+    def mean_histories(self) -> list[History]:
+        """What varies in the equation without noise."""
+        return self.histories(self.assembly.drift, self.assembly.lift, *self.assembly.source.values())
+
+    def all_histories(self, count: int) -> list[History]:
+        terms = self.assembly.first_terms(count)
+        return self.mean_histories() + self.histories(
+            *(datum for term in terms for datum in (term.operator, *term.additive.values()))
+        )
 
     @cached_property
     def _ordered(self) -> tuple[Array, SparseSpace]:
         assembly = self.assembly
-        pattern = joint_pattern([assembly.mass, assembly.drift.at(self.steps.stage_time(0))])
+        pattern = joint_pattern([assembly.mass, *(matrix for part in self._drift for matrix in part.values)])
         order = assembly.free[nested_dissection(pattern[assembly.free][:, assembly.free])]
         mass = SparseStack.restricted([assembly.mass], order)
-        return order, SparseSpace(mass, mass, pattern[order][:, order])
+        components = assembly.builder.components
+        own = None if components is None else components[order]
+        return order, SparseSpace(mass, mass, pattern[order][:, order], own)
 
     @property
     def order(self) -> Array:
         return self._ordered[0]
 
-    def system(self, count: int) -> System:
+    @property
+    def space(self) -> SparseSpace:
+        return self._ordered[1]
+
+    def operators(self, count: int) -> Operators:
         """The operators and data with the first `count` terms."""
-        assembly, steps, (order, space) = self.assembly, self.steps, self._ordered
+        assembly = self.assembly
         require_memory(
-            2.0 * space.factor_bytes + count * (16.0 * assembly.mass.nnz + PROBE_BYTES * len(steps)),
-            f"The LU factors and {count:,} noises on {space.size:,} unknowns and {len(self.grid) - 1:,} steps",
-            "Use a coarser mesh, or fewer noises or steps.",
+            2.0 * self.space.factor_bytes + 16.0 * count * assembly.mass.nnz,
+            f"The LU factors and {count:,} noises on {self.space.size:,} unknowns",
+            "Use a coarser mesh, or fewer noises.",
         )
         terms = assembly.first_terms(count)
-        operators = {number: term.operator for number, term in enumerate(terms) if term.operator is not None}
-        drift = Schedule(
-            lambda i: SparseStack.restricted([assembly.drift.at(steps.stage_time(i))], order), assembly.drift.varying
-        )
-        noise = Schedule(
-            lambda i: SparseStack.restricted([piece.at(steps.middle(i)) for piece in operators.values()], order),
-            any(piece.varying for piece in operators.values()),
-        )
-        initial = [(index, (_constant(vector), False)) for index, vector in assembly.initial.items()]
-        additive = [(number, entry) for number, term in enumerate(terms) for entry in self._additive_loads(term)]
-        return System(
-            steps,
-            space,
-            drift,
-            noise,
-            np.array(list(operators), dtype=np.int64),
-            count,
-            self._data(initial),
-            self._data(self._source_loads()),
-            self._data([entry for _, entry in additive], [number for number, _ in additive]),
+        by_term = {number: self.noise_parts(term) for number, term in enumerate(terms)}
+        acting = [number for number, own in by_term.items() if own]
+        initial = [(index, [Parts([vector], np.ones(1))]) for index, vector in assembly.initial.items()]
+        additive = [(number, load) for number, term in enumerate(terms) for load in self._additive(term)]
+        matrices = partial(SparseStack.restricted, kept=self.order)
+        return Operators(
+            scheme=self.scheme,
+            space=self.space,
+            drift=parts.combination([self._drift], matrices),
+            noise=parts.combination([by_term[number] for number in acting], matrices),
+            acting=np.array(acting, dtype=np.int64),
+            term_count=count,
+            initial=self._loads(initial),
+            source=self._loads(self._source()),
+            additive=self._loads([load for _, load in additive], [number for number, _ in additive]),
+            factors=self._factors,
         )
 
-    def _data(self, entries: list[tuple[Index, Load]], terms: list[int] | None = None) -> Data:
-        """Loads as columns, without those that are always zero."""
-        kept = [k for k, (_, (load, varying)) in enumerate(entries) if varying or load(0)[self.order].any()]
-        loads = [entries[k][1] for k in kept]
+    def noise_parts(self, term: AssembledTerm) -> list[Parts]:
+        return self._parts(term.operator, parts.at_middle)
 
-        def columns(i: int) -> Array:
-            return np.array([load(i)[self.order] for load, _ in loads]).reshape(len(loads), len(self.order)).T.copy()
+    def additive_parts(self, term: AssembledTerm) -> list[Parts]:
+        """Those of the term's own additive data, for all chaos indices."""
+        return [part for load in term.additive.values() for part in self._parts(load, parts.at_middle)]
 
-        values = Schedule(columns, any(varying for _, varying in loads))
-        return Data(tuple(entries[k][0] for k in kept), values, tuple(terms[k] for k in kept) if terms else ())
+    def boundary_parts(self, weigh: Callable[[History, Steps, bool], Array]) -> list[Parts]:
+        """The Dirichlet values, or nothing where they are all zero."""
+        return [part for part in self._parts(self.assembly.lift, weigh) if any(map(np.any, part.values))]
 
-    def _lift_ends(self, i: int) -> tuple[Array, Array]:
-        start = float(self.steps.start[i])
-        return self.assembly.lift.at(start), self.assembly.lift.at(start + float(self.steps.length[i]))
+    def _parts(self, datum: Assembled | None, weigh: Callable[[History, Steps, bool], Array]) -> list[Parts]:
+        return [] if datum is None else parts.parts_of(datum.constant, self.histories(datum), weigh)
 
-    def _source_loads(self) -> list[tuple[Index, Load]]:
-        assembly, steps = self.assembly, self.steps
+    @cached_property
+    def _drift(self) -> list[Parts]:
+        return self._parts(self.assembly.drift, parts.at_stage) or [Parts([0.0 * self.assembly.mass], np.ones(1))]
 
-        def from_boundary(i: int) -> Array:
-            old, new = self._lift_ends(i)
-            stage = old + steps.theta[i] * (new - old)
-            return assembly.drift.at(steps.stage_time(i)) @ stage - assembly.mass @ (new - old) / steps.length[i]
+    def _source(self) -> list[tuple[Index, list[Parts]]]:
+        assembly = self.assembly
+        sums = {index: self._parts(load, parts.at_stage) for index, load in assembly.source.items()}
+        held = parts.products(self._drift, self.boundary_parts(partial(parts.between_ends, stage=True)))
+        moving = [part for part in self.boundary_parts(parts.rate_of_change) if part.weights is not None]
+        sums[()] = sums.get((), []) + held + [part.map(lambda g: -(assembly.mass @ g)) for part in moving]
+        return list(sums.items())
 
-        loads = [(index, _at_times(piece, steps.stage_time)) for index, piece in assembly.source.items()]
-        if self._lifted:
-            loads.append(((), (from_boundary, assembly.lift.varying or assembly.drift.varying)))
-        return loads
+    def _additive(self, term: AssembledTerm) -> list[tuple[Index, list[Parts]]]:
+        sums = {index: self._parts(load, parts.at_middle) for index, load in term.additive.items()}
+        held = parts.products(self.noise_parts(term), self.boundary_parts(partial(parts.between_ends, stage=False)))
+        sums[()] = sums.get((), []) + held
+        return list(sums.items())
 
-    def _additive_loads(self, term: AssembledTerm) -> list[tuple[Index, Load]]:
-        steps, operator = self.steps, term.operator
-        loads = [(index, _at_times(piece, steps.middle)) for index, piece in term.additive.items()]
-        if self._lifted and operator is not None:
-            varying = operator.varying or self.assembly.lift.varying
-            loads.append(((), (lambda i: operator.at(steps.middle(i)) @ np.add(*self._lift_ends(i)) / 2, varying)))
-        return loads
+    def _loads(self, sums: list[tuple[Index, list[Parts]]], terms: list[int] | None = None) -> Loads:
+        """The sums as columns, without those that are zero on the unknowns."""
+        order = self.order
+
+        def columns(vectors: list[Any]) -> Array:
+            return np.array([vector[order] for vector in vectors]).reshape(len(vectors), len(order)).T.copy()
+
+        acting = [[part for part in own if columns(part.values).any()] for _, own in sums]
+        kept = [number for number, own in enumerate(acting) if own]
+        values = parts.combination([acting[number] for number in kept], columns)
+        return Loads(tuple(sums[k][0] for k in kept), values, tuple(terms[k] for k in kept) if terms else ())
 
     def whole_mean(self, values: Array, t: float) -> Array:
         """The mean over all degrees of freedom, from its unknowns."""
@@ -144,9 +161,8 @@ class Discretisation:
         """In place: rows of whole length that begin with the unknowns become whole fields."""
         source = np.zeros(self.dofs, np.intp)
         source[self.order] = np.arange(len(self.order))
-        count = max(1, (1 << 16) // self.dofs)
-        for start in range(0, len(rows), count):
-            block = rows[start : start + count]
+        for part in chunks(len(rows), self.dofs, _CACHED_NUMBERS):
+            block = rows[part]
             block[:] = block.take(source, axis=1)
             block[:, self.assembly.fixed] = 0.0
         return rows

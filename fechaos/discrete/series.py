@@ -10,8 +10,11 @@ from fechaos.support.checks import whole_number
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-FIRST_TERMS, MOST_TERMS = 64, 4096
-WARY_UP_TO = 512  # terms are assembled this far for as long as `tail` allows that the rest matter
+FIRST_TERMS = 64  # Their last two quarters are long enough to show a trend.
+MOST_TERMS = 4096  # Each has a matrix, and a pass over all for every probe.
+TAIL_DECIDES_UP_TO = 512  # Terms are assembled this far for as long as `tail` allows that the rest matter.
+_NEGLIGIBLE = 1e-12  # A share below this is rounding, and shows no trend.
+_SLOWEST_DECAY = 0.95  # from one doubling to the next. Slower cannot be told from a sum that diverges.
 
 
 def checked_noises(assembly: Assembly, noises: Any) -> int | None:
@@ -46,12 +49,19 @@ def remaining_share(assembly: Assembly, shares: Array) -> float:
 
     The last half of those is carried on in step with `tail`, or else by its ratio to the quarter before.
     """
-    series, count = assembly.terms, len(shares)
+    series = assembly.terms
+    count = len(shares)
     if not isinstance(series, Series):
         return 0.0
-    last, before = shares[count // 2 :].sum(), shares[count // 4 : count // 2].sum()
-    by_ratio = 0.0 if last <= 1e-12 else last**2 / (before - last) if last < 0.95 * before else math.inf
-    beyond, from_half = checked_tail(series, count), checked_tail(series, count // 2)
+    last = shares[count // 2 :].sum()
+    before = shares[count // 4 : count // 2].sum()
+    by_ratio = math.inf
+    if last <= _NEGLIGIBLE:
+        by_ratio = 0.0
+    elif last < _SLOWEST_DECAY * before:
+        by_ratio = last**2 / (before - last)
+    beyond = checked_tail(series, count)
+    from_half = checked_tail(series, count // 2)
     if beyond == 0:
         return by_ratio
     by_tail = last * beyond / (from_half - beyond) if from_half > beyond else math.inf

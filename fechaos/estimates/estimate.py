@@ -1,20 +1,25 @@
-"""`estimate_error`: the truncation error of a solution, measured on the full mesh and split by cause."""
+"""`estimate_error`: the errors of a solution, measured on the full mesh and split by cause."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
 
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.coefficients import truncated_sum
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import least_terms, remaining_share
-from fechaos.discrete.time_bases import TimeBases
+from fechaos.discrete.time_bases import GridNoises, TimeBases
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
-from fechaos.probes.sampling import NoiseSample, paths_of
-from fechaos.probes.sensitivity import measure_importance
+from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
+from fechaos.probes.sensitivity import sensitivities
+from fechaos.probes.timing import Timing
+from fechaos.probes.variables import VariableRanking
 from fechaos.results.arguments import saved_position
+from fechaos.results.expansion import ExpansionSource
 from fechaos.results.solution import Solution, expansion_of
+from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real
 from fechaos.stepping.workers import Workers
 from fechaos.support.checks import whole_number
@@ -24,17 +29,24 @@ from fechaos.support.streams import Stream
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
+_PROBE_ACCURACY = 1e-4  # of their series: far below any error that is worth measuring
+_RANKED_MODES = 4  # from which the laws of the importance sampling choose
+_SAME_MEAN = 1e-6  # of its size: the same problem on the same grid gives the same mean to rounding
+_LARGEST_TAIL = 1e6  # times the assembled terms that were cut. A series that does not decay gets this.
+
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """The measured truncation error at one time. It covers neither the mesh nor the time step.
+    """The measured errors at one time. They do not cover the mesh.
 
-    relative: the root-mean-square error over the root of the total variance.
+    relative: the root-mean-square truncation error over the root of the total variance.
     interval: a 95 % confidence interval for `relative`.
     mean_square: E‖u − its truncation‖² in L2, the sum of the next three.
     noises: the part from the noises that were cut.
     modes: the part from the modes that were cut, of the other noises.
     degree: the part from all other indices that were cut, and from the subspace.
+    time_grid: the relative error that the time grid causes in the variance. It is no part of `relative`.
+    time_grid_mean: the largest error that it causes in the mean, over the mean's range.
     """
 
     t: float
@@ -45,6 +57,8 @@ class ErrorEstimate:
     modes: float
     noises: float
     probes: int
+    time_grid: float = 0.0
+    time_grid_mean: float = 0.0
 
     def __str__(self) -> str:
         causes = ", ".join(
@@ -55,8 +69,9 @@ class ErrorEstimate:
             f"Truncation error at t = {self.t:g}: {self.relative:.3g} of the standard deviation "
             f"(95 % interval {self.interval[0]:.3g} to {self.interval[1]:.3g}, {self.probes} probes)\n"
             f"  mean square {self.mean_square:.3g}, by cause: {causes}\n"
-            "  This does not cover the mesh or the time step. To check those, solve again on a finer mesh and with "
-            "twice the steps, and compare."
+            f"Time grid error: {100 * self.time_grid:.2g} % of the variance, "
+            f"and {100 * self.time_grid_mean:.2g} % of the mean's range\n"
+            "  This does not cover the mesh. To check that, solve again on a finer one, and compare."
         )
 
 
@@ -70,33 +85,43 @@ def estimate_error(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> ErrorEstimate:
-    """Measure what the truncation of `solution`, a result of `solve(problem, ...)`, leaves out at a saved time.
+    """Measure the errors of `solution`, a result of `solve(problem, ...)`, at a saved time: by default the last.
 
-    Each probe is a few deterministic solves on the full mesh, and the interval narrows as 1 / √probes.
-    The estimate does not cover the mesh or the time step.
+    probes: each is a few deterministic solves on the full mesh, and the interval narrows as 1 / √probes.
+    seed: chooses the probes, which are independent of those that `solve` used.
+
+    `executor` and `progress` are those of `solve`. The estimate does not cover the mesh.
     """
     assembly = assembly_of(problem)
     if not isinstance(solution, Solution):
         raise InputError(
             "estimate_error needs the global expansion that solve returns; march and keep='moments' keep none. "
-            "To check a march, repeat it with more windows."
+            "Printing them shows the errors that they measured themselves."
         )
-    count, seed = whole_number("probes", probes, 2), whole_number("seed", seed, 0)
-    position, report = saved_position(solution.times, t), expansion_of(solution).report
-    time = float(solution.times[position])
+    count = whole_number("probes", probes, 2)
+    seed = whole_number("seed", seed, 0)
+    source = expansion_of(solution)
+    report = source.report
+    position = saved_position(source.times, t)
     if problem.basis.N != solution.basis.N or report.terms != assembly.term_count:
         raise _other_problem("its mesh or its number of terms differs")
     if list(report.noise_names) != [repr(term.noise) for term in assembly.first_terms(len(report.noise_names))]:
         raise _other_problem("its noises differ")
     with Threads(), Progress(progress) as bar:
-        estimator = _Estimator(Discretisation(assembly, solution.step_times, report.scheme), solution, position)
-        samples = estimator.samples(count, seed, Workers(executor), bar)
-    error, variance = MeanSquare.of(samples.sum(axis=0)), np.array(solution.total_variance(t))
+        discretisation = Discretisation(assembly, source.times, source.variables.end, report.scheme)
+        estimator = _Estimator(discretisation, source, position, seed, bar)
+        grid_errors = estimator.grid_errors()
+        samples = estimator.samples(count, Workers(executor))
+    error = MeanSquare.of(samples.sum(axis=0))
+    variance = np.array(solution.total_variance(t))
     relative, low, high = (
         float(missing_fraction(part, variance) ** 0.5) for part in (error.value, error.low, error.high)
     )
     noises, modes, degree = samples.mean(axis=1).tolist()
-    return ErrorEstimate(time, relative, (low, high), float(error.value), degree, modes, noises, samples.shape[1])
+    time = float(source.times[position])
+    return ErrorEstimate(
+        time, relative, (low, high), float(error.value), degree, modes, noises, samples.shape[1], *grid_errors
+    )
 
 
 def _other_problem(reason: str) -> InputError:
@@ -106,49 +131,91 @@ def _other_problem(reason: str) -> InputError:
 class _Estimator:
     """Probes with all noises, with the kept noises, and with the kept modes, against the stored expansion."""
 
-    def __init__(self, discretisation: Discretisation, solution: Solution, position: int) -> None:
-        self._discretisation = discretisation
-        source = expansion_of(solution)
+    def __init__(
+        self, discretisation: Discretisation, source: ExpansionSource, position: int, seed: int, progress: Progress
+    ) -> None:
+        variables = source.variables
+        times = variables.grids[position]
+        self._position = position
+        self._seed = seed
+        self._progress = progress
         self._frame = source.frames[position]
         self._indices = source.indices
-        self._modes = source.variables.modes[position]
-        self._bases = TimeBases(discretisation, source.report.time_basis)
-        self._step = int(np.abs(discretisation.grid - solution.times[position]).argmin())
-        self._system = discretisation.system(least_terms(discretisation.assembly, source.variables.noises))
-        self._kept = np.isin(np.arange(self._system.term_count), self._indices.variables[:, 0])
-        silent = NoisePaths(np.zeros((len(discretisation.grid) - 1, self._system.term_count, PROBE_GROUP), complex))
-        [values] = Probes(self._system, silent).at([discretisation.steps.before(self._step)], 1.0)
+        self._modes = variables.modes[position]
+        self._order = discretisation.order
+        self._grid = TimeGrid.even(times)
+        if variables.damped is not None:
+            self._grid = TimeGrid(times, self._grid.lengths, variables.damped[position])
+        self._step = int(np.abs(times - source.times[position]).argmin())
+        count = least_terms(discretisation.assembly, variables.kept)
+        budget = ErrorBudget(source.report.tol or DEFAULT_TOL)
+        self._timing = Timing(discretisation, count, budget, self._grid if self._grid.given else None, progress)
+        self._operators = self._timing.full
+        self._system = self._operators.on(self._grid)
+        self._check = self._timing.check(self._operators, seed=seed + 1)
+        self._noises = GridNoises(self._timing.noises, times)
+        self._bases = TimeBases(self._noises, "cosine" if source.report.time_basis == "cosine" else "legendre")
+        self._kept = np.isin(np.arange(count), self._indices.variables[:, 0])
+        silent = NoisePaths(np.zeros((len(self._grid), count, PROBE_GROUP), complex))
+        [values] = Probes(self._system, silent).at([self._system.steps.before(self._step)], 1.0)
         self._mean = values[:, :1]
-        stored = self._frame.mean[discretisation.order]
-        if np.abs(self._mean[:, 0] - stored).max() > 1e-6 * np.abs(stored).max():
-            raise _other_problem("its mean differs")
+        self._checked_when_solved = source.report.errors.grid_mean is not None
 
-    def samples(self, count: int, seed: int, workers: Workers, progress: Progress) -> Array:
+    def grid_errors(self) -> tuple[float, float]:
+        """In the variance and in the mean. A stored mean that this problem does not give is refused."""
+        if self._position == 0:
+            return 0.0, 0.0
+        timing = self._timing
+        own = self._position - 1
+        stored = self._frame.mean[self._order]
+        # Format version 1 sampled data where they are now averaged.
+        comparable = self._checked_when_solved or not timing.discretisation.mean_histories()
+        allowed = _SAME_MEAN * np.abs(stored).max()
+        if timing.given is None:
+            allowed += timing.budget.time_grid * timing.chosen_mean.ranges[own].max()
+        if comparable and np.abs(timing.means[own] - stored).max() > allowed:
+            raise _other_problem("its mean differs")
+        if timing.given is not None:
+            timing.means[own] = stored
+            errors = timing.given_errors(self._check, only=own)
+            return float(errors.variance[own]), float(errors.mean[own])
+        mean_error = float(timing.chosen_mean.errors[own])
+        if not self._operators.term_count:
+            return 0.0, mean_error
+        design = timing.designer.design(timing.times[self._position], timing.shortest(self._operators))
+        reference = self._check.refined(design, timing.budget.time_grid_aim)
+        return self._check.error_of(self._grid, self._step, reference), mean_error
+
+    def samples(self, count: int, workers: Workers) -> Array:
         """Weighted squared errors from the noises, the modes and the degree, shape (3, probes)."""
-        discretisation = self._discretisation
-        system = self._system
-        laws = []
-        beyond = 1.0
-        if self._step and system.term_count:
-            importance = measure_importance(discretisation, system, self._bases, [self._step], seed)[0]
-            laws = importance.laws(discretisation) if len(system.acting) else []
-            cut = importance.by_term[~self._kept].sum()
-            if cut > 0:
-                beyond += min(remaining_share(discretisation.assembly, importance.by_term) / cut, 1e6)
+        laws, beyond = self._laws() if self._step and self._operators.term_count else ([], 0.0)
         cuts = [self._kept_noises, self._kept_modes]
         if not self._kept.all():
             cuts.insert(0, self._whole_noise)
-        design = ProbeDesign([seed, Stream.ESTIMATE], 1e-4, laws)
-        meter = ErrorMeter(discretisation, system, [self._step], cuts, design, workers)
+        design = ProbeDesign([self._seed, Stream.ESTIMATE], _PROBE_ACCURACY, laws)
+        meter = ErrorMeter(self._noises, self._system, [self._step], cuts, design, workers)
         meter.add_probes(count)
         samples = np.zeros((3, meter.probes))
-        samples[-len(cuts) :] = meter.measure(progress, self._truncated)[0]
-        samples[0] *= beyond
-        rounding = ROUNDING * probe_norms(system, self._mean)
+        samples[-len(cuts) :] = meter.measure(self._progress, self._truncated).samples[0].sum(axis=1)
+        samples[0] *= 1 + beyond
+        rounding = ROUNDING * probe_norms(self._system, self._mean).sum()
         return np.where(samples.mean(axis=1, keepdims=True) > rounding, samples, 0.0)
 
+    def _laws(self) -> tuple[list[ImportanceLaw], float]:
+        """Laws for the importance sampling, and the far terms of a series over the assembled ones that were cut."""
+        timing = self._timing
+        functionals = self._check.functionals
+        paths = self._check.paths(self._noises)
+        [found] = sensitivities(self._operators, self._grid, self._noises, paths, functionals.starts, [self._step])
+        ranking = VariableRanking(self._operators, functionals, timing.dominance, timing.budget, _RANKED_MODES)
+        laws = ranking.add(found, TimeBases(self._noises, "auto"), np.ones(len(functionals.groups)), _RANKED_MODES)
+        shares = found.term_shares(functionals)
+        cut = shares[~self._kept].sum()
+        rest = remaining_share(timing.discretisation.assembly, shares)
+        return laws, min(rest / cut, _LARGEST_TAIL) if cut > 0 else 0.0
+
     def _whole_noise(self, sample: NoiseSample) -> NoisePaths:
-        return sample.paths(self._system, self._bases)
+        return sample.paths(self._operators, self._bases)
 
     def _kept_noises(self, sample: NoiseSample) -> NoisePaths:
         whole = self._whole_noise(sample)
@@ -157,11 +224,11 @@ class _Estimator:
 
     def _kept_modes(self, sample: NoiseSample) -> NoisePaths:
         z = sample.values(self._indices.variables, self._modes)
-        return paths_of(self._indices.variables, self._modes, z, self._system.term_count)
+        return paths_of(self._indices.variables, self._modes, z, self._operators.term_count)
 
     def _truncated(self, sample: NoiseSample, position: int) -> Array:
         z = sample.values(self._indices.variables, self._modes)
         fluctuation = truncated_sum(self._indices, z, self._frame.weights, first_row=1)
         if self._frame.vectors is not None:
             fluctuation = apply_real(self._frame.vectors, fluctuation)
-        return self._mean + fluctuation[self._discretisation.order]
+        return self._mean + fluctuation[self._order]

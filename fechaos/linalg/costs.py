@@ -5,6 +5,7 @@ the machine is. Only the ratios matter. `benchmarks/cost_model.py` measures them
 """
 
 FLOP_SECONDS = 3e-11  # one operation of a large matrix product
+STEP_SECONDS = 5e-5  # Python's part of one solve in one step
 THREAD_SECONDS = 3e-4  # Less work than this does not repay waking a second thread.
 
 

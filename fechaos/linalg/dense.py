@@ -27,6 +27,12 @@ class DenseStack:
     def nbytes(self) -> int:
         return self.entries.nbytes
 
+    def combined(self, weights: Array, firsts: Array) -> "DenseStack":
+        """Weighted sums of neighbouring matrices. Sum k begins at matrix `firsts[k]`."""
+        if len(firsts) == 1:
+            return DenseStack((weights @ self.entries.reshape(self.count, -1)).reshape(1, self.size, self.size))
+        return DenseStack(np.add.reduceat(self.entries * weights[:, None, None], firsts))
+
     def products(self, runs: Array, source: Array, out: Array, threads: Threads | None = None) -> None:
         """For each run (matrix, from, to, length), fill those columns of `out` with a product."""
         if threads is None:
@@ -70,9 +76,14 @@ class DenseInverse:
 
 
 class DenseSpace:
-    """The coordinates of a subspace. Its capacity and its mass matrix are both the identity."""
+    """The coordinates of a subspace. Its capacity and its mass matrix are both the identity.
 
-    def __init__(self, size: int) -> None:
+    In a system of equations, `component_masses` split the mass matrix by component.
+    """
+
+    def __init__(self, size: int, component_masses: Array | None = None) -> None:
+        self._component_masses = component_masses
+        self.component_count = 1 if component_masses is None else len(component_masses)
         self.size = size
         self.panel_width = max(_PANEL_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
         self.factor_bytes = 8 * size**2
@@ -89,8 +100,11 @@ class DenseSpace:
         out[:] = source
         return out
 
-    def mass_times(self, source: Array) -> Array:
-        return source
+    def squared_norms(self, panel: Array) -> Array:
+        """The squared L2 norm of each component of each column, shape (components, columns)."""
+        if self._component_masses is None:
+            return np.einsum("ij,ij->j", panel, panel)[None]
+        return np.maximum(np.einsum("ij,cij->cj", panel, self._component_masses @ panel), 0.0)
 
     def factor(self, drift: DenseStack, weight: float) -> DenseInverse:
         """The inverse of I − weight · A."""

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fechaos.linalg import costs
+from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
 from fechaos.linalg.simd.lanes import aligned_empty
@@ -52,6 +54,13 @@ class SparseStack:
 
     def matrix(self, number: int = 0) -> sp.csr_matrix:
         return sp.csr_matrix((self.entries[:, number].copy(), self.columns, self.starts), (self.size, self.size))
+
+    def with_entries(self, entries: Array) -> "SparseStack":
+        return SparseStack(self.starts, self.columns, entries)
+
+    def combined(self, weights: Array, firsts: Array) -> "SparseStack":
+        """Weighted sums of neighbouring matrices. Sum k begins at matrix `firsts[k]`."""
+        return self.with_entries(combined_columns(self.entries, weights, firsts))
 
     def products(self, runs: Array, source: Array, out: Array, threads: Threads | None = None) -> None:
         """For each run (matrix, from, to, length), fill those columns of `out` with a product."""
@@ -118,18 +127,23 @@ class SparseSpace:
     """The unknowns of the full mesh.
 
     `capacity` is the matrix C in front of du/dt, and `mass` the matrix of the L2 inner product, in which all errors
-    are measured. `pattern` holds the entries of C and of the drift.
+    are measured. `pattern` holds the entries of C and of the drift. In a system of equations, `components` tells
+    which one each unknown belongs to.
     """
 
-    def __init__(self, capacity: SparseStack, mass: SparseStack, pattern: sp.csr_matrix) -> None:
+    def __init__(
+        self, capacity: SparseStack, mass: SparseStack, pattern: sp.csr_matrix, components: Array | None = None
+    ) -> None:
+        self.components = np.zeros(mass.size, np.intp) if components is None else components
+        self.component_count = int(self.components.max()) + 1
         self.capacity = capacity
         self.mass = mass
         self.size = mass.size
         self.panel_width = max(PANEL_WIDTH, 8 * (PANEL_NUMBERS // 8 // self.size))
         self._pattern = pattern
 
-    def __reduce__(self) -> tuple[type, tuple[SparseStack, SparseStack, sp.csr_matrix]]:
-        return SparseSpace, (self.capacity, self.mass, self._pattern)
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return SparseSpace, (self.capacity, self.mass, self._pattern, self.components)
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -155,7 +169,7 @@ class SparseSpace:
         matrix = self.capacity.matrix()
         if abs(matrix - matrix.T).max() <= _SYMMETRY * abs(matrix).max():
             return self
-        return SparseSpace(self.capacity.transposed(), self.mass, self._pattern)
+        return SparseSpace(self.capacity.transposed(), self.mass, self._pattern, self.components)
 
     def capacity_times(self, source: Array, out: Array | None = None) -> Array:
         return self.capacity.times(0, source, out)
@@ -163,9 +177,34 @@ class SparseSpace:
     def mass_times(self, source: Array) -> Array:
         return self.mass.times(0, source)
 
+    def squared_norms(self, panel: Array) -> Array:
+        """The squared L2 norm of each component of each column, shape (components, columns)."""
+        weighted = self.mass_times(panel)
+        if self.component_count == 1:
+            return np.einsum("ij,ij->j", panel, weighted)[None]
+        weighted *= panel
+        return (self.components == np.arange(self.component_count)[:, None]) @ weighted
+
+    def subspace(self, basis: Array) -> DenseSpace:
+        """The coordinates in an L2-orthonormal `basis`."""
+        if self.component_count == 1:
+            return DenseSpace(basis.shape[1])
+        weighted = self.mass_times(basis)
+        masks = self.components == np.arange(self.component_count)[:, None]
+        return DenseSpace(basis.shape[1], np.array([basis[mask].T @ weighted[mask] for mask in masks]))
+
     def factor(self, drift: SparseStack, weight: float) -> BlockLU:
         """The factors of C − weight · A."""
         return BlockLU(self.capacity.matrix() - weight * drift.matrix(), self.analysis)
+
+
+def combined_columns(columns: Array, weights: Array, firsts: Array) -> Array:
+    """Weighted sums of neighbouring columns. Sum k begins at column `firsts[k]`."""
+    if len(firsts) == 1:
+        return (columns @ weights)[:, None]
+    if len(firsts) == len(weights):
+        return columns * weights
+    return np.add.reduceat(columns * weights, firsts, axis=1)
 
 
 def joint_pattern(matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:

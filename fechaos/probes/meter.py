@@ -13,19 +13,22 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import stdtrit
 
-from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.overflow import require_finite
+from fechaos.discrete.time_bases import GridNoises
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
 from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes
 from fechaos.stepping.system import System
 from fechaos.stepping.workers import Workers
 from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes
+from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 ROUNDING = 1e-26  # A mean square below this fraction of the mean's squared norm is mere rounding.
 _WIDEST_BATCH = 192  # probes: wider ones gain nothing, and leave workers too few tasks
 _BATCH_BYTES = 1 << 28  # small beside the coefficients of any run that is short of memory
 _WORKING_COPIES = 4  # of each probe, in the stepper and in the comparison
+_SKETCH_ROWS = 16  # give a missing variance to 35 %, and its root to half that
 _KEPT_FRACTION = 1 / 8  # of the free memory, for probes that the next measurement will need again
 
 Cut = Callable[[NoiseSample], NoisePaths]
@@ -57,16 +60,17 @@ def missing_fraction(error: Array, variance: Array) -> Array:
 
 
 def probe_norms(system: System, probes: Array) -> Array:
-    """The squared L2 norm of each complex column."""
-    parts = np.ascontiguousarray(probes).view(float)
-    return np.einsum("ij,ij->j", parts, system.space.mass_times(parts)).reshape(-1, 2).sum(axis=1)
+    """The squared L2 norms of complex columns, shape (components, probes)."""
+    squares = system.space.squared_norms(np.ascontiguousarray(probes).view(float))
+    return squares[:, ::2] + squares[:, 1::2]
 
 
 def solve_probes(
     system: System, paths: Sequence[NoisePaths], saved_substeps: list[int], accuracy: float
 ) -> list[list[Array]]:
     """The probes for each of `paths` at each saved time."""
-    return [list(Probes(system, own).at(saved_substeps, accuracy)) for own in paths]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return [list(Probes(system, own).at(saved_substeps, accuracy)) for own in paths]
 
 
 @dataclass(frozen=True)
@@ -78,19 +82,31 @@ class ProbeDesign:
     laws: list[ImportanceLaw] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Measurement:
+    """The means of `samples`, shape (saved times, differences, components, probes), are the costs of the cuts.
+
+    `missing`, shape (saved times, rows, unknowns), are random mixtures of the errors of all cuts together. The sum of
+    their squares estimates the variance that is missing, at any point and for any functional.
+    """
+
+    samples: Array
+    missing: Array
+
+
 class ErrorMeter:
     """Probes for nested `cuts`, the widest first. It keeps them while they fit, to measure one sum after another."""
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        noises: GridNoises,
         system: System,
         saved_steps: Sequence[int] | Array,
         cuts: Sequence[Cut],
         design: ProbeDesign,
         workers: Workers,
     ) -> None:
-        self._discretisation = discretisation
+        self._noises = noises
         self._system = system
         self._saved_substeps = [system.steps.before(step) for step in saved_steps]
         self._cuts = cuts
@@ -114,22 +130,29 @@ class ErrorMeter:
         count = math.ceil(count / PROBE_GROUP) * PROBE_GROUP
         self._batch_sizes += [min(size, count - start) for start in range(0, count, size)]
 
-    def measure(self, progress: Progress, chaos_sum: ChaosSum | None = None) -> Array:
-        """Samples whose means are the costs of the cuts, shape (saved times, differences, probes)."""
+    def measure(self, progress: Progress, chaos_sum: ChaosSum | None = None) -> Measurement:
         samples = {}
+        sketches = {}
         for batch, by_cut in self._batches(progress):
             sample = self._sample(batch)
+            rng = np.random.default_rng([*self._design.seed, Stream.RESIDUAL_SKETCH, batch])
+            mixture = rng.standard_normal((_SKETCH_ROWS, 2 * len(sample.weights)))
+            mixture *= np.sqrt(np.repeat(sample.weights, 2) / (_SKETCH_ROWS * self.probes))
             by_time = []
             for position, values in enumerate(zip(*by_cut, strict=True)):
                 nested = list(values) if chaos_sum is None else [*values, chaos_sum(sample, position)]
+                require_finite(nested[0])
                 by_time.append([probe_norms(self._system, wide - narrow) for wide, narrow in pairwise(nested)])
+                sketches[batch, position] = mixture @ np.ascontiguousarray(nested[0] - nested[-1]).view(float).T
             samples[batch] = sample.weights * np.array(by_time)
-        return np.concatenate([samples[batch] for batch in sorted(samples)], axis=2)
+        batches = sorted(samples)
+        rows = [sum(sketches[batch, position] for batch in batches) for position in range(len(self._saved_substeps))]
+        return Measurement(np.concatenate([samples[batch] for batch in batches], axis=-1), np.array(rows))
 
     def _sample(self, batch: int) -> NoiseSample:
         design = self._design
         count = self._batch_sizes[batch]
-        return NoiseSample(self._discretisation, self._system.term_count, count, [*design.seed, batch], design.laws)
+        return NoiseSample(self._noises, count, [*design.seed, batch], design.laws)
 
     def _task(self, batch: int) -> tuple[list[NoisePaths], list[int], float]:
         sample = self._sample(batch)

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.time_bases import TimeBases, source_columns
+from fechaos.discrete.time_bases import GridNoises, TimeBases, source_columns
 from fechaos.noise.modes import Modes
+from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, apply_real, complex_normals
-from fechaos.stepping.system import System
 from fechaos.support.types import Array
 
 _UNSEEN_THRESHOLD = 1e-9  # Modes that the increments determine are orthonormal to better than this.
@@ -56,9 +55,9 @@ def paths_of(variables: Array, modes: Modes, z: Array, term_count: int) -> Noise
     return NoisePaths(increments, _by_variable(variables, z))
 
 
-def data_variables(system: System) -> Array:
+def data_variables(operators: Operators) -> Array:
     """The modes of each source, from 0 to the last that random data use."""
-    used = {pair for index in system.data_indices for pair in index}
+    used = {pair for index in operators.data_indices for pair in index}
     pairs = {(source, lower) for source, mode in used for lower in range(mode + 1)}
     return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
 
@@ -66,14 +65,12 @@ def data_variables(system: System) -> Array:
 class NoiseSample:
     """Complex increments with the covariance of the noises, drawn from the plain law and from `laws` in turn."""
 
-    def __init__(
-        self, discretisation: Discretisation, term_count: int, count: int, seed: list[int], laws: list[ImportanceLaw]
-    ) -> None:
+    def __init__(self, noises: GridNoises, count: int, seed: list[int], laws: list[ImportanceLaw]) -> None:
         self._seed = seed
         rng = np.random.default_rng(seed)
-        self.increments = np.empty((len(discretisation.grid) - 1, term_count, count), complex)
-        for term in range(term_count):
-            self.increments.view(float)[:, term] = discretisation.increments(term).sample(rng, 2 * count) / np.sqrt(2)
+        self.increments = np.empty((len(noises.times) - 1, len(noises.noises), count), complex)
+        for term in range(len(noises.noises)):
+            self.increments.view(float)[:, term] = noises.increments(term).sample(rng, 2 * count) / np.sqrt(2)
         self.weights = self._mix(laws) if laws else np.ones(count)
 
     def _mix(self, laws: list[ImportanceLaw]) -> Array:
@@ -102,6 +99,14 @@ class NoiseSample:
                 z[columns] += np.linalg.cholesky(unseen + shift * np.eye(len(unseen))) @ normals
         return z
 
-    def paths(self, system: System, bases: TimeBases) -> NoisePaths:
-        variables = data_variables(system)
+    def paths(self, operators: Operators, bases: TimeBases) -> NoisePaths:
+        variables = data_variables(operators)
         return NoisePaths(self.increments, _by_variable(variables, self.values(variables, bases.modes(variables))))
+
+
+def on_other_grid(increments: Array, times: Array, others: Array) -> Array:
+    """The increments between the times `others` of the paths that are linear between `times`, and still after them."""
+    paths = np.concatenate([np.zeros_like(increments[:1]), np.cumsum(increments, axis=0)])
+    step = np.clip(np.searchsorted(times, others, side="right") - 1, 0, len(increments) - 1)
+    fraction = np.minimum((others - times[step]) / np.diff(times)[step], 1.0)
+    return np.diff(paths[step] + fraction[:, None, None] * increments[step], axis=0)

@@ -1,113 +1,216 @@
-"""How much each mode of each noise matters at a saved time, from a few probes and their adjoints.
+"""The sensitivity of the solution at a saved time to each increment of each noise, by adjoint probes.
 
-The importance of a variable is Σ_α α_v |u_α|² = E|∂v/∂z_v|². One adjoint sweep gives it for all variables at once,
-for a random projection of v, so it is good to some tens of per cent: enough to rank by.
+For a random linear functional f, one sweep of the adjoint gives s_li = ∂f(v)/∂ΔX_li for all terms l and steps i at
+once. With D_l the covariance of the increments, E Σ_l s_l* D_l s_l = Σ_α |α| |f(u_α)|². For additive noise that is the
+variance of f(u), with no sampling of the noise. Otherwise it counts each degree as often as its order. Functionals that
+are white in space give the L2 norm on average, and rough ones stand for fluxes.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.time_bases import TimeBases
-from fechaos.noise.modes import Modes
-from fechaos.probes.sampling import ImportanceLaw, NoiseSample
-from fechaos.stepping.pathwise import NoisePaths, Probes, apply_real, complex_normals
+from fechaos.discrete.overflow import require_finite
+from fechaos.discrete.scales import fastest_rate
+from fechaos.discrete.time_bases import GridNoises
+from fechaos.linalg.sparse import SparseSpace
+from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.operators import Operators
+from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real, complex_normals
 from fechaos.stepping.system import System
 from fechaos.support.ram import available_bytes
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-_PROBES = 16
-_CHECKPOINT_BYTES = 1 << 29
-_SERIES_TERMS = 2
-_TILTED_DEGREES = (2, 5, 10)
-_TILTED_MODES, _TILTED_VARIABLES = 4, 24
+PROBES = 16  # for each component. They give an importance to some tens of per cent, which is enough to rank by.
+SERIES_ORDER = 2  # the lowest at which a step is of second order in the noise
+_ROUGHNESS = 1e3  # of a rough functional at the fastest rate, beside its white part, which keeps it above rounding
+_STATE_BYTES = 1 << 29  # of forward states held for the adjoint. Beyond that they are stepped again from checkpoints.
 
 
 @dataclass(frozen=True)
-class Importance:
-    """`sensitivities[l]` is ∂v/∂(increments of X_l), shape (steps, probes), at the time `grid[node]`."""
+class Functionals:
+    """Where the adjoint probes start, shape (unknowns, probes), and masks of the probes in each group.
+
+    There is a group of white functionals for each component, and with additive noise a rough one after those.
+    """
+
+    starts: Array
+    groups: Array
+    components: int
+
+    @classmethod
+    def of(
+        cls, full: Operators, operators: Operators, rough: bool, probes: int = PROBES, seed: int = 0
+    ) -> "Functionals":
+        """For `operators`, which are the `full` ones or their projection."""
+        space = full.space
+        assert isinstance(space, SparseSpace)
+        rng = np.random.default_rng([seed, Stream.SENSITIVITY_START])
+        masks = [(space.components == component)[:, None] for component in range(space.component_count)]
+        loads = [mask * space.root_volumes * complex_normals(rng, space.size, probes) for mask in masks]
+        diagonal = space.capacity.matrix().diagonal()[:, None]
+        if rough:
+            drift = full.drift.parts.combined(full.drift.largest, full.drift.firsts).matrix()
+            scale = _ROUGHNESS / (fastest_rate(full) or 1.0)
+            count = max(probes // 2, PROBE_GROUP)
+            for mask in masks:
+                white = mask * space.root_volumes * complex_normals(rng, space.size, count)
+                loads.append(white + mask * scale * (drift.T @ (white / diagonal)))
+        group = np.repeat(np.arange(len(loads)), [own.shape[1] for own in loads])
+        stacked = np.hstack(loads)
+        starts = stacked / diagonal if operators.vectors is None else apply_real(operators.vectors.T, stacked)
+        return cls(starts, group == np.arange(len(loads))[:, None], space.component_count)
+
+    @property
+    def count(self) -> int:
+        return self.starts.shape[1]
+
+    def by_group(self, values: Array) -> Array:
+        """Sums over the probes of each group, along the last axis."""
+        return values @ self.groups.T
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """At the time `grid[step]`: `slopes` s, shape (terms, steps, probes), and `by_term` s* D s, shape (terms, probes).
+
+    For each probe, `from_data` is a sample of the variance that random data cause, and `size` is |f(v)|².
+    """
 
     step: int
-    sensitivities: Array
-    by_term: Array  # shares that add up to one, or zeros
-    total: float
+    slopes: Array
+    by_term: Array
+    from_data: Array
+    size: Array
 
-    def by_mode(self, bases: TimeBases, count: int) -> Array:
-        """The share of each of the first `count` modes, shape (terms, count)."""
-        shares = np.zeros((len(self.by_term), count))
-        for term in np.flatnonzero(self.by_term).tolist():
-            slopes = apply_real(bases.of_term(term, count, self.step).integrals.T, self.sensitivities[term])
-            shares[term] = np.sum(np.abs(slopes) ** 2, axis=1) / self.total
-        return shares
+    @property
+    def total(self) -> Array:
+        return self.by_term.sum(axis=0) + self.from_data
 
-    def laws(self, discretisation: Discretisation) -> list[ImportanceLaw]:
-        """Laws whose draws have the size that the coefficients of degree 2, 5 and 10 call for."""
-        bases = TimeBases(discretisation, "legendre")
-        shares = self.by_mode(bases, _TILTED_MODES)
-        leading = np.argsort(-shares, axis=None)[: min(_TILTED_VARIABLES, np.count_nonzero(shares > 0.01))]
-        if not len(leading):
-            return []
-        terms, modes = np.divmod(leading, _TILTED_MODES)
-        chosen = [
-            (bases.of_term(term, _TILTED_MODES, self.step), mode) for term, mode in zip(terms, modes, strict=True)
-        ]
-        basis = Modes(
-            np.array([m.integrals[:, k] for m, k in chosen]).T, np.array([m.weights[:, k] for m, k in chosen]).T
-        )
-        return [ImportanceLaw(terms, basis, 1 + degree * shares.flat[leading]) for degree in _TILTED_DEGREES]
+    def with_slopes(self, slopes: Array, noises: GridNoises) -> "Sensitivity":
+        return replace(self, slopes=slopes, by_term=_variances(slopes, noises))
+
+    def term_shares(self, functionals: Functionals) -> Array:
+        """Each term's largest share of any component."""
+        by_group = functionals.by_group(self.by_term)[:, : functionals.components]
+        totals = by_group.sum(axis=0)
+        return np.max(by_group / np.where(totals > 0, totals, np.inf), axis=1)
 
 
-def measure_importance(
-    discretisation: Discretisation, system: System, bases: TimeBases, saved_steps: list[int], seed: int = 0
-) -> list[Importance]:
-    """The importance at each of the saved times `grid[nodes]`."""
-    paths = NoiseSample(discretisation, system.term_count, _PROBES, [seed, Stream.SENSITIVITY_NOISE], []).paths(
-        system, bases
-    )
-    # Each probe of the mean square would do, but their sizes differ widely: milder ones give a steadier average.
-    paths = paths.scaled(np.full(_PROBES, 0.7))
+def sensitivities(
+    operators: Operators,
+    grid: TimeGrid,
+    noises: GridNoises,
+    paths: NoisePaths,
+    starts: Array,
+    saved_steps: Sequence[int] | Array,
+) -> Iterator[Sensitivity]:
+    """At each saved time, about the given `paths`. The operators' growth rate is left out."""
+    system = operators.on(grid)
+    adjoint = operators.adjoint.on(grid).backwards()
     last = system.steps.before(max(saved_steps))
-    stride = -(-last // max(min(_CHECKPOINT_BYTES, int(available_bytes() / 4)) // (16 * _PROBES * system.size), 2))
-    forward, states = Probes(system, paths), []
-    for substep in range(last):
-        before = forward.values if substep % stride == 0 else None
-        forward.step(substep, _SERIES_TERMS)
-        if before is not None:
-            states.append((before + forward.values) / 2)
-    adjoint, rng = system.adjoint(), np.random.default_rng([seed, Stream.SENSITIVITY_START])
-    found = []
-    for step in saved_steps:
-        start = complex_normals(rng, system.size, _PROBES) / system.space.root_volumes
-        backward = Probes(adjoint, NoisePaths(paths.increments), start)
-        found.append(_summary(discretisation, step, _sensitivities(system, paths, backward, states, stride, step)))
-    return found
+    order = SERIES_ORDER if paths.increments.any() else 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        forward = _ForwardStates(system, paths, order, last) if len(system.acting) else None
+        from_data = _data_variances(system, paths, starts, saved_steps) if operators.data_indices else None
+    for position, step in enumerate(saved_steps):
+        backward = Probes(adjoint, NoisePaths(paths.increments), starts)
+        with np.errstate(over="ignore", invalid="ignore"):
+            slopes, size = _slopes(system, paths, backward, order, forward, int(step))
+        require_finite(slopes)
+        data = np.zeros(paths.count) if from_data is None else from_data[position]
+        yield Sensitivity(int(step), slopes, _variances(slopes, noises), data, size)
 
 
-def _sensitivities(
-    system: System, paths: NoisePaths, backward: Probes, states: list[Array], stride: int, step: int
-) -> Array:
+class _ForwardStates:
+    """The probes at the middle of each substep, which the adjoint asks for from the last to the first."""
+
+    def __init__(self, system: System, paths: NoisePaths, order: int, last: int) -> None:
+        self._system = system
+        self._paths = paths
+        self._order = order
+        self._last = last
+        fitting = int(min(_STATE_BYTES, available_bytes() / 4)) // (16 * paths.count * system.size)
+        self._stride = max(fitting, math.isqrt(last), 1)
+        self._checkpoints: list[Array | None] = [None]
+        for segment in range(math.ceil(last / self._stride)):
+            self._checkpoints.append(self._load(segment))
+
+    def __getitem__(self, substep: int) -> Array:
+        segment, place = divmod(substep, self._stride)
+        if segment != self._segment:
+            self._load(segment)
+        return self._middles[place]
+
+    def _load(self, segment: int) -> Array:
+        self._segment = segment
+        self._middles: list[Array] = []
+        probes = Probes(self._system, self._paths, self._checkpoints[segment])
+        after = probes.values
+        for substep in range(segment * self._stride, min((segment + 1) * self._stride, self._last)):
+            middle = after
+            probes.step(substep, self._order)
+            after = probes.values
+            middle = middle + after
+            middle *= 0.5
+            self._middles.append(middle)
+        return after
+
+
+def _slopes(
+    system: System, paths: NoisePaths, backward: Probes, order: int, forward: _ForwardStates | None, step: int
+) -> tuple[Array, Array]:
     steps = system.steps
-    slopes = np.zeros((system.term_count, len(steps.grid) - 1, paths.count), complex)
-    factors, later = paths.monomials(system.additive.indices), backward.values
-    for i in reversed(range(steps.before(step))):
-        backward.step(len(steps) - 1 - i, _SERIES_TERMS)
+    count = steps.before(step)
+    by_operator = np.zeros((count, len(system.acting), paths.count), complex)
+    by_load = np.zeros((count, len(system.additive.terms), paths.count), complex)
+    later = backward.values
+    size = np.zeros(paths.count)
+    if forward is not None:
+        weighted = system.space.capacity_times(forward[count - 1].view(float)).view(complex)
+        size = np.abs(np.sum(later * weighted, axis=0)) ** 2
+    for i in reversed(range(count)):
+        backward.step(len(steps) - 1 - i, order)
         earlier = backward.values
-        stage, later = steps.fraction[i] * (later + steps.theta[i] * (earlier - later)), earlier
-        if len(system.acting):
-            slopes[system.acting, steps.grid_step[i]] += system.noise[i].pairings(stage, states[i // stride])
-        from_data = apply_real(system.additive.values[i].T, stage) * factors
-        np.add.at(slopes[:, steps.grid_step[i]], list(system.additive.terms), from_data)
-    return slopes
+        stage = earlier if steps.theta[i] == 1 else 0.5 * (later + earlier)
+        later = earlier
+        if forward is not None:
+            by_operator[i] = system.noise[i].pairings(stage, forward[i])
+        if by_load.size:
+            by_load[i] = apply_real(system.additive.values[i].T, stage)
+    by_substep = np.zeros((system.term_count, count, paths.count), complex)
+    by_substep[system.acting] = by_operator.swapaxes(0, 1)
+    by_load *= paths.monomials(system.additive.indices)
+    for column, term in enumerate(system.additive.terms):
+        by_substep[term] += by_load[:, column]
+    by_substep *= steps.fraction[:count, None]
+    slopes = np.zeros((system.term_count, len(steps.grid) - 1, paths.count), complex)
+    slopes[:, :step] = np.add.reduceat(by_substep, np.searchsorted(steps.grid_step, np.arange(step)), axis=1)
+    return slopes, size
 
 
-def _summary(discretisation: Discretisation, step: int, slopes: Array) -> Importance:
-    slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
-    slopes.view(float)[:] /= np.abs(slopes).max(initial=0.0) or 1.0
-    parts = slopes.view(float)
-    by_term = np.array(
-        [max(np.sum(part * discretisation.increments(term).dot(part)), 0.0) for term, part in enumerate(parts)]
+def _data_variances(system: System, paths: NoisePaths, starts: Array, saved_steps: Sequence[int] | Array) -> Array:
+    """|f(v) − f(mean)|² for probes with random data and no noise."""
+    system = replace(system, growth_rate=0.0)
+    silent = np.zeros_like(paths.increments)
+    substeps = [system.steps.before(step) for step in saved_steps]
+    random, plain = (
+        Probes(system, own).at(substeps, 1.0) for own in (NoisePaths(silent, paths.variables), NoisePaths(silent))
     )
-    total = float(by_term.sum())
-    return Importance(step, slopes, by_term / (total or 1.0), total)
+    changes = (
+        system.space.capacity_times((a - b).view(float)).view(complex) for a, b in zip(random, plain, strict=True)
+    )
+    return np.array([np.abs(np.sum(starts * change, axis=0)) ** 2 for change in changes])
+
+
+def _variances(slopes: Array, noises: GridNoises) -> Array:
+    variances = np.zeros((len(slopes), slopes.shape[2]))
+    for term, own in enumerate(slopes):
+        parts = np.ascontiguousarray(own).view(float)
+        squares = np.einsum("ij,ij->j", parts, noises.increments(term).dot(parts))
+        variances[term] = np.maximum(squares[::2] + squares[1::2], 0.0)
+    require_finite(variances, squared=False)
+    return variances

@@ -1,19 +1,19 @@
 """A system and its windows as named arrays, for files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.memory import Memory
-from fechaos.stepping.schedule import Schedule
+from fechaos.stepping.schedule import Listed, Schedule, Weighted
 from fechaos.stepping.scheme import Steps
 from fechaos.stepping.system import Data, System
 from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.types import Array
-
-_DATA = ("initial", "source", "additive")
 
 
 def _stack_arrays(name: str, stack: Any) -> dict[str, Array]:
@@ -32,7 +32,7 @@ def _steps_arrays(steps: Steps) -> dict[str, Array]:
     }
 
 
-def _read_steps(read: Any) -> Steps:
+def _read_steps(read: Callable[[str], Array]) -> Steps:
     return Steps(
         grid=read("steps/grid"),
         start=read("steps/start"),
@@ -52,13 +52,17 @@ def _memory_arrays(term: int, memory: Memory) -> dict[str, Array]:
     }
 
 
-def _read_memory(term: int, read: Any) -> Memory:
+def _read_memory(term: int, read: Callable[[str], Array]) -> Memory:
     return Memory(
         rotations=read(f"tracks/{term}/rotations"),
         integrals=read(f"tracks/{term}/integrals"),
         carries=read(f"tracks/{term}/carries"),
         weights=read(f"tracks/{term}/weights"),
     )
+
+
+def _value_arrays(name: str, value: Any) -> dict[str, Array]:
+    return {name: value} if isinstance(value, np.ndarray) else _stack_arrays(name, value)
 
 
 def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -68,50 +72,72 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
     arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
     if isinstance(system.space, SparseSpace):
         arrays |= _stack_arrays("mass", system.space.capacity)
+    schedules = {
+        "drift": system.drift,
+        "noise": system.noise,
+        "initial": system.initial.values,
+        "source": system.source.values,
+        "additive": system.additive.values,
+    }
     counts = {}
-    for name in ("drift", "noise", *_DATA):
-        part = getattr(system, name)
-        values = (part.values if name in _DATA else part).values(len(system.steps))
+    for name, schedule in schedules.items():
+        values = schedule.values if isinstance(schedule, Listed) else [schedule.parts]
         counts[name] = len(values)
-        for substep, value in enumerate(values):
-            arrays |= {f"{name}/{substep}": value} if name in _DATA else _stack_arrays(f"{name}/{substep}", value)
+        for number, value in enumerate(values):
+            arrays |= _value_arrays(f"{name}/{number}", value)
+        if isinstance(schedule, Weighted):
+            arrays |= {f"{name}/weights": schedule.weights, f"{name}/firsts": schedule.firsts}
     for term, memory in enumerate(windows.memories):
         arrays |= _memory_arrays(term, memory)
-    sparse = isinstance(system.space, SparseSpace)
-    description = {"sparse": sparse, "terms": system.term_count, "additive_terms": list(system.additive.terms)}
-    return description | {"counts": counts}, arrays
+    description = {
+        "sparse": isinstance(system.space, SparseSpace),
+        "terms": system.term_count,
+        "additive_terms": list(system.additive.terms),
+        "counts": counts,
+        "weighted": [name for name, schedule in schedules.items() if isinstance(schedule, Weighted)],
+        "growth_rate": system.growth_rate,
+    }
+    return description, arrays
 
 
-def unpack(description: Mapping[str, Any], read: Any) -> tuple[System, Windows]:
+def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tuple[System, Windows]:
     """Undo `pack`. `read(name)` gives an array."""
 
     def stack(name: str) -> Any:
         if not description["sparse"]:
             return DenseStack(read(f"{name}/entries"))
-        found = SparseStack(*(read(f"{name}/{part}") for part in ("starts", "columns", "entries")))
+        found = SparseStack(read(f"{name}/starts"), read(f"{name}/columns"), read(f"{name}/entries"))
         if found.count:
             found.matrix().check_format(full_check=True)
         return found
 
-    def schedule(name: str) -> Schedule:
-        return Schedule.of(
-            [(read if name in _DATA else stack)(f"{name}/{i}") for i in range(description["counts"][name])]
-        )
+    def schedule(name: str, value: Callable[[str], Any]) -> Schedule:
+        values = [value(f"{name}/{number}") for number in range(description["counts"][name])]
+        if name in description["weighted"]:
+            return Weighted(values[0], read(f"{name}/firsts"), read(f"{name}/weights"))
+        return Listed(values)
 
-    def data(name: str) -> Data:
-        values = schedule(name)
-        return Data(
-            ((),) * values[0].shape[1], values, tuple(description["additive_terms"]) if name == "additive" else ()
-        )
+    def data(name: str, terms: Sequence[int] = ()) -> Data:
+        values = schedule(name, read)
+        return Data(((),) * values[0].shape[1], values, tuple(terms))
 
-    drift = schedule("drift")
+    drift = schedule("drift", stack)
     space: SparseSpace | DenseSpace = DenseSpace(drift[0].size)
     if description["sparse"]:
         # Paths are stepped and never measured, so the capacity stands in for the L2 product.
         capacity = stack("mass")
         space = SparseSpace(capacity, capacity, joint_pattern([capacity.matrix(), drift[0].matrix()]))
     system = System(
-        _read_steps(read), space, drift, schedule("noise"), read("acting"), description["terms"], *map(data, _DATA)
+        steps=_read_steps(read),
+        space=space,
+        drift=drift,
+        noise=schedule("noise", stack),
+        acting=read("acting"),
+        term_count=description["terms"],
+        initial=data("initial"),
+        source=data("source"),
+        additive=data("additive", description["additive_terms"]),
+        growth_rate=description["growth_rate"],
     )
     memories = [_read_memory(term, read) for term in range(description["terms"])]
     return system, Windows(IndexSet(read("indices"), read("variables")), memories, read("nodes"))

@@ -1,7 +1,7 @@
 """A march as a source of statistics: its moments are stored, and its samples are paths stepped through the windows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fechaos.results.frame import Frame
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.source import MomentSource, Sampler
+from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
 from fechaos.stepping.system import System
 from fechaos.stepping.windows.crossing import Windows
@@ -48,15 +49,27 @@ class MarchSource(MomentSource):
     _kept_paths: dict[int, Array] = field(default_factory=dict, init=False)  # by saved time
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickled without the user's functions, the executor and the kept paths."""
-        model = replace(self.model, system=self.model.system.tabulated())
-        return vars(self) | {"model": model, "run_tasks": None, "_kept_draw": None, "_kept_paths": {}}
+        """Pickled without the executor and the kept paths."""
+        return vars(self) | {"run_tasks": None, "_kept_draw": None, "_kept_paths": {}}
+
+    @property
+    def remedy(self) -> str:
+        return "March again with more windows or more modes."
+
+    def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:
+        """The frames of a march have no degrees, so all of the measured truncation error is put down to the degree."""
+        measured = self.report.errors.truncation
+        if measured is None:
+            return None
+        degree = int(self.model.windows.indices.degrees.max())
+        error = np.array([measured[position]])
+        return DegreeCut(degree, error, self.model.ends[position], "Raise degree, or use more windows.")
 
     def realize(self, position: int, view: View, increments: ArrayLike, grid: ArrayLike | None) -> Array:
         model = self.model
-        own = recorded_increments(
-            increments, grid, model.system.steps.grid, model.steps, len(model.windows.memories), self.report.terms
-        )
+        step_times = model.system.steps.grid
+        kept = len(model.windows.memories)
+        own = recorded_increments(increments, grid, step_times, float(step_times[-1]), kept, self.report.terms)
         if position == 0:
             return view.of_frame(self.frames[0]).mean
         path = recorded_path(model.system, model.windows, model.ends[position], own)

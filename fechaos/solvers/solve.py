@@ -1,69 +1,97 @@
-"""`solve`: one chaos expansion from time 0."""
+"""`solve`: a chaos expansion from time 0 for each saved time."""
 
 from concurrent.futures import Executor
-from typing import Any
+from typing import Literal, TypedDict, Unpack, overload
 
-from fechaos.discrete.budget import DEFAULT_TOL
-from fechaos.discrete.diagnostics import warn_about_drift
+from numpy.typing import ArrayLike
+
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
+from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.probes.subspace import Reduction
-from fechaos.results.frame import Frame
+from fechaos.probes.reduction import Reduction
 from fechaos.results.moments import MomentSolution
 from fechaos.results.report import Report
 from fechaos.results.solution import Solution
 from fechaos.results.variables import Variables
 from fechaos.solvers.expansion.adaptive import solve_to_tolerance
 from fechaos.solvers.expansion.fixed import solve_fixed
-from fechaos.solvers.expansion.request import Outcome, Request
-from fechaos.solvers.start import first_frame
-from fechaos.stepping.grid import saved_times, subdivide
+from fechaos.solvers.expansion.settings import Outcome, Settings
+from fechaos.solvers.frames import FrameMaker, first_frame, measured_errors
+from fechaos.stepping.grid import TimeGrid, subdivide
+from fechaos.stepping.saved_times import end_time, saved_times
 from fechaos.stepping.scheme import SCHEMES
 from fechaos.stepping.workers import Workers
 from fechaos.support.checks import number_between, one_of, whole_number
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.progress import Progress
 from fechaos.support.threads import Threads
-from fechaos.support.types import Array
 
 
+class _Options(TypedDict, total=False):
+    steps: int | None
+    times: ArrayLike | None
+    degree: int | None
+    modes: int | None
+    noises: int | None
+    tol: float | None
+    time_basis: str
+    scheme: str
+    reduce: str | float
+    executor: Executor | None
+    progress: bool | None
+
+
+@overload
+def solve(
+    problem: Problem, t_end: float, *, keep: Literal["coefficients"] = ..., **options: Unpack[_Options]
+) -> Solution: ...
+@overload
+def solve(
+    problem: Problem, t_end: float, *, keep: Literal["moments"], **options: Unpack[_Options]
+) -> MomentSolution: ...
 def solve(
     problem: Problem,
     t_end: float,
     *,
-    steps: int = 100,
-    times: Any = None,
+    steps: int | None = None,
+    times: ArrayLike | None = None,
     degree: int | None = None,
     modes: int | None = None,
     noises: int | None = None,
     tol: float | None = None,
-    time_basis: str = "legendre",
+    time_basis: str = "auto",
     scheme: str = "crank-nicolson",
     reduce: str | float = "auto",
     executor: Executor | None = None,
     keep: str = "coefficients",
     progress: bool | None = None,
-) -> Solution:
+) -> Solution | MomentSolution:
     """Solve `problem` on (0, t_end) by a Wiener chaos expansion, and return a `Solution`.
 
-    steps: time steps over the whole run; more only if there are more saved times than that.
     times: the saved times, each hit exactly. By default the end; time 0 is always saved.
-    degree, modes, noises: the truncation N, n and r. `degree` with `modes` gives the full set of
-        C(n r + N, N) indices. One of them alone is a limit for `tol`.
-    tol: the root-mean-square truncation error over the root of the total variance, at each saved time.
-        The default is 0.05. It does not cover the mesh or the time step.
-    time_basis: "legendre" or "cosine".
+    tol: the root-mean-square truncation error over the root of the total variance, at each saved time and for each
+        component. The default is 0.05. The time grid may cost tol / 10 of the variance and of the mean's range.
+        The mesh is not covered.
+    steps: by default the time grid is chosen and checked. A number means so many even steps over the whole run,
+        with a warning if they are over 1 % off.
+    degree, modes, noises: the highest degree of the chaos, the variables of each noise, and the first so many terms.
+        `degree` with `modes` keeps every index within them. One of the two alone is a limit for `tol`.
+    time_basis: "auto" takes Legendre polynomials where they serve, and else modes adapted to the problem.
+        "legendre" and "cosine" insist on those.
     scheme: "crank-nicolson" or "euler".
     reduce: "auto" uses a checked subspace where that pays, False the full mesh, and a number is the subspace's
         tolerance for the variance field.
-    executor: a `concurrent.futures.Executor` that shares of the work are sent to.
+    executor: a `concurrent.futures.Executor` that parts of the work are sent to.
     keep: "moments" keeps only the mean and the covariance, for coefficients that would not fit in memory.
     progress: None shows a bar on a terminal or in a notebook only.
     """
-    assembly, saved = assembly_of(problem), saved_times(t_end, times)
-    grid, saved_steps = subdivide(saved, float(t_end), whole_number("steps", steps, 1))
+    assembly = assembly_of(problem)
+    saved = saved_times(t_end, times)
+    t_end = end_time(t_end)
+    grid = None if steps is None else TimeGrid.even(subdivide(saved, t_end, whole_number("steps", steps, 1))[0])
     degree = None if degree is None else whole_number("degree", degree, 0)
     modes = None if modes is None else whole_number("modes", modes, 1)
     tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
@@ -73,70 +101,84 @@ def solve(
         raise InputError(
             "keep='moments' needs degree and modes, and no tol: measuring an error takes the coefficients."
         )
-    if modes is not None and modes > len(grid) - 1:
-        raise InputError(
-            f"modes={modes} is more than the {len(grid) - 1} time steps can hold. Raise steps, or lower modes."
-        )
-    if (last := max((mode for index in assembly.data_indices for _, mode in index), default=0)) >= len(grid) - 1:
-        raise InputError(f"An Expansion uses mode {last}, which {len(grid) - 1} time steps cannot hold. Raise steps.")
+    if grid is not None:
+        _require_room_for_modes(assembly, modes, len(grid))
     with Threads(), Progress(progress) as bar:
-        request = Request(
-            Discretisation(assembly, grid, one_of("scheme", scheme, SCHEMES)),
-            saved_steps[1:],
-            one_of("time_basis", time_basis, TIME_BASES),
-            degree,
-            modes,
-            checked_noises(assembly, noises),
-            tol if by_hand else tol or DEFAULT_TOL,
-            Reduction.of(reduce),
-            moments_only,
-            Workers(executor),
-            bar,
+        settings = Settings(
+            discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
+            grid=grid,
+            time_basis=one_of("time_basis", time_basis, TIME_BASES),
+            degree=degree,
+            modes=modes,
+            noises=checked_noises(assembly, noises),
+            tol=tol if by_hand else tol or DEFAULT_TOL,
+            budget=ErrorBudget(tol or DEFAULT_TOL),
+            reduction=Reduction.of(reduce),
+            moments_only=moments_only,
+            workers=Workers(executor),
+            progress=bar,
         )
-        warn_about_drift(request.discretisation)
         if degree is not None and modes is not None:
-            outcome = solve_fixed(request, degree, modes)
-        elif assembly.term_count == 0 or request.noises == 0:
-            outcome = solve_fixed(request, 0, 1)
+            outcome = solve_fixed(settings, degree, modes)
+        elif assembly.term_count == 0 or settings.noises == 0:
+            outcome = solve_fixed(settings, 0, 1)
         else:
-            outcome = solve_to_tolerance(request, tol or DEFAULT_TOL)
-    if left_out := sorted(
-        index for index in assembly.data_indices if outcome.truncation.indices.position(index) is None
-    ):
-        outcome.warnings.append(
+            outcome = solve_to_tolerance(settings)
+        return _solution(problem, settings, outcome)
+
+
+def _require_room_for_modes(assembly: Assembly, modes: int | None, steps: int) -> None:
+    if modes is not None and modes > steps:
+        raise InputError(f"modes={modes} is more than the {steps} time steps can hold. Raise steps, or lower modes.")
+    last = max((mode for index in assembly.data_indices for _, mode in index), default=0)
+    if last >= steps:
+        raise InputError(f"An Expansion uses mode {last}, which {steps} time steps cannot hold. Raise steps.")
+
+
+def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution | MomentSolution:
+    discretisation = settings.discretisation
+    times = discretisation.times
+    maker = FrameMaker(discretisation, outcome.operators)
+    frames = [first_frame(discretisation, outcome.indices)]
+    for position, (mean, rows) in enumerate(zip(outcome.timing.means, outcome.coefficients, strict=True)):
+        missing = None if outcome.missing is None else outcome.missing[position]
+        frames.append(maker.frame(mean, times[position + 1], rows[1:], missing))
+    report = _report(settings, outcome)
+    if settings.moments_only:
+        return MomentSolution(problem.basis, times, frames, report, problem.triple)
+    grids = [outcome.grids[0], *outcome.grids]
+    variables = Variables(
+        grids=[grid.times for grid in grids],
+        modes=[outcome.modes[0], *outcome.modes],
+        noises=discretisation.noises(outcome.noises),
+        kept=outcome.noises,
+        t_end=discretisation.t_end,
+        damped=None if settings.grid is not None else [grid.damped for grid in grids],
+    )
+    return Solution(problem.basis, times, frames, outcome.indices, variables, report, problem.triple)
+
+
+def _report(settings: Settings, outcome: Outcome) -> Report:
+    """Also raises the run's warnings."""
+    assembly = settings.discretisation.assembly
+    warnings, notes = outcome.timing.findings(outcome.grid_errors, "Leave steps out to have it chosen.")
+    warnings += outcome.warnings
+    if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
+        warnings.append(
             f"The truncation leaves out the index {list(left_out[0])}, for which an Expansion has data. "
             "Raise degree, modes or noises."
         )
-    for message in outcome.warnings:
+    for message in warnings:
         warn_accuracy(message)
-    return _solution(problem, saved, steps, request, outcome)
-
-
-def _solution(problem: Problem, times: Array, steps: int, request: Request, outcome: Outcome) -> Any:
-    discretisation, subspace, truncation = request.discretisation, outcome.subspace, outcome.truncation
-    frames = [first_frame(discretisation, truncation.indices)]
-    vectors = None if subspace is None else discretisation.whole_vectors(subspace.vectors)
-    for position, (t, rows) in enumerate(zip(times[1:], outcome.coefficients, strict=True)):
-        if subspace is None:
-            frames.append(
-                Frame(
-                    discretisation.whole_mean(rows[0, : len(discretisation.order)], t),
-                    discretisation.spread_rows(rows[1:]),
-                )
-            )
-        else:
-            frames.append(Frame(discretisation.whole_mean(subspace.means[position], t), rows[1:], vectors))
-    report = Report(
-        discretisation.scheme,
-        request.time_basis,
-        discretisation.assembly.term_count,
-        [repr(term.noise) for term in discretisation.assembly.first_terms(outcome.noises)],
-        None if subspace is None else subspace.system.size,
-        request.tol,
-        None if outcome.errors is None else [0.0, *outcome.errors.tolist()],
-        outcome.warnings,
+    plain_basis = "legendre" if settings.time_basis == "auto" else settings.time_basis
+    return Report(
+        scheme=settings.discretisation.scheme,
+        time_basis="adapted" if outcome.adapted else plain_basis,
+        terms=assembly.term_count,
+        noise_names=[repr(noise) for noise in settings.discretisation.noises(outcome.noises)],
+        rank=None if outcome.operators.vectors is None else outcome.operators.size,
+        tol=settings.tol,
+        errors=measured_errors(outcome.grid_errors, outcome.truncation_errors),
+        notes=notes + warnings,
+        gaussian=outcome.timing.is_gaussian,
     )
-    if request.moments_only:
-        return MomentSolution(problem.basis, times, frames, report, problem.triple)
-    variables = Variables(discretisation.grid, steps, outcome.noises, [truncation.modes[0], *truncation.modes])
-    return Solution(problem.basis, times, frames, truncation.indices, variables, report, problem.triple)

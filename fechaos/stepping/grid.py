@@ -1,53 +1,98 @@
-"""Time grids that hit every saved time exactly."""
+"""Time grids, and the even ones that a number of steps or windows stands for. Each hits every saved time exactly."""
 
 import heapq
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fechaos.support.checks import number_between
+from fechaos.stepping.saved_times import SAME_TIME
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-MOST_STEPS = 1_000_000
-_SAME_TIME = 1e-12  # of the length of the run
+MOST_STEPS = 1_000_000  # Python alone takes minutes over more.
+DAMPED_STEPS = 2  # at the start: the fewest that restore the second order for rough data
+_ROUNDING_ULPS = 8  # by which the differences of evenly spaced floats can vary
+_WINDOW_SLACK = 1e-6  # of a window, by which it may be too long rather than become two
 
 
-def saved_times(t_end: Any, times: Any) -> Array:
-    """0 and the user's `times`, sorted, each once."""
-    end = number_between("t_end", t_end)
-    if times is None:
-        return np.array([0.0, end])
-    try:
-        values = np.sort(np.array(list(times) if np.iterable(times) else [times], dtype=float).ravel())
-    except (TypeError, ValueError):
-        raise InputError(f"times must be a list of numbers; got {times!r:.60}.") from None
-    outside = values[~((values >= 0) & (values <= end * (1 + _SAME_TIME)))]
-    if len(outside):
-        raise InputError(f"times must lie between 0 and t_end = {end:g}; got {outside[0]:g}.")
-    values = values[np.diff(values, prepend=0.0) > _SAME_TIME * end]
-    if not len(values):
-        raise InputError("times must hold a time after 0. Leave it out to save the end only.")
-    return np.append(0.0, np.minimum(values, end))
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """Step i runs from `times[i]` to `times[i + 1]`.
+
+    `lengths` are those differences without their rounding, so that steps of one length share an LU. `damped` steps
+    are taken by backward Euler in any scheme. `given` is true of the even grid that a user asked for.
+    """
+
+    times: Array
+    lengths: Array
+    damped: Array
+    given: bool = False
+
+    @classmethod
+    def even(cls, times: Array) -> "TimeGrid":
+        """The grid of a user's number of steps."""
+        differences = np.diff(times)
+        ordered = np.sort(differences)
+        firsts = ordered[np.append(True, np.diff(ordered) > _ROUNDING_ULPS * np.spacing(times[-1]))]
+        lengths = firsts[np.searchsorted(firsts, differences, side="right") - 1]
+        return cls(times, lengths, times[:-1] < (DAMPED_STEPS - 0.5) * lengths.max(), given=True)
+
+    @classmethod
+    def joined(cls, parts: Sequence["TimeGrid"]) -> "TimeGrid":
+        """Each part begins where the one before ends."""
+        return cls(
+            np.concatenate([parts[0].times[:1], *(part.times[1:] for part in parts)]),
+            np.concatenate([part.lengths for part in parts]),
+            np.concatenate([part.damped for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def split(self, pieces: Array | int) -> "TimeGrid":
+        """Each step cut into so many equal ones."""
+        counts = np.broadcast_to(pieces, self.lengths.shape)
+        parent = np.repeat(np.arange(len(self)), counts)
+        place = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+        starts = self.times[parent] + place * (np.diff(self.times) / counts)[parent]
+        return TimeGrid(np.append(starts, self.times[-1]), (self.lengths / counts)[parent], self.damped[parent])
+
+    def no_longer_than(self, longest: float) -> "TimeGrid":
+        """Each step halved until it is short enough.
+
+        Of the damped steps at the start, only the first pieces stay so.
+        """
+        grid = self.split(self.pieces_for(longest))
+        opening = grid.times[:-1] < self.times[min(DAMPED_STEPS, len(self))]
+        return replace(grid, damped=np.where(opening, np.arange(len(grid)) < DAMPED_STEPS, grid.damped))
+
+    def pieces_for(self, longest: float) -> Array:
+        """The number of pieces, a power of two, into which each step must be cut."""
+        return 2 ** np.maximum(np.ceil(np.log2(self.lengths / longest) - _WINDOW_SLACK), 0).astype(int)
+
+    def steps_before(self, times: Array) -> Array:
+        """For each of some times of the grid, the number of steps before it."""
+        return np.minimum(np.searchsorted(self.times, times), len(self))
 
 
-def _edges(marks: Array, end: float, count: int, name: str) -> Array:
+def _edges(saved: Array, end: float, count: int, name: str) -> Array:
     if count > MOST_STEPS:
         raise InputError(f"{name} must be at most {MOST_STEPS:,}; got {count:,}.")
-    return marks if marks[-1] >= end * (1 - _SAME_TIME) else np.append(marks, end)
+    return saved if saved[-1] >= end * (1 - SAME_TIME) else np.append(saved, end)
 
 
-def _grid(edges: Array, pieces: Array, marks: int) -> tuple[Array, Array]:
+def _grid(edges: Array, pieces: Array, saved: int) -> tuple[Array, Array]:
     parts = [np.linspace(edges[i], edges[i + 1], piece + 1)[1:] for i, piece in enumerate(pieces)]
-    return np.concatenate([[0.0], *parts]), np.append(0, np.cumsum(pieces))[:marks]
+    return np.concatenate([[0.0], *parts]), np.append(0, np.cumsum(pieces))[:saved]
 
 
-def subdivide(marks: Array, end: float, steps: int) -> tuple[Array, Array]:
-    """A grid of `steps` steps on (0, end) through all `marks`, as even as can be, and the node of each mark.
+def subdivide(saved: Array, end: float, steps: int) -> tuple[Array, Array]:
+    """A grid of `steps` steps on (0, end) through all `saved` times, as even as can be, and the steps before each.
 
-    There is at least one step between two marks, so there may be more.
+    There is at least one step between two of them, so there may be more.
     """
-    edges = _edges(marks, end, steps, "steps")
+    edges = _edges(saved, end, steps, "steps")
     lengths = np.diff(edges)
     pieces = np.maximum(np.floor(lengths / end * max(steps - len(lengths), 0)), 1).astype(int)
     longest = [(-length / piece, i) for i, (length, piece) in enumerate(zip(lengths, pieces, strict=True))]
@@ -56,10 +101,12 @@ def subdivide(marks: Array, end: float, steps: int) -> tuple[Array, Array]:
         i = longest[0][1]
         pieces[i] += 1
         heapq.heapreplace(longest, (-lengths[i] / pieces[i], i))
-    return _grid(edges, pieces, len(marks))
+    return _grid(edges, pieces, len(saved))
 
 
-def window_edges(marks: Array, end: float, windows: int) -> tuple[Array, Array]:
-    """The fewest windows, none longer than end / windows, that end at all `marks`; and the edge of each mark."""
-    edges = _edges(marks, end, windows, "windows")
-    return _grid(edges, np.maximum(np.ceil(np.diff(edges) / end * windows - 1e-6), 1).astype(int), len(marks))
+def window_edges(saved: Array, end: float, windows: int) -> tuple[Array, Array]:
+    """The fewest windows, none longer than end / windows, that end at all `saved` times; and the windows
+    before each.
+    """
+    edges = _edges(saved, end, windows, "windows")
+    return _grid(edges, np.maximum(np.ceil(np.diff(edges) / end * windows - _WINDOW_SLACK), 1).astype(int), len(saved))

@@ -88,7 +88,7 @@ class Probes:
 
     @property
     def values(self) -> Array:
-        """The probes now, shape (unknowns, probes)."""
+        """The probes now, without the system's `growth`, shape (unknowns, probes)."""
         return np.concatenate(self._panels, axis=1)
 
     def column(self, probe: int) -> Array:
@@ -102,7 +102,9 @@ class Probes:
             for substep in range(done, stop):
                 self.step(substep, _HIGHEST_ORDER, accuracy)
             done = stop
-            yield self.values
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = self.values * self._system.growth(0, stop)
+            yield values
 
     def step(self, i: int, series_order: int, accuracy: float = 0.0) -> None:
         """Take substep i with the series up to `series_order`, or until a term is below `accuracy` of the first.
@@ -129,7 +131,7 @@ class Probes:
         stage = self._stages[panel]
         middle = self._middles[panel]
         theta = float(steps.theta[i])
-        explicit = series_order == 0
+        explicit = series_order == 0 or not noise.count
         weight = steps.fraction[i] * (theta if explicit else 1.0)
         increments = weight * self._paths.increments[steps.grid_step[i], :, part]
         add_product = noise.mixture(np.ascontiguousarray(increments[system.acting])) if noise.count else None
@@ -153,10 +155,8 @@ class Probes:
         previous, term = middle, stage
         for order in range(1, series_order + 1):
             term.fill(0.0)
-            if order == 1:
+            if order == 1 or add_product is None:
                 add_noise(previous, term)
-            elif add_product is None:
-                return
             else:
                 add_product(previous, term)
             factor.solve_panel(term.view(float))

@@ -1,45 +1,51 @@
-"""A value for each substep: computed once if constant, else on demand."""
+"""A value for each substep: an array of columns, or a stack of matrices. Schedules hold plain arrays, and pickle."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-_CACHE_BYTES = 1 << 28  # holds all steps of a small system, whose sweeps would otherwise be mostly assembly
-_OBJECT_BYTES = 1 << 10  # what Python's objects add to the smallest value
+import numpy as np
+
+from fechaos.linalg.sparse import combined_columns
+from fechaos.support.types import Array
 
 
-class Schedule:
-    """`schedule[i]` is an array or a stack of matrices. Early ones are kept, within a budget, for later sweeps."""
+class Listed:
+    """One value for all substeps, or one for each."""
 
-    def __init__(self, compute: Callable[[int], Any], varying: bool) -> None:
-        self._compute, self.varying = compute, varying
-        self._kept: dict[int, Any] = {}
-        self._bytes = 0
-        self._latest: tuple[int, Any] = (-1, None)
-
-    @classmethod
-    def of(cls, values: Sequence[Any]) -> "Schedule":
-        """One value for all substeps, or one for each. Unlike other schedules, it can be pickled."""
-        return cls(list(values).__getitem__, len(values) > 1)
+    def __init__(self, values: Sequence[Any]) -> None:
+        self.values = list(values)
+        self.varying = len(self.values) > 1
 
     def __getitem__(self, substep: int) -> Any:
-        substep = substep if self.varying else 0
-        if substep in self._kept:
-            return self._kept[substep]
+        return self.values[substep if self.varying else 0]
+
+    def backwards(self) -> "Listed":
+        return Listed(self.values[::-1])
+
+
+class Weighted:
+    """In substep i, value k is the sum of the `parts` from `firsts[k]` to the next of those, times `weights[i]`."""
+
+    varying = True
+
+    def __init__(self, parts: Any, firsts: Array, weights: Array) -> None:
+        self.parts = parts
+        self.firsts = firsts
+        self.weights = weights
+        self._latest: tuple[int, Any] = (-1, None)
+
+    def __getitem__(self, substep: int) -> Any:
         latest, value = self._latest
         if latest != substep:
-            value = self._compute(substep)
+            if isinstance(self.parts, np.ndarray):
+                value = combined_columns(self.parts, self.weights[substep], self.firsts)
+            else:
+                value = self.parts.combined(self.weights[substep], self.firsts)
             self._latest = (substep, value)
-            if not self._kept or self._bytes < _CACHE_BYTES:
-                self._kept[substep] = value
-                self._bytes += value.nbytes + _OBJECT_BYTES
         return value
 
-    def values(self, count: int) -> list[Any]:
-        """What `Schedule.of` takes, for a run of `count` substeps."""
-        return [self[substep] for substep in range(count if self.varying else 1)]
+    def backwards(self) -> "Weighted":
+        return Weighted(self.parts, self.firsts, self.weights[::-1])
 
-    def map(self, function: Callable[[Any], Any]) -> "Schedule":
-        return Schedule(lambda substep: function(self[substep]), self.varying)
 
-    def backwards(self, count: int) -> "Schedule":
-        return Schedule(lambda substep: self[count - 1 - substep], self.varying)
+Schedule = Listed | Weighted

@@ -1,17 +1,22 @@
 """The θ-method over a time grid: C (u⁺ − u) = h (A (u + θ (u⁺ − u)) + F), with θ = 1/2 or 1.
 
-Crank–Nicolson does not damp what decays much faster than a step. So it opens with backward Euler half steps, which
-share its matrix (Rannacher's start).
+Crank–Nicolson does not damp what decays much faster than a step. So the damped steps of a grid are taken as two
+backward Euler half steps, which share its matrix (Rannacher's device).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from fechaos.stepping.grid import TimeGrid
 from fechaos.support.types import Array
 
 SCHEMES = ("crank-nicolson", "euler")
-_DAMPED_STEPS = 2  # The fewest that restore the second order for rough data.
+
+
+def richardson_factor(scheme: str) -> float:
+    """The error of a grid, over the change that halving its steps makes."""
+    return 2.0 if scheme == "euler" else 4 / 3
 
 
 @dataclass(frozen=True)
@@ -26,16 +31,15 @@ class Steps:
     fraction: Array
 
     @classmethod
-    def over(cls, grid: Array, scheme: str) -> "Steps":
-        lengths = np.diff(grid)
-        halved = (grid[:-1] < (_DAMPED_STEPS - 0.5) * lengths.max()) & (scheme != "euler")
-        grid_step = np.repeat(np.arange(len(lengths)), np.where(halved, 2, 1))
+    def over(cls, grid: TimeGrid, scheme: str) -> "Steps":
+        halved = grid.damped & (scheme != "euler")
+        grid_step = np.repeat(np.arange(len(grid)), np.where(halved, 2, 1))
         fraction = np.where(halved[grid_step], 0.5, 1.0)
-        length = lengths[grid_step] * fraction
+        length = grid.lengths[grid_step] * fraction
         second_half = np.append(False, grid_step[1:] == grid_step[:-1])
-        start = grid[grid_step] + np.where(second_half, length, 0.0)
+        start = grid.times[grid_step] + np.where(second_half, length, 0.0)
         theta = np.where(halved[grid_step] | (scheme == "euler"), 1.0, 0.5)
-        return cls(grid, start, length, theta, grid_step, fraction)
+        return cls(grid.times, start, length, theta, grid_step, fraction)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -44,13 +48,9 @@ class Steps:
         """How many substeps come before the time `grid[step]`."""
         return int(np.searchsorted(self.grid_step, step))
 
-    def stage_time(self, i: int) -> float:
-        """Where A and F are taken."""
-        return float(self.start[i] + self.theta[i] * self.length[i])
-
-    def middle(self, i: int) -> float:
-        """Where B and G are taken."""
-        return float(self.start[i] + self.length[i] / 2)
+    @property
+    def end(self) -> Array:
+        return np.append(self.start[1:], self.grid[-1])
 
     def backwards(self) -> "Steps":
         parts = (self.start, self.length, self.theta, self.grid_step, self.fraction)

@@ -73,6 +73,10 @@ class Stepper:
         """
         with self._threads:
             self._advance(state, integrals, first_step, driven, tick)
+        if self.system.growth_rate:
+            before = self.system.steps.before
+            with np.errstate(over="ignore", invalid="ignore"):
+                state *= self.system.growth(before(first_step), before(first_step + len(integrals)))
 
     def _advance(
         self, state: Array, integrals: Array, first_step: int, driven: int, tick: Callable[[], None] | None
@@ -129,7 +133,9 @@ class Stepper:
         system = self.system
         steps = system.steps
         theta = float(steps.theta[i])
-        scaled = theta * np.append(steps.fraction[i] * integrals, steps.length[i])
+        scaled = np.empty(len(integrals) + 1)
+        np.multiply(integrals, theta * steps.fraction[i], out=scaled[:-1])
+        scaled[-1] = theta * steps.length[i]
         return _Substep(
             theta, scaled, system.factor(i), system.noise[i], system.source.values[i], system.additive.values[i]
         )

@@ -7,12 +7,12 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 from fechaos.stepping.system import System
 from fechaos.support.errors import InputError
-from fechaos.support.ram import require_memory
 from fechaos.support.threads import Threads
 
 _TASKS_A_WORKER = 2  # one running and one waiting, so that no worker idles
@@ -25,8 +25,12 @@ _resident_lock = threading.Lock()
 def _run_task(token: str, packed: bytes, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     with _resident_lock:
         if token not in _resident:
+            system = pickle.loads(packed)
+            for earlier in _resident.values():
+                if earlier.factors.token == system.factors.token:
+                    system = replace(system, factors=earlier.factors)
             _resident.clear()
-            _resident[token] = pickle.loads(packed)
+            _resident[token] = system
         system = _resident[token]
         system.factor(0)
     with Threads():
@@ -111,10 +115,5 @@ class Workers:
 
     def _parcel(self, system: System) -> tuple[str, bytes]:
         if system not in self._parcels:
-            require_memory(
-                2.0 * system.tabulated_bytes,
-                "Sending the operators of every time step to the workers",
-                "Use fewer steps, or no executor.",
-            )
-            self._parcels[system] = (uuid.uuid4().hex, pickle.dumps(system.tabulated(), pickle.HIGHEST_PROTOCOL))
+            self._parcels[system] = (uuid.uuid4().hex, pickle.dumps(system, pickle.HIGHEST_PROTOCOL))
         return self._parcels[system]

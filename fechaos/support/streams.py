@@ -13,4 +13,6 @@ class Stream(IntEnum):
     SUBSPACE_BY_HAND = 5
     ESTIMATE = 6
     WINDOW_MODES = 7
-    SUBSPACE_OF_MARCH = 8
+    SLOWEST_RATE = 9
+    NOISE_LOAD = 10
+    RESIDUAL_SKETCH = 11

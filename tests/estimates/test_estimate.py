@@ -65,7 +65,7 @@ def test_estimate_splits_by_cause():
     np.testing.assert_allclose([estimate.degree, estimate.modes, estimate.noises], expected, rtol=0.15)
     assert estimate.mean_square == pytest.approx(estimate.degree + estimate.modes + estimate.noises)
     assert estimate.relative == pytest.approx(np.sqrt(expected.sum() / np.expm1(0.58)), rel=0.05)
-    assert "does not cover the mesh or the time step" in str(estimate)
+    assert "does not cover the mesh" in str(estimate)
     assert fc.estimate_error(problem, solution, 0.0).relative == 0
 
 

@@ -11,7 +11,7 @@ from references import relative_gap
 
 import fechaos as fc
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses")
+pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 TIMES = [0.025, 0.3, 1.0]
 
 

@@ -14,6 +14,7 @@ from rod import NOISES, TABLE, initial, line, multiplier, rod, table_entry
 from scipy.stats import norm
 
 import fechaos as fc
+from fechaos.stepping.windows.crossing import Windows
 
 MEMORY = {
     fc.White(): [0],
@@ -22,8 +23,11 @@ MEMORY = {
     fc.Fractional(0.75): [2, 3, 4],
     fc.Fractional(0.3): [3, 4, 5],
     fc.Gaussian(lambda s, t: np.minimum(s, t) + np.sin(s) * np.sin(t)): [1],
-    fc.Gaussian(lambda s, t: np.exp(-((s - t) ** 2)) - np.exp(-(s**2)) - np.exp(-(t**2)) + 1): [1, 2, 3, 4, 5],
+    fc.Gaussian(lambda s, t: np.exp(-((s - t) ** 2)) - np.exp(-(s**2)) - np.exp(-(t**2)) + 1): [1, 2, 3, 4, 5, 6],
 }
+STIFF = fc.Problem(line(), reaction=-200.0, terms=[fc.Term(fc.White(), additive=1.0)])
+QUICK_NOISE = fc.Problem(line(1), reaction=-30.0, terms=[fc.Term(fc.OrnsteinUhlenbeck(50), additive=1.0)])
+GROWING = fc.Problem(line(1), reaction=25.0, initial=1.0, terms=[fc.Term(fc.White(), multiplier=0.5)])
 
 
 def lognormal(*noises, size=0.5):
@@ -134,6 +138,7 @@ def test_paths_are_consistent_through_time_and_lognormal():
     assert solution.at([0.5]).exceedance(1.0) == pytest.approx(norm.sf(spread / 2), abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The time grid of")
 def test_paths_carry_sources_and_boundary_values():
     problem, _ = driven(4)
     solution = fc.march(problem, 1.0, windows=5, steps=20)
@@ -149,16 +154,25 @@ def test_paths_carry_sources_and_boundary_values():
         (rod("smooth"), {"degree": 2}, "above the top degree, 2.*Raise degree"),
         (rod("white"), {"degree": 1}, "above the top degree"),
         (rod("smooth"), {"memory": 1}, "memory=1.*Raise memory"),
-        (fc.Problem(line(), reaction=-200.0, terms=[fc.Term(fc.White(), additive=1.0)]), {}, "more windows"),
-        (fc.Problem(line(1), reaction=-30.0, terms=[fc.Term(fc.OrnsteinUhlenbeck(50), additive=1.0)]), {}, "detail"),
+        (STIFF, {"steps": 256}, "256 even steps is off.*more windows"),
+        (QUICK_NOISE, {"steps": 256}, "256 even steps is off"),
         (lognormal(fc.Fractional(0.1), size=1.6), {"degree": 7}, "above the top degree"),
         (lognormal(fc.Fractional(0.75), size=1.8), {"memory": 3}, "above the top degree"),
-        (fc.Problem(line(1), reaction=25.0, initial=1.0, terms=rod("white").terms), {}, "Raise steps"),
+        (GROWING, {"steps": 256}, "Leave steps out"),
     ],
 )
 def test_what_matters_is_warned_about(problem, options, words):
     with pytest.warns(fc.AccuracyWarning, match=words):
         fc.march(problem, 2.0, windows=16, **options)
+
+
+@pytest.mark.parametrize("windows", [None, 16])
+@pytest.mark.parametrize(
+    ("problem", "variance"),
+    [(STIFF, 1 / 400), (QUICK_NOISE, 1 / (2 * (30 + 50))), (GROWING, np.exp(100) * np.expm1(0.5))],
+)
+def test_chosen_steps_mend_what_even_ones_get_wrong(problem, variance, windows):
+    assert fc.march(problem, 2.0, windows=windows).total_variance() == pytest.approx(variance, rel=3e-3)
 
 
 def test_compression_that_matters_is_warned_about(monkeypatch):
@@ -204,6 +218,7 @@ def test_no_noise_is_the_plain_solve():
 
 
 @pytest.mark.parametrize("reduce", [False, 1e-3])
+@pytest.mark.filterwarnings("ignore:The time grid of")
 def test_a_saved_march_is_whole(reduce, tmp_path):
     solution = fc.march(driven(5)[0], 1.0, windows=4, modes=3, steps=12, reduce=reduce)
     assert (solution.rank is not None) == bool(reduce)
@@ -236,13 +251,16 @@ def test_frames_are_exported_as_they_are_made(reduce, tmp_path):
     np.testing.assert_allclose(streamed.sample(2), held.sample(2), rtol=1e-5)
 
 
-def test_an_interrupted_march_keeps_its_frames(tmp_path):
-    def source(x, t):
-        if t > 0.6:
-            raise KeyboardInterrupt
-        return 1.0
+def test_an_interrupted_march_keeps_its_frames(tmp_path, monkeypatch):
+    cross = Windows.cross
 
-    problem = fc.Problem(line(8, skfem.ElementLineP1), source=source, terms=rod("white").terms)
+    def interrupted(windows, stepper, window, *arguments):
+        if stepper.system.steps.grid[windows.window_steps[window]] > 0.6:
+            raise KeyboardInterrupt
+        return cross(windows, stepper, window, *arguments)
+
+    monkeypatch.setattr(Windows, "cross", interrupted)
+    problem = fc.Problem(line(8, skfem.ElementLineP1), source=1.0, terms=rod("white").terms)
     with pytest.raises(KeyboardInterrupt):
         fc.march(problem, 1.0, windows=4, export=tmp_path / "u.pvd")
     frames = _frames(tmp_path / "u.pvd")

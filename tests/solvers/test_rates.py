@@ -10,7 +10,7 @@ from rod import TABLE, initial, line, rod
 
 import fechaos as fc
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses")
+pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 
 
 def _mesh(kind, cells):

@@ -13,7 +13,8 @@ from rod import initial, line, rod
 
 import fechaos as fc
 from fechaos.linalg.sparse import SparseSpace
-from fechaos.stepping.grid import saved_times, subdivide
+from fechaos.stepping.grid import subdivide
+from fechaos.stepping.saved_times import saved_times
 
 
 @settings(derandomize=True, deadline=None)
@@ -39,11 +40,12 @@ def test_times_off_the_grid_are_exact():
         np.testing.assert_allclose(solution.mean(t), t, rtol=1e-12)
 
 
-def test_constant_operators_are_factored_once(monkeypatch):
+def test_constant_operators_are_factored_once_for_each_length(monkeypatch):
     factor, calls = SparseSpace.factor, []
-    monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
+    monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(arguments[2]) or factor(*arguments))
     fc.solve(rod("white"), 0.7, steps=70, times=[0.3, 0.7], degree=3, modes=12)
-    assert len(calls) == 1
+    assert len(calls) == len(set(calls)) < 20
+    assert sum(weight == pytest.approx(0.005) for weight in calls) == 1
 
 
 @pytest.mark.parametrize("options", [{}, {"reduce": 1e-3}, {"degree": 3, "modes": 3}])
@@ -114,6 +116,7 @@ def test_a_run_that_cannot_fit_is_refused_at_once(truncation):
 
 
 @pytest.mark.filterwarnings("ignore:This truncation misses")
+@pytest.mark.filterwarnings("ignore:The time grid of")
 def test_transport_noise_is_weighed_against_the_diffusion():
     def run(*sizes):
         terms = [fc.Term(fc.White(), transport=size) for size in sizes]
@@ -162,6 +165,7 @@ def test_ctrl_c_stops_a_run_of_hours():
             child.kill()
 
 
+@pytest.mark.filterwarnings("ignore:The time grid of")
 def test_a_step_that_cannot_follow_the_reaction_is_reported():
     with pytest.warns(fc.AccuracyWarning, match="too long for the reaction"):
-        fc.solve(fc.Problem(line(), reaction=300.0, initial=1.0), 1.0)
+        fc.solve(fc.Problem(line(), reaction=300.0, initial=1.0), 1.0, steps=100)

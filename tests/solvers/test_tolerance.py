@@ -101,7 +101,7 @@ def test_error_in_the_number_of_noises_follows_the_tail():
 
 
 def test_a_series_that_does_not_decay_is_reported(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.expansion.adaptive.MOST_TERMS", 128)
+    monkeypatch.setattr("fechaos.solvers.expansion.series_pool.MOST_TERMS", 128)
     with pytest.warns(fc.AccuracyWarning, match="decays too slowly"):
         fc.solve(lognormal(fc.Series(lambda k: fc.Term(fc.White(), multiplier=0.05))), 1.0, steps=10)
 
@@ -167,7 +167,7 @@ def test_a_noise_that_matters_at_one_saved_time_only():
 
 
 def test_a_subspace_is_looked_for_again_when_the_set_grows():
-    solution = fc.solve(rod("rough", line(20)), 1.0, tol=0.01)
+    solution = fc.solve(rod("rough", line(40)), 1.0, tol=0.01)
     assert solution.rank is not None
     assert solution.total_variance() == pytest.approx(TABLE["rough"][1][0], rel=5e-4)
 

@@ -15,7 +15,7 @@ import fechaos as fc
 STEPS, MODES = 24, 2
 BASIS = line(8, skfem.ElementLineP1)
 NOISES = (fc.Fractional(0.7), fc.OrnsteinUhlenbeck(1.5))
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses")
+pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 
 
 def mode_integrals(noise, steps):

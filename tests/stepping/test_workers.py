@@ -16,7 +16,7 @@ from rod import rod
 import fechaos as fc
 from fechaos.linalg.sparse import SparseSpace
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses")
+pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 FULL = {"steps": 12, "times": [0.5, 1.0], "degree": 3, "modes": 3, "reduce": False}
 
 
@@ -90,12 +90,12 @@ def test_users_functions_stay_on_the_client():
 def test_a_worker_factors_once(monkeypatch):
     monkeypatch.setattr("fechaos.discrete.coefficients.SHARE_BYTES", 2000)
     factor, calls = SparseSpace.factor, []
-    monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
+    monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(arguments[2]) or factor(*arguments))
     with ThreadPoolExecutor(2) as pool:
         watched = Watched(pool)
         fc.solve(rod("white"), 1.0, executor=watched, **FULL)
     assert len(watched.futures) > 3
-    assert len(calls) == 1
+    assert sum(weight == pytest.approx(0.5 / FULL["steps"]) for weight in calls) <= 2  # here, and in the workers
 
 
 @pytest.mark.parametrize("remote", [False, True])

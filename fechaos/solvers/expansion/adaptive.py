@@ -1,252 +1,308 @@
-"""`solve` with a tolerance: a sparse index set, enlarged until its measured error passes at every saved time."""
+"""`solve` with a tolerance: a sparse index set, enlarged until its measured error passes at every saved time.
+
+Each round solves the set on one stage after another and measures what it misses, until a few have failed. It then
+lowers the threshold of the selection by as much as should bring those to the aim. A stage that has passed is not
+measured again.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from fechaos.discrete.budget import ErrorBudget
-from fechaos.discrete.coefficients import Truncation, expand, squared_norms
-from fechaos.discrete.diagnostics import warn_about_noise
+from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
-from fechaos.discrete.series import MOST_TERMS, WARY_UP_TO, least_terms, possible_share, remaining_share
-from fechaos.discrete.time_bases import TimeBases
-from fechaos.fem.terms import Series
-from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
-from fechaos.probes.sampling import NoiseSample, data_variables
-from fechaos.probes.sensitivity import Importance, measure_importance
-from fechaos.probes.subspace import Subspace, Workload, find_subspace
-from fechaos.solvers.expansion.request import Outcome, Request
-from fechaos.solvers.expansion.selection import Selection
-from fechaos.stepping.pathwise import NoisePaths
-from fechaos.stepping.system import System
+from fechaos.discrete.series import least_terms
+from fechaos.probes.reduction import Workload
+from fechaos.probes.subspace import Subspace, find_subspace, whole_noise
+from fechaos.probes.timing import Timing
+from fechaos.solvers.expansion.pace import Pace, patience
+from fechaos.solvers.expansion.selection import Limit, Selection
+from fechaos.solvers.expansion.series_pool import assemble_enough
+from fechaos.solvers.expansion.settings import Outcome, Settings
+from fechaos.solvers.expansion.stages import Stage, Trial, leading_modes, make_stages
+from fechaos.stepping.operators import Operators
+from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes, require_memory
-from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-MOST_INDICES, MOST_DEGREE, MOST_MODES = 150_000, 60, 256
-_FIRST_THRESHOLD = 1e-7  # a first round below this would be large, and chosen with nothing measured
-_FIRST_PROBES, _CHEAP_PROBES, _MOST_PROBES = 64, 384, 1536
+MOST_INDICES = 150_000  # A round with more takes minutes even in a small subspace.
+MOST_DEGREE = 60  # Hermite polynomials of higher degree lose too many digits when sampled.
+_AFFORDABLE_INDICES = 2000  # are allowed whatever they cost: a run that is slow with these is slow in any case
+_PILOT_STAGES = 2  # A round ends when so many stages have failed.
+_GAUSSIAN_PROBES = 16  # An additive noise is held far better than tol asks, so these only confirm it.
+_FIRST_PROBES = 64  # give the mean square to about a third
+_CHEAP_PROBES = 384  # are used from the start if they cost less than the next constant
+_CHEAP_SECONDS = 2.0
+_MOST_PROBES = 1536  # Their interval is a tenth wide, so more cannot change the verdict.
+_PROBE_SECONDS = 0.5  # that the probes of one stage may cost before they are no longer doubled
+_DEAR_SECONDS = 1.0  # A set that costs more on all stages together is dear,
+_DEAR_AIM = 0.75  # and passes with this fraction of the budget, which a few hundred probes can confirm.
+_PROBE_COLUMNS = 8  # real columns that a probe costs: two parts, and about four solves a step
+_CHECK_COLUMNS = 512  # the same for the sensitivities and the check of the grid together
+_EXPECTED_INDICES = 100  # for judging whether a subspace pays, before anything is known
+_RECONSIDER_FACTOR = 6  # A set this much larger than expected may repay a subspace that the expected one did not.
+_USUAL_DEGREE = 8  # for the memory of an index
+_USABLE_MEMORY = 0.85  # The rest is for the probes and the factors.
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """A solved index set, with the share of the variance that it misses at each saved time, and an upper bound."""
-
-    truncation: Truncation
-    coefficients: list[Array]
-    subspace: Subspace | None
-    missing: Array
-    bound: Array
-
-
-def solve_to_tolerance(request: Request, tol: float) -> Outcome:
-    return _Search(request, tol).outcome()
+def solve_to_tolerance(settings: Settings) -> Outcome:
+    return _Search(settings).outcome()
 
 
 class _Search:
-    def __init__(self, request: Request, tol: float) -> None:
-        self._request = request
-        self._budget = ErrorBudget(tol)
-        discretisation = request.discretisation
-        system, self._beyond = self._pool_of_terms()
-        self._kept_terms = system.term_count if request.noises is None else min(request.noises, system.term_count)
-        warn_about_noise(discretisation, self._kept_terms)
-        self._bases = self._bases_for(system)
-        self._full = system
+    """The stages of one solve, the space that they are solved in, and the index set so far."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._budget = settings.budget
+        discretisation = settings.discretisation
+        count = least_terms(discretisation.assembly, settings.noises or 0)
+        warn_about_problem(discretisation, count if settings.noises is None else settings.noises, settings.grid)
+        self._timing = Timing(discretisation, count, self._budget, settings.grid, settings.progress)
+        self._series_tail = assemble_enough(self._timing, settings.noises)
+        self._kept_terms = self._timing.full.term_count if settings.noises is None else settings.noises
         self._subspace: Subspace | None = None
-        self._expected = 100  # coefficients, when a subspace was last looked for
-        self._look_for_subspace(Workload(self._expected * len(request.saved_steps), 16.0 * _FIRST_PROBES))
-        self._probed, self._room = self._system, 0.85 * available_bytes()
-        importance = measure_importance(discretisation, self._probed, self._bases, request.some_nodes())
-        self._ranked_nodes = set(request.some_nodes())
-        degree = MOST_DEGREE if request.degree is None else request.degree
-        self._selection = Selection(system, self._shares(importance), degree)
-        laws = [law for found in importance for law in found.laws(discretisation)] if len(system.acting) else []
-        design = ProbeDesign([0, Stream.TRUNCATION], self._budget.probe_accuracy, laws)
-        whole_noise = partial(NoiseSample.paths, system=self._probed, bases=self._bases)
-        self._meter = ErrorMeter(
-            discretisation, self._probed, request.saved_steps, [whole_noise], design, request.workers
-        )
-        cheap = Workload(0.0, 8.0 * _CHEAP_PROBES).seconds(self._probed) < 2.0
-        self._meter.add_probes(_CHEAP_PROBES if cheap else _FIRST_PROBES)
+        self._expected = _EXPECTED_INDICES
+        self._look_for_subspace(_EXPECTED_INDICES, _CHECK_COLUMNS + _PROBE_COLUMNS * _FIRST_PROBES)
+        self._room = _USABLE_MEMORY * available_bytes()
+        self._stages, ranking, self._grid_errors = make_stages(settings, self._timing, self._operators)
+        self._steps = sum(int(stage.saved_steps.sum()) for stage in self._stages)
+        kept = slice(self._kept_terms)
+        modes = settings.modes or max(max(len(stage.grid) for stage in self._stages), leading_modes(self._operators))
+        required = ranking.required[kept]
+        if required.sum() >= self._index_limit()[0]:
+            required = np.zeros_like(required)
+        degree = MOST_DEGREE if settings.degree is None else settings.degree
+        self._selection = Selection(self._operators, ranking.importance[kept, :modes], required, degree)
 
     @property
-    def _system(self) -> System:
-        return self._full if self._subspace is None else self._subspace.system
+    def _operators(self) -> Operators:
+        return self._timing.full if self._subspace is None else self._subspace.operators
 
     @property
     def _row_length(self) -> int:
-        return self._request.discretisation.dofs if self._subspace is None else self._system.size
+        return self._settings.discretisation.dofs if self._subspace is None else self._operators.size
 
-    def _look_for_subspace(self, workload: Workload) -> None:
-        request, system = self._request, self._full
+    def _look_for_subspace(self, indices: float, probe_columns: float, fits: bool = True) -> None:
+        settings = self._settings
+        timing = self._timing
+        steps = timing.typical_steps if settings.grid is None else settings.grid.steps_before(timing.times).sum()
+        reduction = replace(settings.reduction, tolerance=min(settings.reduction.tolerance, self._budget.subspace))
+        workload = Workload(steps, indices, probe_columns, fits)
+        draw = whole_noise(timing, leading_modes(timing.full))
+        self._subspace = find_subspace(timing, draw, reduction, workload, settings.progress, timing.has_additive)
 
-        def draw(count: int, seed: int) -> NoisePaths:
-            return NoiseSample(request.discretisation, system.term_count, count, [0, Stream.SUBSPACE, seed], []).paths(
-                system, self._bases
-            )
-
-        tolerance = min(request.reduction.tolerance, self._budget.subspace)
-        reduction = replace(request.reduction, tolerance=tolerance)
-        self._subspace = find_subspace(system, draw, request.saved_substeps, reduction, workload, request.progress)
-
-    def _reconsider_subspace(self, full: bool) -> None:
-        """One that did not pay for a small set may for a large one, or may be the way to fit in memory."""
-        count = len(self._selection.indices)
-        if self._subspace is None and not self._request.reduction.forced and (full or count > 6 * self._expected):
-            self._expected = count
-            self._look_for_subspace(Workload(2.0 * count * len(self._request.saved_steps), fits=not full))
-
-    def _shares(self, importance: list[Importance]) -> Array:
-        steps = len(self._request.discretisation.grid) - 1
-        modes = self._request.modes or max(min(steps, MOST_MODES), self._leading_modes(self._full))
-        return np.max([found.by_mode(self._bases, modes) for found in importance], axis=0)[: self._kept_terms]
-
-    def _rank_variables_at(self, step: int) -> None:
-        """Importance is measured at a few saved times at first, and then at those that turn out worst."""
-        if step not in self._ranked_nodes:
-            self._ranked_nodes.add(step)
-            self._selection.weigh(
-                self._shares(measure_importance(self._request.discretisation, self._probed, self._bases, [step]))
-            )
-
-    @staticmethod
-    def _leading_modes(system: System) -> int:
-        return int(data_variables(system)[:, 1].max(initial=-1)) + 1
-
-    def _bases_for(self, system: System) -> TimeBases:
-        return TimeBases(self._request.discretisation, self._request.time_basis, self._leading_modes(system))
-
-    def _pool_of_terms(self) -> tuple[System, float]:
-        """The system with all terms that can matter, and the importance of the rest of a series."""
-        request, discretisation = self._request, self._request.discretisation
-        series = discretisation.assembly.terms
-        if not isinstance(series, Series):
-            return discretisation.system(len(series)), 0.0
-        count = least_terms(discretisation.assembly, request.noises or 0)
-        while True:
-            system = discretisation.system(count)
-            found = measure_importance(discretisation, system, self._bases_for(system), request.some_nodes())
-            beyond = max(remaining_share(discretisation.assembly, importance.by_term) for importance in found)
-            fits = 64.0 * count * discretisation.assembly.mass.nnz < available_bytes()
-            doubt = possible_share(series, count) if count < WARY_UP_TO else 0.0
-            if (
-                max(beyond, doubt) <= self._budget.series_tail
-                or request.noises is not None
-                or 2 * count > MOST_TERMS
-                or not fits
-            ):
-                return system, beyond
-            count *= 2
-
-    def _index_limit(self) -> int:
-        frames = len(self._request.saved_steps)
+    def _index_limit(self) -> tuple[int, Limit]:
+        """The most indices that a set may have, and what sets that."""
+        frames = self._settings.frames
         fixed = stepping_bytes(0, 0, self._row_length, frames)
-        each = stepping_bytes(1, 1, self._row_length, frames) - fixed + index_set_bytes(1, 8)
+        each = stepping_bytes(1, 1, self._row_length, frames) - fixed + index_set_bytes(1, _USUAL_DEGREE)
         require_memory(
             fixed + 2 * each,
             f"Even two coefficients at {frames:,} saved times",
             "Save fewer times, or use a coarser mesh.",
         )
-        return int(np.clip((self._room - fixed) / each, 2, MOST_INDICES))
+        by_memory = max(int(min((self._room - fixed) / each, MOST_INDICES)), 2)
+        seconds = patience(self._budget, self._timing.full, frames)
+        by_work = max(int(min(seconds / self._index_seconds, MOST_INDICES)), _AFFORDABLE_INDICES)
+        return (by_memory, Limit.MEMORY) if by_memory < by_work else (by_work, Limit.WORK)
 
-    def _try(self) -> _Trial:
-        request, indices = self._request, self._selection.indices.trimmed()
-        truncation = Truncation(
-            indices, request.saved_steps, self._bases.for_each(indices.variables, request.saved_steps)
+    @property
+    def _index_seconds(self) -> float:
+        """What one more index costs on all stages, by the model."""
+        return self._steps * self._operators.space.column_seconds
+
+    def _enlarge(self, threshold: float, lowest: float) -> tuple[float, Limit | None]:
+        """Grow the set, in a subspace if that has become the better way. Returns the threshold used, and any limit."""
+        most, cause = self._index_limit()
+        threshold, limit = self._selection.enlarge(threshold, lowest, most)
+        limit = cause if limit is Limit.WORK else limit
+        count = len(self._selection.indices)
+        held_back = limit in (Limit.MEMORY, Limit.WORK)
+        worth_a_look = (
+            count > _RECONSIDER_FACTOR * self._expected
+            or (held_back and count > self._expected)
+            or limit is Limit.MEMORY
         )
-        coefficients = expand(self._system, truncation, request.workers, request.progress, self._row_length)
-        energies = np.array([squared_norms(self._system, rows) for rows in coefficients])
-        rounding, energies[:, 0] = ROUNDING * energies[:, 0], 0.0
-        variance = energies.sum(axis=1)
-        vectors = self._subspace.vectors if self._subspace and self._probed is self._full else None
-        expansion = TruncatedExpansion(truncation, coefficients, self._system.size, vectors)
-        while True:
-            error = MeanSquare.of(self._meter.measure(request.progress, expansion)[:, 0])
-            total = variance + error.value
-            self._selection.record((energies / np.where(total > rounding, total, np.inf)[:, None]).max(axis=0))
-            missing, bound = (
-                np.minimum(missing_fraction(part, variance) * (total > rounding) + self._unmeasured(), 1.0)
-                for part in (error.value, error.high)
-            )
-            undecided = missing.max() <= self._budget.truncation_aim and bound.max() > self._budget.truncation
-            if not undecided or self._meter.probes >= _MOST_PROBES:
-                return _Trial(truncation, coefficients, self._subspace, missing, bound)
-            self._meter.add_probes(self._meter.probes)
+        if self._subspace is None and not self._settings.reduction.forced and worth_a_look:
+            self._expected = count
+            self._look_for_subspace(2.0 * count, 0.0, fits=limit is not Limit.MEMORY)
+            if self._subspace is not None:
+                for stage in self._stages:
+                    stage.meter = None
+                    stage.trial = None
+                if held_back:
+                    return self._enlarge(threshold, lowest)
+        return threshold, limit
 
-    def _unmeasured(self) -> Array:
-        """The shares that the probes cannot see: the subspace's error, and the far terms of a series."""
-        growth = max(self._selection.growth, 1e-9)
+    def _unmeasured(self, stage: Stage) -> Array:
+        """The fractions that the probes cannot see: the far terms of a series, and the subspace's error."""
+        growth = max(self._selection.growth, np.finfo(float).eps)
         mean_degree = growth / -math.expm1(-growth)
-        unseen = np.full(len(self._request.saved_steps), self._beyond * mean_degree)
-        return unseen + self._subspace.errors**2 if self._subspace and self._probed is not self._full else unseen
+        unseen = np.full(len(stage.positions), self._series_tail * mean_degree)
+        if self._subspace is not None:
+            unseen += self._subspace.errors[stage.positions] ** 2
+        return unseen * stage.relevance.max(axis=1)
 
-    def _enlarge(self, threshold: float) -> tuple[float, str | None]:
-        """Grow the set. Returns the threshold used, and why this is the last time if it is."""
-        selection, limit, reduced = self._selection, self._index_limit(), self._subspace is not None
-        threshold, obstacle = selection.enlarge(threshold, 1e-7 * self._budget.truncation, limit)
-        if obstacle == "full" and limit < MOST_INDICES:
-            obstacle = "memory"
-        self._reconsider_subspace(obstacle == "memory")
-        if obstacle == "memory" and self._subspace and not reduced:
-            return self._enlarge(threshold)
-        return threshold, obstacle
+    def _first_probes(self) -> int:
+        operators = self._operators
+        if not len(operators.acting):
+            return _GAUSSIAN_PROBES
+        steps = sum(len(stage.grid) for stage in self._stages)
+        cheap = Workload(steps, 0.0, _PROBE_COLUMNS * _CHEAP_PROBES).seconds(operators) < _CHEAP_SECONDS
+        return _CHEAP_PROBES if cheap else _FIRST_PROBES
 
-    def _search(self) -> tuple[_Trial, str | None]:
-        aim, selection = self._budget.truncation_aim, self._selection
-        threshold, obstacle = self._enlarge(max(aim / 4, _FIRST_THRESHOLD))
-        history: list[tuple[int, float]] = []
+    def _try(self, stage: Stage, indices: IndexSet, progress: Progress) -> Trial:
+        """Solve and measure a set, with more probes while only their interval is in the way."""
+        settings = self._settings
+        stage.trial = None
+        truncation, coefficients = stage.solve(self._operators, indices, self._row_length, settings, progress)
+        if stage.meter is None:
+            stage.add_probes(self._operators, self._first_probes(), settings)
+        assert stage.meter is not None
         while True:
-            trial = self._try()
-            size, worst, floor = len(selection.indices), float(trial.missing.max()), float(self._unmeasured().max())
-            passed = worst <= aim and trial.bound.max() <= self._budget.truncation
-            stalled = worst < 0.5 and any(
-                size > 16 * earlier + 1000 and worst > 0.7 * missed for earlier, missed in history
+            trial = stage.measure(self._operators, truncation, coefficients, progress)
+            unseen = self._unmeasured(stage)
+            trial = replace(
+                trial, missing=np.minimum(trial.missing + unseen, 1), bound=np.minimum(trial.bound + unseen, 1)
             )
-            crowded = obstacle is not None and size >= self._index_limit() / 2
-            if passed or stalled or crowded or (floor > aim and worst < 1.3 * floor):
-                return trial, obstacle
-            history.append((size, worst))
-            self._rank_variables_at(int(self._request.saved_steps[trial.bound.argmax()]))
-            wanted = (0.75 * max(aim - floor, 0.1 * floor) / max(worst - floor, 1e-300)) ** 1.5
-            threshold, obstacle = self._enlarge(
-                threshold * (1.0 if selection.held_back else np.clip(wanted, 0.04, 0.5))
+            undecided = trial.missing.max() <= self._aim(trial) and not self._passes(trial)
+            if not undecided or stage.meter.probes >= self._most_probes(stage):
+                stage.trial = trial
+                return trial
+            stage.add_probes(self._operators, stage.meter.probes, settings)
+
+    def _most_probes(self, stage: Stage) -> float:
+        each = Workload(len(stage.grid), 0.0, _PROBE_COLUMNS).seconds(self._operators)
+        return np.clip(_PROBE_SECONDS / each, 2 * _FIRST_PROBES, _MOST_PROBES)
+
+    def _aim(self, trial: Trial) -> float:
+        """What the estimate must reach. Where indices are dear, more probes are the cheaper way to lower its bound."""
+        dear = len(trial.truncation.indices) * self._index_seconds > _DEAR_SECONDS
+        return _DEAR_AIM * self._budget.truncation if dear else self._budget.truncation_aim
+
+    def _passes(self, trial: Trial | None) -> bool:
+        if trial is None:
+            return False
+        return bool(trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation)
+
+    def _failing(self, indices: IndexSet, most: float) -> list[Stage]:
+        """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed."""
+        progress = self._settings.progress
+        waiting = [stage for stage in self._stages if not self._passes(stage.trial)]
+        waiting.sort(
+            key=lambda stage: (
+                -1.0 if stage.trial is None else -1.0 - stage.trial.missing.max(),
+                -len(stage.grid),
+                -stage.positions[0],
             )
-            if len(selection.indices) == size:
-                return trial, obstacle
-            del trial
+        )
+        alone = len(self._stages) == 1
+        if not alone:
+            progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
+        failing = []
+        for stage in waiting:
+            if not self._is_current(stage, indices):
+                self._try(stage, indices, progress if alone else Progress())
+            if not self._passes(stage.trial):
+                failing.append(stage)
+            if len(failing) > _PILOT_STAGES or self._passes(stage.trial):
+                stage.meter = None  # The probes of all stages would fill the memory.
+            if len(failing) >= most:
+                break
+            if not alone:
+                progress.tick()
+        return failing
+
+    def _search(self) -> tuple[IndexSet, Limit | None]:
+        selection = self._selection
+        pace = Pace(self._budget)
+        threshold, limit = self._enlarge(pace.first_threshold, pace.first_lowest(len(selection.indices) > 1))
+        worst = None
+        while True:
+            indices = selection.indices.trimmed()
+            pilots = self._failing(indices, _PILOT_STAGES)
+            if not pilots:
+                return indices, None
+            if worst not in pilots:
+                pace.restart()
+            trials = [stage.trial for stage in pilots if stage.trial is not None]
+            errors = [float(trial.missing.max()) for trial in trials]
+            worst = pilots[int(np.argmax(errors))]
+            selection.record(np.max([trial.energies for trial in trials], axis=0))
+            floor = float(self._unmeasured(worst).max())
+            most, cause = self._index_limit()
+            if (limit is not None and len(indices) >= most / 2) or pace.has_stalled(len(indices), max(errors), floor):
+                return indices, limit
+            if pace.is_hopeless(most, self._index_seconds):
+                return indices, cause
+            factor = 1.0 if selection.held_back else pace.threshold_factor(max(errors), floor)
+            threshold, limit = self._enlarge(factor * threshold, pace.lowest_threshold)
+            # A round that adds little costs as much as the one before, and tells nothing new.
+            while limit is None and not selection.held_back and len(selection.indices) < pace.least_size(floor):
+                threshold, limit = self._enlarge(threshold / 2, pace.lowest_threshold)
+            if len(selection.indices) == len(indices):
+                return indices, limit
 
     def outcome(self) -> Outcome:
-        trial, obstacle = self._search()
-        series = self._request.discretisation.assembly.term_count is None and self._request.noises is None
-        noises = int(trial.truncation.indices.variables[:, 0].max(initial=0)) + 1 if series else self._kept_terms
-        warnings = [] if trial.bound.max() <= self._budget.truncation else [self._shortfall(trial, obstacle)]
-        return Outcome(trial.truncation, trial.coefficients, trial.subspace, noises, np.sqrt(trial.missing), warnings)
+        indices, limit = self._search()
+        settings = self._settings
+        self._failing(indices, math.inf)
+        trials = []
+        for stage in self._stages:
+            assert stage.trial is not None
+            if not self._is_current(stage, indices):
+                # It passed with fewer indices, so its measured error is a bound.
+                truncation, coefficients = stage.solve(self._operators, indices, self._row_length, settings, Progress())
+                stage.trial = replace(stage.trial, truncation=truncation, coefficients=coefficients)
+            trials.append(stage.trial)
+        missing = np.concatenate([trial.missing for trial in trials])
+        bound = np.concatenate([trial.bound for trial in trials])
+        series = settings.discretisation.assembly.term_count is None and settings.noises is None
+        reached = bound.max() <= self._budget.truncation
+        return Outcome(
+            timing=self._timing,
+            operators=self._operators,
+            indices=indices,
+            noises=int(indices.variables[:, 0].max(initial=0)) + 1 if series else self._kept_terms,
+            grids=[stage.grid for stage in self._stages for _ in stage.positions],
+            modes=[modes for trial in trials for modes in trial.truncation.modes],
+            coefficients=[rows for trial in trials for rows in trial.coefficients],
+            grid_errors=self._grid_errors,
+            adapted=any(stage.bases.has_adapted for stage in self._stages),
+            truncation_errors=np.sqrt(missing),
+            missing=[rows for trial in trials for rows in trial.rows],
+            warnings=[] if reached else [self._shortfall(len(indices), missing, bound, limit)],
+        )
 
-    def _shortfall(self, trial: _Trial, obstacle: str | None) -> str:
-        request, worst = self._request, int(trial.bound.argmax())
-        limits = [name for name in ("degree", "modes", "noises") if getattr(request, name) is not None]
-        if self._beyond > self._budget.series_tail and request.noises is None:
-            remedy = f"The series decays too slowly for its first {self._system.term_count:,} terms to do. Raise tol."
-        elif obstacle == "memory":
-            remedy = "More do not fit in memory. Raise tol, save fewer times, use a coarser mesh, or use march."
-        elif limits:
-            remedy = f"Raise or leave out {' and '.join(limits)}, or raise tol."
-        elif request.time_basis == "cosine":
-            remedy = "Cosines converge slowly. Use time_basis='legendre', or raise tol."
-        elif obstacle == "full":
+    @staticmethod
+    def _is_current(stage: Stage, indices: IndexSet) -> bool:
+        return stage.trial is not None and stage.trial.truncation.indices is indices
+
+    def _shortfall(self, count: int, missing: Array, bound: Array, limit: Limit | None) -> str:
+        settings = self._settings
+        worst = int(bound.argmax())
+        given = [name for name in ("degree", "modes", "noises") if getattr(settings, name) is not None]
+        if self._series_tail > self._budget.series_tail and settings.noises is None:
             remedy = (
-                f"The next set would have over {MOST_INDICES:,}. Raise tol, or use march, which suits strong, rough or "
-                "short-lived noise."
+                f"The series decays too slowly for its first {self._operators.term_count:,} terms to do. Raise tol."
             )
+        elif limit is Limit.MEMORY:
+            remedy = "More do not fit in memory. Raise tol, save fewer times, use a coarser mesh, or use march."
+        elif given:
+            remedy = f"Raise or leave out {' and '.join(given)}, or raise tol."
+        elif settings.time_basis != "auto":
+            remedy = f"These {settings.time_basis} modes converge slowly. Leave time_basis out, or raise tol."
+        elif limit is Limit.WORK:
+            remedy = "More would take too long. Use march, which suits strong or rough noise, save fewer times, or raise tol."
+        elif settings.grid is not None:
+            remedy = "More coefficients no longer help. Leave steps out or raise them, raise tol, or use march."
         else:
-            remedy = "More coefficients no longer help. Take more steps, raise tol, or use march."
+            remedy = "More coefficients no longer help. Use march, which suits strong or rough noise, or raise tol."
         return (
-            f"tol={self._budget.tol:g} was not reached: the relative error is {np.sqrt(trial.missing[worst]):.3g} "
-            f"(at most {np.sqrt(trial.bound[worst]):.3g}) "
-            f"at t = {request.discretisation.grid[request.saved_steps[worst]]:g}, "
-            f"with {len(trial.truncation.indices):,} coefficients. {remedy}"
+            f"tol={self._budget.tol:g} was not reached: the relative error is {np.sqrt(missing[worst]):.3g} "
+            f"(at most {np.sqrt(bound[worst]):.3g}) at t = {self._timing.times[worst + 1]:g}, "
+            f"with {count:,} coefficients. {remedy}"
         )

@@ -6,142 +6,180 @@ from functools import partial
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet, variable_grid
-from fechaos.discrete.budget import ErrorBudget
+from fechaos.chaos.tail import above_top_degree
 from fechaos.discrete.coefficients import SHARE_BYTES, Truncation, expand, squared_norms
-from fechaos.discrete.diagnostics import warn_about_noise
+from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.series import least_terms
-from fechaos.discrete.time_bases import TimeBases
+from fechaos.discrete.time_bases import GridNoises, TimeBases
 from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.losses import above_top_degree
 from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
+from fechaos.probes.reduction import LEAST_RANK, Workload
 from fechaos.probes.sampling import NoiseSample, paths_of
-from fechaos.probes.subspace import LEAST_RANK, Subspace, Workload, find_subspace
-from fechaos.solvers.expansion.request import Outcome, Request
+from fechaos.probes.subspace import DrawPaths, find_subspace, whole_noise
+from fechaos.probes.timing import GridErrors, Timing
+from fechaos.solvers.expansion.settings import Outcome, Settings
+from fechaos.solvers.expansion.whole_run import expected_steps, whole_run_grid
+from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, complex_normals
-from fechaos.stepping.system import System
 from fechaos.support.errors import InputError
 from fechaos.support.ram import available_bytes, require_memory
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-PLAINLY_MISSING = 0.1  # share of the variance
+_WARNING_THRESHOLD = 0.1  # of the variance. Without tol, the few probes can tell no less from nothing.
+_QUICK_PROBES = (4, 60)  # a glance, and more only if it raises doubt
+_QUICK_ACCURACY = 0.1  # of their series
+_TOL_PROBES = (256,)  # give the error to a tenth
+_NO_DOUBT = 0.2  # of the threshold: four probes are seldom five times too low
+_COPIES_OF_SHARE = 4  # held at once when only moments are kept
+_MODE_BYTES = 32  # for each variable and step: weights and integrals, and their copies
+_EXACT_COUNT = 100  # The logarithm of a count up to which it is worth computing exactly.
+_LARGEST_LOGARITHM = 600  # of a float
 
 
 def _count(variables: int, degree: int) -> float:
     """C(variables + degree, degree), without building a number of a million digits."""
     logarithm = math.lgamma(variables + degree + 1) - math.lgamma(variables + 1) - math.lgamma(degree + 1)
-    return float(math.comb(variables + degree, degree)) if logarithm < 100 else math.exp(min(logarithm, 600))
+    if logarithm < _EXACT_COUNT:
+        return float(math.comb(variables + degree, degree))
+    return math.exp(min(logarithm, _LARGEST_LOGARITHM))
 
 
-class _Memory:
-    """The memory that an index set needs, for rows of some length."""
+class _Footprint:
+    """The memory that a full index set needs, for rows of some length."""
 
-    def __init__(self, request: Request, degree: int, modes: int, noises: int) -> None:
-        self._request, self._degree = request, degree if noises else 0
-        self._variables = modes * noises
+    def __init__(self, settings: Settings, degree: int, modes: int, noises: int) -> None:
         self.count = _count(modes * noises, degree)
+        self._settings = settings
+        self._degree = degree if noises else 0
+        self._variables = modes * noises
         self._parents = _count(modes * noises, degree - 1) if degree else 0.0
-        self._what = f"{self.count:,.0f}" if self.count < 1e15 else f"{self.count:.2g}"
-        self._what += f" coefficients (degree={degree}, modes={modes}, noises={noises})"
+        count = f"{self.count:,.0f}" if self.count < 1e15 else f"{self.count:.2g}"
+        self._what = f"{count} coefficients (degree={degree}, modes={modes}, noises={noises})"
 
-    def needed(self, row_length: int) -> float:
-        frames = len(self._request.saved_steps)
-        stepping = stepping_bytes(self.count, self._parents, row_length, frames)
-        if self._request.moments_only:
-            stepping = min(stepping, 4.0 * SHARE_BYTES)
-        return (
-            index_set_bytes(self.count, self._degree)
-            + stepping
-            + 32.0 * self._variables * len(self._request.discretisation.grid)
-        )
+    def bytes_needed(self, row_length: int, steps: int) -> float:
+        stepping = stepping_bytes(self.count, self._parents, row_length, self._settings.frames)
+        if self._settings.moments_only:
+            stepping = min(stepping, _COPIES_OF_SHARE * SHARE_BYTES)
+        return index_set_bytes(self.count, self._degree) + stepping + _MODE_BYTES * self._variables * steps
 
-    def require(self, row_length: int) -> None:
+    def require(self, row_length: int, steps: int) -> None:
         require_memory(
-            self.needed(row_length),
-            f"{self._what} of {row_length:,} numbers each at {len(self._request.saved_steps):,} saved times",
+            self.bytes_needed(row_length, steps),
+            f"{self._what} of {row_length:,} numbers each at {self._settings.frames:,} saved times",
             "Lower degree, modes or noises, or save fewer times. tol keeps only the coefficients that matter, "
             "and keep='moments' none.",
         )
 
 
-def solve_fixed(request: Request, degree: int, modes: int) -> Outcome:
-    discretisation, available = request.discretisation, request.discretisation.assembly.term_count
-    if available is None and request.noises is None:
+def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
+    """All indices up to `degree` in so many `modes` of each noise, with one basis for the whole run."""
+    discretisation = settings.discretisation
+    available = discretisation.assembly.term_count
+    if available is None and settings.noises is None:
         raise InputError("A Series has no end: with degree and modes, give noises too, or give tol instead.")
-    noises = request.noises if request.noises is not None else available or 0
-    memory = _Memory(request, degree, modes, noises)
-    memory.require(min(LEAST_RANK, discretisation.dofs) if request.reduction.allowed else discretisation.dofs)
-    warn_about_noise(discretisation, noises)
-    system, bases = discretisation.system(noises), TimeBases(discretisation, request.time_basis)
+    noises = settings.noises if settings.noises is not None else available or 0
+    footprint = _Footprint(settings, degree, modes, noises)
+    dofs = discretisation.dofs
+    footprint.require(min(LEAST_RANK, dofs) if settings.reduction.allowed else dofs, len(settings.grid or ()))
+    warn_about_problem(discretisation, noises, settings.grid)
+
+    timing = Timing(discretisation, noises, settings.budget, settings.grid, settings.progress)
     variables = variable_grid(noises, modes)
-    basis = bases.modes(variables)
+    steps = expected_steps(timing, modes)
+    workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
+    draw = whole_noise(timing) if settings.grid is None else _kept_modes(timing, settings.time_basis, variables)
+    subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress, local=False)
+    operators = timing.full if subspace is None else subspace.operators
+    grid, grid_errors = whole_run_grid(timing, timing.check(operators, workload.seconds(operators)), modes)
+    row_length = dofs if subspace is None else operators.size
+    footprint.require(row_length, len(grid))
 
-    def draw(count: int, seed: int) -> NoisePaths:
-        return paths_of(
-            variables,
-            basis,
-            complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, seed]), len(variables), count),
-            noises,
-        )
-
-    workload = Workload(memory.count, fits=memory.needed(discretisation.dofs) <= available_bytes())
-    subspace = find_subspace(system, draw, request.saved_substeps, request.reduction, workload, request.progress)
-    system = system if subspace is None else subspace.system
-    row_length = discretisation.dofs if subspace is None else system.size
-    memory.require(row_length)
-    truncation = Truncation(
-        IndexSet.full(degree, modes, noises), request.saved_steps, [basis] * len(request.saved_steps)
+    basis = TimeBases(GridNoises(timing.noises, grid.times), settings.time_basis).modes(variables)
+    indices = IndexSet.full(degree, modes, noises)
+    truncation = Truncation(indices, grid.steps_before(timing.times[1:]), [basis] * settings.frames)
+    system = operators.on(grid)
+    coefficients = expand(system, truncation, settings.workers, settings.progress, row_length, settings.moments_only)
+    missing = None
+    if not settings.moments_only and available != 0:
+        missing = _missing_fractions(settings, timing, operators, grid, truncation, coefficients, grid_errors)
+    return Outcome(
+        timing=timing,
+        operators=operators,
+        indices=indices,
+        noises=noises,
+        grids=[grid] * settings.frames,
+        modes=truncation.modes,
+        coefficients=coefficients,
+        grid_errors=grid_errors,
+        truncation_errors=None if missing is None or settings.tol is None else np.sqrt(missing),
+        warnings=[] if missing is None else _warnings(settings, missing),
     )
-    coefficients = expand(system, truncation, request.workers, request.progress, row_length, request.moments_only)
-    if request.moments_only or (noises == 0 and available == 0):
-        return Outcome(truncation, coefficients, subspace, noises)
-    missing = _missing_shares(request, system, subspace, bases, truncation, coefficients)
-    errors = None if request.tol is None else np.sqrt(missing)
-    return Outcome(truncation, coefficients, subspace, noises, errors, _warnings(request, missing))
 
 
-def _missing_shares(
-    request: Request,
-    system: System,
-    subspace: Subspace | None,
-    bases: TimeBases,
+def _kept_modes(timing: Timing, time_basis: str, variables: Array) -> DrawPaths:
+    """Draws of the kept variables alone, which need a smaller subspace than the whole noise."""
+    bases = TimeBases(GridNoises(timing.noises, timing.survey.times), time_basis)
+
+    def draw(count: int, sweep: int) -> NoisePaths:
+        z = complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, sweep]), len(variables), count)
+        return paths_of(variables, bases.modes(variables), z, len(timing.noises))
+
+    return draw
+
+
+def _missing_fractions(
+    settings: Settings,
+    timing: Timing,
+    operators: Operators,
+    grid: TimeGrid,
     truncation: Truncation,
     coefficients: list[Array],
+    grid_errors: GridErrors,
 ) -> Array:
-    """A rough measure of the share of the variance that is cut: a few probes, and more if they raise doubt."""
-    discretisation, kept = request.discretisation, system.term_count
+    """A rough measure of the fraction of the variance that is cut at each saved time, in its worst component."""
+    discretisation = settings.discretisation
+    system = operators.on(grid)
     energies = np.array([squared_norms(system, rows) for rows in coefficients])
-    variance = energies[:, 1:].sum(axis=1)
-    by_degree = np.array([energies[:, rows].sum(axis=1) for rows in truncation.indices.levels])
+    variance = energies[:, :, 1:].sum(axis=2)
+    by_degree = np.array([energies[:, :, rows].sum(axis=2) for rows in truncation.indices.levels])
     beyond = above_top_degree(by_degree) if len(system.acting) and len(by_degree) > 2 else 0.0
-    every = least_terms(discretisation.assembly, kept)
-    if every > kept:
-        system = discretisation.system(every)
-    lifted = subspace.vectors if subspace is not None and every > kept else None
+    expansion = TruncatedExpansion(truncation, coefficients, operators.size)
+    every = least_terms(discretisation.assembly, operators.term_count)
+    if every > operators.term_count:
+        # The cut noises were never projected, so these probes are on the full mesh.
+        expansion = TruncatedExpansion(truncation, coefficients, operators.size, operators.vectors)
+        operators = timing.with_terms(every)
+        system = operators.on(grid)
+    noises = GridNoises(discretisation.noises(every), grid.times)
+    cut = partial(NoiseSample.paths, operators=operators, bases=TimeBases(noises, settings.time_basis))
     design = ProbeDesign(
-        [0, Stream.TRUNCATION], 0.1 if request.tol is None else ErrorBudget(request.tol).probe_accuracy
+        [0, Stream.TRUNCATION], _QUICK_ACCURACY if settings.tol is None else settings.budget.probe_accuracy
     )
-    whole_noise = partial(NoiseSample.paths, system=system, bases=bases)
-    meter = ErrorMeter(discretisation, system, request.saved_steps, [whole_noise], design, request.workers)
-    expansion = TruncatedExpansion(truncation, coefficients, system.size if lifted is None else lifted.shape[1], lifted)
-    limit = PLAINLY_MISSING if request.tol is None else request.tol**2
-    for count in (4, 60) if request.tol is None else (256,):
+    meter = ErrorMeter(noises, system, truncation.saved_steps, [cut], design, settings.workers)
+    rounding = ROUNDING * energies.sum(axis=2).max(axis=1, keepdims=True)
+    for count in _QUICK_PROBES if settings.tol is None else _TOL_PROBES:
         meter.add_probes(count)
-        error = meter.measure(request.progress, expansion)[:, 0].mean(axis=1)
-        missing = missing_fraction(np.maximum(error * (error > ROUNDING * energies[:, 0]), beyond), variance)
-        if missing.max() < limit / 5:
+        error = meter.measure(settings.progress, expansion).samples[:, 0].mean(axis=-1)
+        missing = missing_fraction(np.maximum(np.where(error > rounding, error, 0.0), beyond), variance).max(axis=1)
+        missing[grid_errors.faded] = 0.0
+        if missing.max() < _NO_DOUBT * _threshold(settings):
             break
     return missing
 
 
-def _warnings(request: Request, missing: Array) -> list[str]:
+def _threshold(settings: Settings) -> float:
+    return _WARNING_THRESHOLD if settings.tol is None else settings.budget.truncation
+
+
+def _warnings(settings: Settings, missing: Array) -> list[str]:
     worst = int(missing.argmax())
-    if missing[worst] <= (PLAINLY_MISSING if request.tol is None else request.tol**2):
+    if missing[worst] <= _threshold(settings):
         return []
     return [
         f"This truncation misses roughly {100 * min(missing[worst], 0.99):.2g} % of the variance at "
-        f"t = {request.discretisation.grid[request.saved_steps[worst]]:g}. "
-        "Raise degree, modes or noises (estimate_error tells "
+        f"t = {settings.discretisation.times[worst + 1]:g}. Raise degree, modes or noises (estimate_error tells "
         "which), or give tol alone. Saved times before the end need many more modes than the end does."
     ]

@@ -1,46 +1,66 @@
-"""Which indices to add next, from the energies of those already solved and the importance of each variable."""
+"""Which indices to add next, from the energies of those already solved and the importance of each variable.
+
+An index's energy is its fraction of the variance. Adding the variable v to a parent is predicted to multiply the energy
+by gain_v over the new power of v, as it does for commuting multipliers. The gains are fitted to the solved indices, and
+all descendants whose prediction passes a threshold are added.
+"""
+
+from enum import Enum, auto
 
 import numpy as np
 
 from fechaos.chaos.growth import TooManyIndices, children, descendants
 from fechaos.chaos.indices import IndexSet, variable_grid
-from fechaos.stepping.system import System
+from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array, Index
 
-_FIRST_GROWTH = 0.2  # a guess at the mean degree, until degree 2 has been solved
+_FIRST_GROWTH = 0.2  # a guess at the sum of the gains, until degree 2 has been solved
 _NEW_DEGREES = 4  # in one round: further out, predictions are poor
-_WIDEST_BAND = 8
+_WIDEST_BAND = 8  # modes apart. The energy of a pair falls as the square of that distance.
+_PRIOR_WEIGHT = 0.01  # of all energy: a variable that has met only slighter parents keeps most of its prior gain
+_THRESHOLD_STEP = 1.5  # by which a threshold is raised when its set is too large
+_THRESHOLD_RESOLUTION = 1.05  # Thresholds closer than this give about the same set.
+
+
+class Limit(Enum):
+    """What held a set back."""
+
+    WORK = auto()
+    MEMORY = auto()
+    NO_CANDIDATES = auto()
 
 
 class Selection:
-    """A growing downward-closed set. `shares`, of shape (terms, modes), is the importance of each variable."""
+    """A growing downward-closed set. `importance` has the shape (terms, modes).
 
-    def __init__(self, system: System, shares: Array, degree: int) -> None:
-        self._system, self._shares, self._degree = system, shares, degree
-        self._variables = variable_grid(*shares.shape)
-        self.weigh(shares)
-        forced = [self._row(index) for index in system.data_indices if self._allows(index)]
+    It starts with the indices of random data, and with the first `required[l]` modes of each term l.
+    """
+
+    def __init__(self, operators: Operators, importance: Array, required: Array, degree: int) -> None:
+        self._operators = operators
+        self._importance = importance
+        self._degree = degree
+        self._variables = variable_grid(*importance.shape)
+        acting = (importance * np.isin(np.arange(len(importance)), operators.acting)[:, None]).ravel()
+        self._acting_importance = acting / (acting.sum() or 1.0)
+        forced = [self._row(index) for index in operators.data_indices if self._allows(index)]
+        if degree > 0:
+            forced.append(np.flatnonzero(self._variables[:, 1] < required[self._variables[:, 0]])[:, None])
         self.indices = IndexSet.closure(forced, self._variables)
         self.growth = _FIRST_GROWTH
         self.held_back = False  # whether the last round stopped at its degree, with more to add at the same threshold
         self._energies = np.zeros(len(self.indices))
-        self._gains = self.growth * self._acting_shares
-        self._unexplained = np.zeros(shares.shape)
-
-    def weigh(self, shares: Array) -> None:
-        """Take in the importance at one more time."""
-        self._shares = np.maximum(self._shares, shares)
-        acting = (self._shares * np.isin(np.arange(len(shares)), self._system.acting)[:, None]).ravel()
-        self._acting_shares = acting / (acting.sum() or 1.0)
+        self._gains = self.growth * self._acting_importance
+        self._unexplained: Array = np.zeros(importance.shape)
 
     def _allows(self, index: Index) -> bool:
-        return len(index) <= self._degree and all(np.all(np.less(pair, self._shares.shape)) for pair in index)
+        return len(index) <= self._degree and all(np.all(np.less(pair, self._importance.shape)) for pair in index)
 
     def _row(self, index: Index) -> Array:
-        return np.array([[term * self._shares.shape[1] + mode for term, mode in index]], np.int32).reshape(1, -1)
+        return np.array([[term * self._importance.shape[1] + mode for term, mode in index]], np.int32).reshape(1, -1)
 
     def record(self, energies: Array) -> None:
-        """Take each index's share of the variance, and fit what adding each variable does to a parent's."""
+        """Take each index's energy, and fit the gains."""
         self._energies = energies
         explained, gained, offered = np.zeros((3, len(self._variables)))
         for degree in range(1, len(self.indices.levels)):
@@ -50,23 +70,23 @@ class Selection:
             if degree > 1:
                 gained += held
                 offered += np.bincount(variable, energies[parent], len(explained))
-        acts = self._acting_shares > 0
-        if (expected := offered @ self._acting_shares) > 0:
+        acts = self._acting_importance > 0
+        if (expected := offered @ self._acting_importance) > 0:
             self.growth = gained[acts].sum() / expected
-        prior = self.growth * self._acting_shares
-        # A variable that has met only slight parents keeps most of its prior.
-        doubt = 0.01 * energies.sum()
-        self._gains = acts * (gained + doubt * prior) / np.maximum(offered + doubt, 1e-300)
-        unexplained = self._shares.ravel() - explained / (explained.sum() or 1.0)
-        self._unexplained = np.maximum(unexplained, 0.0).reshape(self._shares.shape)
+        prior = self.growth * self._acting_importance
+        weight = _PRIOR_WEIGHT * energies.sum()
+        self._gains = np.where(acts, gained + weight * prior, 0.0) / np.maximum(offered + weight, np.finfo(float).tiny)
+        unexplained = self._importance.ravel() - explained / (explained.sum() or 1.0)
+        self._unexplained = np.maximum(unexplained, 0.0).reshape(self._importance.shape)
 
     def _close_pairs(self, threshold: float, limit: int) -> list[tuple[Array, Array]]:
         """Operators that do not commute put energy on pairs of nearly equal modes, far more than either mode has alone.
 
         Such pairs are where the importance goes that the solved indices do not explain.
         """
-        left, modes = self._unexplained, self._shares.shape[1]
-        acts = self._acting_shares.reshape(left.shape) > 0
+        left = self._unexplained
+        modes = left.shape[1]
+        acts = self._acting_importance.reshape(left.shape) > 0
         pairs = []
         for mode in np.flatnonzero(left.max(axis=0) >= threshold):
             distance = np.abs(np.arange(modes) - mode)
@@ -79,14 +99,15 @@ class Selection:
     def grow(self, threshold: float, limit: int) -> bool:
         """Add what is predicted to hold `threshold` of the variance; say if there was any. May raise TooManyIndices."""
         one = np.ones(1)
+        additive = self._operators.additive
         seeds = [
-            children(self._row(()), one, self._shares.ravel(), threshold, limit),
+            children(self._row(()), one, self._importance.ravel(), threshold, limit),
             children(self.indices.table[1:], self._energies[1:], self._gains, threshold, limit),
             *self._close_pairs(threshold, limit),
         ]
-        for term, index in zip(self._system.additive.terms, self._system.additive.indices, strict=True):
+        for term, index in zip(additive.terms, additive.indices, strict=True):
             if index and self._allows(index):
-                own = np.where(self._variables[:, 0] == term, self._shares.ravel(), 0.0)
+                own = np.where(self._variables[:, 0] == term, self._importance.ravel(), 0.0)
                 seeds.append(children(self._row(index), one, own, threshold, limit))
         degree = min(self._degree, self.indices.table.shape[1] + _NEW_DEGREES)
         added = descendants(self.indices, seeds, self._gains, threshold, degree, limit)
@@ -97,22 +118,29 @@ class Selection:
             raise TooManyIndices
         energies = np.zeros(len(grown))
         energies[grown.find(self.indices.keys)] = self._energies
-        self.indices, self._energies = grown, energies
-        self.held_back = self._degree > grown.table.shape[1] == degree > _NEW_DEGREES
+        self.indices = grown
+        self._energies = energies
+        self.held_back = grown.table.shape[1] == degree and _NEW_DEGREES < degree < self._degree
         return True
 
-    def enlarge(self, threshold: float, lowest: float, limit: int) -> tuple[float, str | None]:
+    def enlarge(self, threshold: float, lowest: float, limit: int) -> tuple[float, Limit | None]:
         """Grow at a threshold near the given one, to at most `limit` indices.
 
-        Returns the threshold, and "full" if the limit held the growth back or "exhausted" if there is nothing to add.
+        Returns it, and what held the set back.
         """
-        barren, crowded = np.inf, 0.0
-        while threshold > lowest and crowded < 1.0 and barren > 1.05 * crowded:
+        upper = np.inf  # the lowest threshold known to add nothing
+        lower = 0.0  # the highest known to add too much
+        while threshold > lowest and lower < 1.0 and upper > _THRESHOLD_RESOLUTION * lower:
             try:
                 if self.grow(threshold, limit):
-                    return threshold, "full" if crowded else None
-                barren = threshold
+                    return threshold, Limit.WORK if lower else None
+                upper = threshold
             except TooManyIndices:
-                crowded = threshold
-            threshold = crowded * 1.5 if barren == np.inf else np.sqrt(barren * crowded) or barren / 2
-        return threshold, "full" if crowded else "exhausted"
+                lower = threshold
+            if upper == np.inf:
+                threshold = _THRESHOLD_STEP * lower
+            elif lower == 0:
+                threshold = upper / 2
+            else:
+                threshold = float(np.sqrt(upper * lower))
+        return threshold, Limit.WORK if lower else Limit.NO_CANDIDATES

@@ -1,13 +1,18 @@
-"""The moments of a march, window by window."""
+"""The moments of a march, window by window.
+
+Each window takes the state through the S-system, moves what is forgotten into its columns, and compresses them. The top
+degrees are watched on the way. If they fill, the degree rises; and since what earlier windows cut from the memory would
+have grown in the meantime, the march may have to start again.
+"""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fechaos.discrete.coefficients import require_finite
+from fechaos.chaos.tail import above_top_degree
+from fechaos.discrete.overflow import require_finite
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.noise.memory import Memory
-from fechaos.probes.losses import above_top_degree
 from fechaos.probes.meter import ROUNDING
 from fechaos.stepping.stepper import Stepper
 from fechaos.stepping.system import System
@@ -16,24 +21,26 @@ from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
-# Shares of the variance: what all compressions together may drop, and what makes the degree rise where it may.
-_COMPRESSION = 2e-4
-_ABOVE_DEGREE, _ABOVE_DEGREE_IF_SMALL = 5e-4, 5e-5
-_SMALL = 600  # indices
-_MOST_CANCELLATION = 10.0
-
-
-class StartAgain(Exception):
-    """The degree has risen, and what the earlier windows cut from the memory would have grown since."""
+_COMPRESSION = 2e-4  # of the variance that all compressions together may drop: well below every other error
+_ADDITIVE_COMPRESSION = 1e-8  # where all noise is additive. Columns are cheap then, and a flux is a small difference.
+_ABOVE_DEGREE = 5e-4  # of the variance makes the degree rise. The error can be several times the estimate.
+_ABOVE_DEGREE_IF_SMALL = 5e-5  # A small set can afford more care.
+_SMALL_SET = 600  # indices
+_MOST_CANCELLATION = 10.0  # The estimate of it is rough, so it may not raise the degree without end.
+_FAINT = 1e-14  # of the largest variance: an unknown with less no longer counts as much as the others
 
 
 def _cancellation(memory: Memory, window_steps: Array) -> float:
     """How much more a cut in the memory costs, for a noise that takes back its steps: large terms then cancel."""
+    if not memory.count:
+        return 1.0
     loadings = np.add.reduceat(memory.integrals, window_steps[:-1])
-    with_memory, separate, together = np.zeros(memory.count), 0.0, 0.0
+    with_memory = np.zeros(memory.count)
+    separate = together = 0.0
     for rotation, loading in zip(memory.rotations, loadings, strict=True):
         carried = rotation[:, : memory.count] @ with_memory
-        separate, together = separate + loading @ loading, together + loading @ (loading + 2 * carried)
+        separate += loading @ loading
+        together += loading @ (loading + 2 * carried)
         with_memory = (carried + loading)[: memory.count]
     return float(np.clip(separate / together, 1.0, _MOST_CANCELLATION)) if together > 0 else 1.0
 
@@ -41,8 +48,8 @@ def _cancellation(memory: Memory, window_steps: Array) -> float:
 class Marcher:
     """`raised(degree, columns)` gives the windows of a higher degree, or None. `strength` bounds Σ ‖B‖² Var X.
 
-    Afterwards `degree_loss` and `compression_loss` are the largest shares of the variance lost at any time,
-    and `mean_squares` is E‖u‖² at the start and after each window.
+    With `local`, the compression weighs each unknown by its own variance too, so that a weak noise or a small component
+    is kept. `degree_loss` and `compression_loss` are the largest fractions of the variance lost at any saved time.
     """
 
     def __init__(
@@ -52,64 +59,94 @@ class Marcher:
         degree: int,
         raised: Callable[[int, int], Windows | None],
         strength: float,
+        local: bool,
     ) -> None:
-        self.windows, self.degree, self.columns = windows, degree, 1
-        self.degree_loss = self.compression_loss = 0.0
-        self._system, self._raised, self._strength = system, raised, strength
+        self.windows = windows
+        self.degree = degree
+        self.columns = 1
+        self.degree_loss = 0.0
+        self.compression_loss = 0.0
+        self.present_loss = 0.0
+        self.must_start_again = False
+        self._system = system
+        self._raised = raised
+        self._strength = strength
+        self._local = local
         self._stepper = Stepper(system, windows.indices)
         self._state = windows.first_state(self._stepper, 1)
         self._volumes = system.space.root_volumes[:, 0]
-        self.mean_squares = [float(np.sum((self._state * self._volumes) ** 2))]
-        self._cancellation = max(
-            (_cancellation(memory, windows.window_steps) for memory in windows.memories), default=1.0
-        )
-        self._lost, self._risen_midway = np.zeros(2), False
+        acting = {id(windows.memories[term]): windows.memories[term] for term in system.acting}
+        self._cancellation = max((_cancellation(own, windows.window_steps) for own in acting.values()), default=1.0)
+        self._risen_midway = False
 
     def moments(
-        self, ends: list[int], most_columns: Callable[[], int], progress: Progress
+        self, saved_windows: list[int], most_columns: Callable[[], int], faded: Array, progress: Progress
     ) -> Iterator[tuple[Array, Array]]:
-        """After each number of windows in `ends`: the mean, and uncorrelated rows that make the fluctuation."""
-        saved = set(ends)
-        progress.stage("Marching", ends[-1])
-        for window in range(ends[-1]):
-            expansion, energies, held, gained = self._cross(window, ends[-1])
-            variance = energies.ravel()[1:].sum()
-            allowance = _COMPRESSION * variance / ends[-1]
-            self._state, dropped = forget(self.windows, expansion, energies, allowance, most_columns())
-            del expansion
-            self._state /= self._volumes
-            if variance > 0:
+        """After each of these numbers of windows: the mean, and uncorrelated rows that make the fluctuation."""
+        count = saved_windows[-1]
+        compression = (_COMPRESSION if len(self._system.acting) else _ADDITIVE_COMPRESSION) / count
+        lost = np.zeros(2)  # by the degree and by the compression
+        position = 0
+        progress.stage("Marching", count)
+        for window in range(count):
+            expansion, energies, held, gained = self._cross(window, count, watched=not faded[position])
+            if self.must_start_again:
+                return
+            if (variance := energies.ravel()[1:].sum()) > 0:
                 # Earlier losses count for less as the mean feeds in new variance.
-                fresh = energies[self.windows.forgotten_degrees > 0, 0].sum() / variance
-                self._lost = self._lost * (1 - fresh) + [gained, dropped / variance]
-            lost = max(held, self._lost[0])
-            self.degree_loss = max(self.degree_loss, lost / (1 + lost))
-            self.compression_loss = max(self.compression_loss, self._lost[1])
+                lost *= 1 - energies[self.windows.forgotten_degrees > 0, 0].sum() / variance
+            lost += [gained, self._compress(expansion, energies, compression, most_columns())]
+            del expansion
             self.columns = max(self.columns, self._state.shape[1])
-            self.mean_squares.append(float(energies.sum()))
             progress.tick()
-            if window + 1 in saved:
+            if window + 1 == saved_windows[position]:
+                by_degree, by_compression = (0.0, 0.0) if faded[position] else (max(held, lost[0]), lost[1])
+                self.degree_loss = max(self.degree_loss, by_degree / (1 + by_degree))
+                self.compression_loss = max(self.compression_loss, by_compression)
+                self.present_loss = by_degree / (1 + by_degree) + by_compression
+                position += 1
                 rows = self._state.reshape(-1, self._system.size)
-                yield rows[0].copy(), compressed_rows(rows[1:])
+                yield rows[0].copy(), self._uncorrelated(rows[1:])
 
-    def _cross(self, window: int, count: int) -> tuple[Array, Array, float, float]:
-        """The scaled expansion at the end of a window, its squared lengths, and the shares above its degree."""
+    def _compress(self, expansion: Array, energies: Array, fraction: float, most_columns: int) -> float:
+        """Make the next state from a scaled expansion. Returns the fraction of the variance that it lacks."""
+        scales = self._volumes
+        if self._local:
+            weights = _local_weights(expansion.reshape(-1, expansion.shape[2])[1:])
+            expansion *= weights
+            energies = np.einsum("aci,aci->ac", expansion, expansion)
+            scales = scales * weights
+        variance = energies.ravel()[1:].sum()
+        self._state, dropped = forget(self.windows, expansion, energies, fraction * variance, most_columns)
+        self._state /= scales
+        return dropped / variance if variance > 0 else 0.0
+
+    def _uncorrelated(self, rows: Array) -> Array:
+        weights = _local_weights(rows) if self._local else 1.0
+        return compressed_rows(rows * weights) / weights
+
+    def _cross(self, window: int, count: int, watched: bool) -> tuple[Array, Array, float, float]:
+        """The expansion at the end of a window, scaled to L2, its squared lengths, and the fractions above
+        its degree.
+        """
         while True:
             expansion = self.windows.cross(self._stepper, window, self._state, 1)
             require_finite(expansion)
             expansion *= self._volumes
             energies = np.einsum("aci,aci->ac", expansion, expansion)
             held, gained = self._above_degree(energies)
-            limit = _ABOVE_DEGREE_IF_SMALL if len(self.windows.indices) <= _SMALL else _ABOVE_DEGREE
-            if (held <= limit and gained * count <= 2 * _ABOVE_DEGREE) or not self._raise_degree(window):
+            limit = _ABOVE_DEGREE_IF_SMALL if len(self.windows.indices) <= _SMALL_SET else _ABOVE_DEGREE
+            enough = not watched or (held <= limit and gained * count <= 2 * _ABOVE_DEGREE)
+            if enough or not self._raise_degree(window) or self.must_start_again:
                 return expansion, energies, held, gained
             del expansion
 
     def _above_degree(self, energies: Array) -> tuple[float, float]:
-        """Shares of the variance: what the memory would hold there by now, and what this window alone would add."""
-        variance, by_index = energies.ravel()[1:].sum(), energies.sum(axis=1)
-        if not variance > ROUNDING * energies[0, 0]:
+        """Fractions of the variance: what the memory would hold there by now, and what this window alone would add."""
+        variance = energies.ravel()[1:].sum()
+        if not len(self._system.acting) or not variance > ROUNDING * energies[0, 0]:
             return 0.0, 0.0
+        by_index = energies.sum(axis=1)
         held, gained = (
             float(above_top_degree(np.bincount(degrees, by_index, self.degree + 1), self._strength) / variance)
             for degrees in (self.windows.indices.degrees, self.windows.forgotten_degrees)
@@ -117,16 +154,26 @@ class Marcher:
         return held * self._cancellation, gained
 
     def _raise_degree(self, window: int) -> bool:
-        old, new = self.windows, self._raised(self.degree + 1, self._state.shape[1])
+        old = self.windows
+        new = self._raised(self.degree + 1, self._state.shape[1])
         if new is None:
             return False
-        self.windows, self.degree = new, self.degree + 1
+        self.windows = new
+        self.degree += 1
         if window and len(old.remembered) > 1:
             # One rise on the way costs little accuracy, and spares a large set a second march.
-            if self._risen_midway or len(old.indices) <= _SMALL:
-                raise StartAgain
+            self.must_start_again = self._risen_midway or len(old.indices) <= _SMALL_SET
             self._risen_midway = True
         state = np.zeros((len(new.remembered), *self._state.shape[1:]))
         state[np.searchsorted(new.remembered, new.indices.find(old.indices.keys[old.remembered]))] = self._state
-        self._state, self._stepper = state, Stepper(self._system, new.indices)
+        self._state = state
+        self._stepper = Stepper(self._system, new.indices)
         return True
+
+
+def _local_weights(rows: Array) -> Array:
+    """Weights under which each unknown has a variance of its own beside its part of the total, which is as large."""
+    variances = np.einsum("ri,ri->i", rows, rows)
+    if not variances.max(initial=0.0) > np.finfo(float).tiny / _FAINT:
+        return np.ones(len(variances))
+    return np.sqrt(1 + variances.mean() / (variances + _FAINT * variances.max()))

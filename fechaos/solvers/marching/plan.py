@@ -1,99 +1,122 @@
-"""One march from start to end: its noises, index set, subspace and memory, and what it has to warn about."""
+"""One march from start to end: its windows, noises, index set, subspace and memory, and what it has to warn about."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.discrete.diagnostics import warn_about_drift, warn_about_noise
-from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
+from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes
+from fechaos.discrete.time_bases import GridNoises
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
-from fechaos.probes.losses import share_beyond_modes, time_step_error
-from fechaos.probes.subspace import LEAST_RANK, Reduction, Workload, find_subspace
+from fechaos.probes.reduction import Workload
+from fechaos.probes.subspace import find_subspace, whole_noise
+from fechaos.probes.timing import Timing
 from fechaos.results.frame import Frame
-from fechaos.solvers.marching.moments import Marcher, StartAgain
+from fechaos.solvers.frames import FrameMaker, first_frame
+from fechaos.solvers.marching.layout import lay_out, missing_rows, most_steps
+from fechaos.solvers.marching.moments import Marcher
+from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.solvers.marching.window_indices import WindowIndices, term_strengths
-from fechaos.solvers.start import first_frame
-from fechaos.stepping.pathwise import NoisePaths, complex_normals
-from fechaos.stepping.system import System
+from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.windows.crossing import Windows
-from fechaos.stepping.windows.paths import drawn_values
 from fechaos.support.errors import MemoryLimitError
-from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes, require_memory
-from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-FIRST_DEGREE, MOST_DEGREE, MOST_RAISED_INDICES = 4, 12, 8000
-_MOST_COLUMNS, _USUAL_COLUMNS, _USUAL_PATHS = 400, 16, 32
-# Shares of the variance that are warned about.
-_MATTERS, _MODES_MATTER, _STEPS_MATTER = 0.005, 0.01, 0.03
+_FIRST_DEGREE = 4  # holds all but 1e-5 of a window in which the noise changes u by a half
+_HIGHEST_RAISED_DEGREE = 12  # Rotating the memory is slow beyond this.
+_MOST_RAISED_INDICES = 8000  # A window with more takes seconds.
+_MOST_COLUMNS = 400  # Their compression is cubic.
+_USUAL_COLUMNS = 16  # for judging costs beforehand
+_USUAL_PATHS = 32  # that a user may sample, likewise
+_USUAL_INDICES = 12  # for each term, before the windows are known
+_CHECK_COLUMNS = 64  # the check of the grid, likewise
+_WARNING_THRESHOLD = 0.005  # of the variance, for each cause: the error can be a few times its estimate
 _COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compressed
+_FIELDS_A_FRAME = 3  # the mean, and those on the two grids that check it
 
 
 @dataclass(frozen=True)
-class MarchRequest:
-    """Window j spans the steps `nodes[j]` to `nodes[j + 1]`. The state is saved after each of `ends` windows."""
+class Marched:
+    """The frames that are held, from time 0, with their `positions` among the saved times.
 
-    discretisation: Discretisation
-    window_steps: Array
-    shapes: Array
-    ends: list[int]
-    degree: int | None
-    noises: int
-    memory: int | None
-    reduction: Reduction
-    steps_chosen: bool  # by default, not by the user
-    new_writer: Callable[[], SeriesWriter] | None
+    `centres` are their means in the windows' own space, and `losses` the fractions of the variance that the degree and
+    the compression cost at all saved times after 0.
+    """
+
+    frames: list[Frame]
+    positions: list[int]
+    centres: list[Array]
+    losses: list[float]
 
 
-class MarchRun:
-    def __init__(self, request: MarchRequest, progress: Progress) -> None:
-        self._request, self._progress, discretisation = request, progress, request.discretisation
+class MarchPlan:
+    """Makes all the choices of a march. `run` then steps it."""
+
+    def __init__(self, settings: MarchSettings) -> None:
+        self._settings = settings
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        warn_about_drift(discretisation)
-        warn_about_noise(discretisation, request.noises)
-        self._memories, full = self._noise_memories(), discretisation.system(request.noises)
-        self._strengths = term_strengths(discretisation, full, self._memories, request.window_steps)
-        chosen = self._indices(request.degree or FIRST_DEGREE)
-        self._require_memory(chosen.count, min(LEAST_RANK, full.size) if request.reduction.allowed else full.size)
-        self.windows = Windows(chosen.build(), self._memories, request.window_steps)
-        self._saved_substeps = [discretisation.steps.before(request.window_steps[end]) for end in request.ends]
-        fits = self._bytes(chosen.count, _USUAL_COLUMNS, full.size) < available_bytes()
-        workload, keep_means = (
-            Workload(chosen.count * (_USUAL_COLUMNS + _USUAL_PATHS), fits=fits),
-            request.new_writer is None,
+        warn_about_problem(settings.discretisation, settings.noises, settings.grid)
+        self._lay_out(settings.grid)
+        if len(self._grid) > most_steps(self.timing):
+            # The even grid is then the best that can be had, and its errors are reported.
+            times, _ = subdivide(
+                settings.edges, settings.edges[-1], max(settings.least_steps, most_steps(self.timing) // 2)
+            )
+            self._lay_out(TimeGrid.even(times))
+        self.system = self.operators.on(self._grid)
+        self.saved_windows = np.searchsorted(
+            self._layout.window_steps, self._grid.steps_before(self.timing.times)
+        ).tolist()
+        self._noises = GridNoises(self.timing.noises, self._grid.times)
+        self._memories = self._noise_memories()
+        self._strengths = term_strengths(self.timing.full, self._noises, self._memories, self._layout.window_steps)
+        chosen = self._indices(settings.degree or _FIRST_DEGREE)
+        self._require_memory(chosen.count)
+        self.windows = Windows(chosen.build(), self._memories, self._layout.window_steps)
+
+    def _lay_out(self, given: TimeGrid | None) -> None:
+        settings = self._settings
+        timing = Timing(settings.discretisation, settings.noises, ErrorBudget(DEFAULT_TOL), given, settings.progress)
+        steps = (
+            len(given)
+            if given is not None
+            else settings.least_steps + (timing.typical_steps if timing.has_additive else 0)
         )
-        self.subspace = find_subspace(
-            full, self._draw, self._saved_substeps, request.reduction, workload, progress, keep_means
+        indices = (
+            _USUAL_INDICES * max(len(timing.full.acting), 1) ** 2 if len(timing.full.acting) else 3 * settings.noises
         )
-        self.system: System = full if self.subspace is None else self.subspace.system
-        self._require_memory(chosen.count, self.system.size)
+        fits = self._bytes_needed(indices, _USUAL_COLUMNS, timing.full.size) < available_bytes()
+        workload = Workload(steps, indices * (_USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
+        draw = whole_noise(timing)
+        subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress, timing.has_additive)
+        self.timing = timing
+        self.operators = timing.full if subspace is None else subspace.operators
+        check = timing.check(self.operators, workload.seconds(self.operators))
+        self._grid, self._layout, self.grid_errors = lay_out(settings, timing, check)
 
     def _noise_memories(self) -> list[Memory]:
-        request, memories = self._request, {}
-        noises = [term.noise for term in request.discretisation.assembly.first_terms(request.noises)]
-        for term, noise in enumerate(noises):
+        layout = self._layout
+        memories = {}
+        for term, noise in enumerate(self.timing.noises):
             if noise not in memories:
-                memory = remember(
-                    noise, request.discretisation.increments(term), request.window_steps, request.shapes, request.memory
-                )
-                memories[noise] = memory
-                self._judge_memory(noise, memory)
-        return [memories[noise] for noise in noises]
+                increments = self._noises.increments(term)
+                memories[noise] = remember(noise, increments, layout.window_steps, layout.shapes, self._settings.memory)
+                self._judge_memory(noise, memories[noise])
+        return [memories[noise] for noise in self.timing.noises]
 
     def _judge_memory(self, noise: Noise, memory: Memory) -> None:
-        asked = self._request.memory
-        if asked == 0 and not is_white(noise) and len(self._request.window_steps) > 2:
+        asked = self._settings.memory
+        if asked == 0 and not is_white(noise) and len(self._layout) > 1:
             self.warnings.append(
                 f"memory=0 restarts {noise!r} in every window. That forgets its past, and for coloured noise solves "
                 "another equation, the more so the shorter the windows. Use memory='auto'."
             )
-        elif memory.error > _MATTERS:
+        elif memory.error > _WARNING_THRESHOLD:
             remedy = "Raise memory, or use 'auto'" if asked else f"Set memory above {MOST_VARIABLES}, or use solve"
             self.warnings.append(
                 f"With memory={memory.count}, the variance of {noise!r} is off by up to {100 * memory.error:.2g} %. "
@@ -101,136 +124,117 @@ class MarchRun:
             )
 
     def _indices(self, degree: int) -> WindowIndices:
-        terms = self._request.discretisation.assembly.first_terms(self._request.noises)
+        terms = self._settings.discretisation.assembly.first_terms(self._settings.noises)
         return WindowIndices(self._memories, self._strengths, [bool(term.additive) for term in terms], degree)
 
     def _raised(self, degree: int, columns: int) -> Windows | None:
         """The windows of a higher degree, if the user left the degree open and they are affordable."""
-        if self._request.degree is not None or degree > MOST_DEGREE:
+        if self._settings.degree is not None or degree > _HIGHEST_RAISED_DEGREE:
             return None
         try:
             chosen = self._indices(degree)
         except MemoryLimitError:
             return None
-        needed = self._bytes(chosen.count, 2 * columns, self.system.size)
-        if chosen.count > MOST_RAISED_INDICES or needed > available_bytes():
+        needed = self._bytes_needed(chosen.count, 2 * columns, self.system.size)
+        if chosen.count > _MOST_RAISED_INDICES or needed > available_bytes():
             return None
-        self.windows = Windows(chosen.build(), self._memories, self._request.window_steps)
+        self.windows = Windows(chosen.build(), self._memories, self._layout.window_steps)
         return self.windows
 
-    def _draw(self, count: int, seed: int) -> NoisePaths:
-        windows, rng = self.windows, np.random.default_rng([0, Stream.SUBSPACE_OF_MARCH, seed])
-        increments = np.empty((windows.window_steps[-1], len(windows.memories), count), complex)
-        for window, values in enumerate(drawn_values(windows, lambda rows: complex_normals(rng, rows, count))):
-            for term, (memory, own) in enumerate(zip(windows.memories, values, strict=True)):
-                increments[windows.steps(window), term] = memory.integrals[windows.steps(window)] @ own
-        return NoisePaths(increments)
+    def _bytes_needed(self, count: float, columns: int, size: int) -> float:
+        settings = self._settings
+        frame = _FIELDS_A_FRAME * settings.discretisation.dofs
+        if settings.new_writer is None:
+            frame += min(size, 2 * _USUAL_COLUMNS) * size
+        numbers = _COPIES_OF_STATE * count * columns * size + frame * len(settings.discretisation.times)
+        return index_set_bytes(count, settings.degree or _FIRST_DEGREE) + 8.0 * numbers
 
-    def _bytes(self, count: float, columns: int, size: int) -> float:
-        request = self._request
-        frames = (
-            0 if request.new_writer else len(request.ends) * (2 * request.discretisation.dofs + min(size, 32) * size)
-        )
-        indices = index_set_bytes(count, request.degree or FIRST_DEGREE)
-        return indices + 8.0 * (_COPIES_OF_STATE * count * columns * size + frames)
-
-    def _require_memory(self, count: float, size: int) -> None:
+    def _require_memory(self, count: float) -> None:
+        size = self.system.size
         require_memory(
-            self._bytes(count, _USUAL_COLUMNS, size),
+            self._bytes_needed(count, _USUAL_COLUMNS, size),
             f"Windows of {count:,} coefficients, each about {_USUAL_COLUMNS} columns of {size:,} numbers, "
-            f"with {len(self._request.ends):,} saved times",
+            f"with {len(self.saved_windows) - 1:,} saved times",
             "Lower degree, modes, memory or noises, save fewer times, or export them as they are made.",
         )
 
-    def frames(self) -> tuple[list[Frame], list[Array]]:
-        """The frames that are held, from time 0, and their means among the unknowns."""
-        degree = self._request.degree or FIRST_DEGREE
+    def run(self) -> Marched:
+        missing = self._missing_rows()
+        degree = self._settings.degree or _FIRST_DEGREE
+        local = self.timing.has_additive or self.operators.space.component_count > 1
         while True:
-            marcher = Marcher(self.system, self.windows, degree, self._raised, float(self._strengths.sum()))
-            try:
-                found = self._march(marcher)
-            except StartAgain:
-                degree = marcher.degree
-                continue
-            self._judge(marcher)
-            return found
+            marcher = Marcher(self.system, self.windows, degree, self._raised, float(self._strengths.sum()), local)
+            marched = self._march(marcher, missing)
+            if not marcher.must_start_again:
+                self._judge(marcher)
+                return marched
+            degree = marcher.degree
 
-    def _march(self, marcher: Marcher) -> tuple[list[Frame], list[Array]]:
-        request, discretisation, system, subspace = (
-            self._request,
-            self._request.discretisation,
-            self.system,
-            self.subspace,
-        )
-        room = available_bytes() / (8.0 * _COPIES_OF_STATE * system.size)
+    def _missing_rows(self) -> dict[int, Array]:
+        """At some saved times. An additive noise needs none, since the check of the grid looks at points and fluxes."""
+        if not len(self.operators.acting):
+            return {}
+        checked = self.grid_errors.checked
+        positions = [own for own in self.timing.some_positions(all_if_varying=False) if not self.grid_errors.faded[own]]
+        return {own: missing_rows(self.operators, self._grid, self._layout, checked[own]) for own in positions}
+
+    def _march(self, marcher: Marcher, missing: dict[int, Array]) -> Marched:
+        settings = self._settings
+        discretisation = settings.discretisation
+        room = available_bytes() / (8.0 * _COPIES_OF_STATE * self.system.size)
 
         def most_columns() -> int:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
 
-        vectors = None if subspace is None else discretisation.whole_vectors(subspace.vectors)
-        frames, centres = [first_frame(discretisation)], [system.initial.values[0].sum(axis=1)]
-        writer = None if request.new_writer is None else request.new_writer()
-        _export(writer, 0.0, frames[0])
-        for position, (centre, rows) in enumerate(marcher.moments(request.ends, most_columns, self._progress)):
-            t = float(discretisation.grid[request.window_steps[request.ends[position]]])
-            if subspace is None:
-                frame = Frame(
-                    discretisation.whole_mean(centre, t), np.ascontiguousarray(discretisation.whole_vectors(rows.T).T)
-                )
-            else:
-                mean = subspace.means[position] if subspace.means else subspace.vectors @ centre
-                frame = Frame(discretisation.whole_mean(mean, t), rows, vectors)
+        maker = FrameMaker(discretisation, self.operators)
+        marched = Marched([first_frame(discretisation)], [0], [self.system.initial.values[0].sum(axis=1)], [])
+        writer = None if settings.new_writer is None else settings.new_writer()
+        _export(writer, 0.0, marched.frames[0])
+        relative = None
+        moments = marcher.moments(self.saved_windows[1:], most_columns, self.grid_errors.faded, settings.progress)
+        for position, (centre, rows) in enumerate(moments):
+            size = float(np.linalg.norm(rows))
+            if position in missing:
+                relative = missing[position] / size if size > 0 else None
+            # Between the times that were measured, what is missing keeps its shape and its fraction.
+            lacking = None if relative is None or self.grid_errors.faded[position] else size * relative
+            t = discretisation.times[position + 1]
+            frame = maker.frame(self.timing.means[position], t, rows, lacking)
             if writer is not None:
                 _export(writer, t, frame)
-                del frames[1:], centres[1:]
-            frames.append(frame)
-            centres.append(centre)
-        return frames, centres
+                del marched.frames[1:], marched.positions[1:], marched.centres[1:]
+            marched.frames.append(frame)
+            marched.positions.append(position + 1)
+            marched.centres.append(centre)
+            marched.losses.append(marcher.present_loss)
+        return marched
 
     def _judge(self, marcher: Marcher) -> None:
-        request, system, detail, stepping = self._request, self.system, 0.0, 0.0
-        if request.noises:
-            white = all(is_white(term.noise) for term in request.discretisation.assembly.first_terms(request.noises))
-            detail = share_beyond_modes(
-                request.discretisation,
-                system,
-                request.shapes,
-                request.window_steps,
-                request.window_steps[request.ends],
-                white,
-            )
-        if request.steps_chosen and not system.source.indices and not system.additive.indices:
-            steps = np.diff(request.window_steps)[: request.ends[-1]]
-            stepping = time_step_error(np.array(marcher.mean_squares), steps, request.discretisation.scheme)
         self.notes += [
             f"columns: at most {marcher.columns}",
-            f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, modes {detail:.1e}, "
+            f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, "
             f"compression {marcher.compression_loss:.1e}",
         ]
-        above = f"is above the top degree, {marcher.degree}, and the error can be several times that. Raise degree"
-        findings = [
-            (marcher.degree_loss, _MATTERS, f"{above}; for white noise, more windows help too"),
-            (
-                detail,
-                _MODES_MATTER,
-                "depends on the noise's detail within the windows. Use more windows, or raise modes",
-            ),
-            (
-                marcher.compression_loss,
-                _MATTERS,
-                f"was lost in the compression to {marcher.columns} columns. Lower noises or memory",
-            ),
-            (
-                stepping,
-                _STEPS_MATTER,
-                f"is error from the {request.window_steps[-1]:,} default time steps. Raise steps",
-            ),
-        ]
-        self.warnings += [
-            f"Roughly {100 * min(share, 0.99):.2g} % of the variance {cause}."
-            for share, limit, cause in findings
-            if share > limit
-        ]
+        if marcher.degree_loss > _WARNING_THRESHOLD:
+            self.warnings.append(
+                f"{_roughly(marcher.degree_loss)} is above the top degree, {marcher.degree}, and the error can be "
+                "several times that. Raise degree; for white noise, more windows help too."
+            )
+        if marcher.compression_loss > _WARNING_THRESHOLD:
+            self.warnings.append(
+                f"{_roughly(marcher.compression_loss)} was lost in the compression to {marcher.columns} columns. "
+                "Lower noises or memory."
+            )
+        remedy = "Leave steps out to have it chosen, or use more windows or modes."
+        if self._settings.grid is None:
+            remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
+        warnings, notes = self.timing.findings(self.grid_errors, remedy)
+        self.warnings += warnings
+        self.notes += notes
+
+
+def _roughly(fraction: float) -> str:
+    return f"Roughly {100 * min(fraction, 0.99):.2g} % of the variance"
 
 
 def _export(writer: SeriesWriter | None, t: float, frame: Frame) -> None:

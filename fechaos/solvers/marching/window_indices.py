@@ -8,34 +8,35 @@ import numpy as np
 from fechaos.chaos.growth import TooManyIndices, children, descendants
 from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
-from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.time_bases import GridNoises
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.noise.memory import Memory
-from fechaos.stepping.system import System
+from fechaos.stepping.operators import Operators
 from fechaos.support.errors import MemoryLimitError
 from fechaos.support.types import Array
 
-MOST_PATTERNS = 500_000
-_UNWEIGHTED_UP_TO = 4  # variables
-_FIRST_THRESHOLD, _NEGLIGIBLE = 1e-6, 2e-4  # of the variance that a window adds: one pattern, and all left out
-_HIGHER_MODE = 0.1  # of a white noise's first
+MOST_PATTERNS = 500_000  # With its columns, a window of more fills any memory.
+_UNWEIGHTED_UP_TO = 4  # variables: their full set is small
+_FIRST_THRESHOLD = 1e-6  # of the variance that a window adds, for one pattern
+_NEGLIGIBLE = 2e-4  # of that variance, for all the patterns left out: as much as the compression may drop
+_THRESHOLD_RATIO = 4  # from one try to the next
+_HIGHER_MODE = 0.1  # of the strength of a white noise's first mode. The others act only through commutators.
 
 
-def term_strengths(
-    discretisation: Discretisation, system: System, memories: list[Memory], window_steps: Array
-) -> Array:
+def term_strengths(operators: Operators, noises: GridNoises, memories: list[Memory], window_steps: Array) -> Array:
     """About ‖B_l‖² times the variance of X_l that a window's variables hold, rather too large than too small."""
-    assert isinstance(system.space, SparseSpace)
-    row_mass, sizes = system.space.capacity.row_sums(), np.zeros(system.term_count)
-    for substep in range(len(system.steps) if system.noise.varying else 1):
-        stack = system.noise[substep]
-        sizes[system.acting] = np.maximum(sizes[system.acting], np.max(stack.row_sums() / row_mass, axis=0))
-    variances = [
-        np.max(discretisation.increments(term).path_variance() if memory.count else 0.0, initial=0.0)
-        + np.max(np.sum(np.add.reduceat(memory.integrals, window_steps[:-1]) ** 2, axis=1))
-        for term, memory in enumerate(memories)
-    ]
-    return sizes**2 * np.array(variances)
+    assert isinstance(operators.space, SparseSpace)
+    noise = operators.noise
+    sizes = np.zeros(operators.term_count)
+    if len(operators.acting):
+        row_sums = np.add.reduceat(noise.parts.row_sums() * noise.largest, noise.firsts, axis=1)
+        sizes[operators.acting] = np.max(row_sums / operators.space.capacity.row_sums(), axis=0)
+    variances = np.zeros(operators.term_count)
+    for term in operators.acting:
+        variances[term] = np.max(np.sum(np.add.reduceat(memories[term].integrals, window_steps[:-1]) ** 2, axis=1))
+        if memories[term].count:
+            variances[term] += noises.increments(term).path_variance().max()
+    return sizes**2 * variances
 
 
 class WindowIndices:
@@ -48,7 +49,8 @@ class WindowIndices:
         self._variables = self._variables.reshape(-1, 2).astype(np.int64)
         terms, modes = self._variables.T
         starts_group = (modes == 0) | np.array([not memories[term].count for term in terms], dtype=bool)
-        self._group_of, groups = np.cumsum(starts_group) - 1, self._variables[starts_group]
+        self._group_of = np.cumsum(starts_group) - 1
+        groups = self._variables[starts_group]
         gains = np.minimum(strengths[groups[:, 0]], degree) * np.where(groups[:, 1] > 0, _HIGHER_MODE, 1.0)
         if len(terms) <= _UNWEIGHTED_UP_TO:
             gains = np.where(gains > 0, float(degree), 0.0)
@@ -73,8 +75,8 @@ class WindowIndices:
 
     def build(self) -> IndexSet:
         """Every index whose groups make a chosen pattern."""
-        patterns, first = self._patterns, np.searchsorted(self._group_of, np.arange(len(self._patterns.variables) + 1))
-        table = patterns.table
+        first = np.searchsorted(self._group_of, np.arange(len(self._patterns.variables) + 1))
+        table = self._patterns.table
         for column in range(table.shape[1]):
             group = table[:, column]
             previous = table[:, column - 1] if column else -1
@@ -87,7 +89,8 @@ class WindowIndices:
 
 def _weighted(groups: Array, gains: Array, additive: Array, degree: int) -> IndexSet:
     """Patterns by their energy if the noises commuted, Π gain^α / α!, until those left out hold next to none."""
-    mean, strength = IndexSet.closure([], groups), float(gains.sum())
+    mean = IndexSet.closure([], groups)
+    strength = float(gains.sum())
     scale = min(strength, 1.0) or 1.0
     # Every variable is kept on its own. One with additive noise starts a family as strong as any.
     seeds = [
@@ -106,4 +109,4 @@ def _weighted(groups: Array, gains: Array, additive: Array, degree: int) -> Inde
         kept = np.sum(monomials(patterns, np.sqrt(gains)[:, None])[1:] ** 2)
         if whole - kept <= _NEGLIGIBLE * whole:
             return patterns
-        threshold /= 4
+        threshold /= _THRESHOLD_RATIO

@@ -1,0 +1,234 @@
+"""The time grid for the fluctuation at one saved time t, designed from scalar models.
+
+A mode of rate λ responds to the noise at the lag ℓ before t by exp(−λℓ) y(t − ℓ), where y is the size of the noise's
+load. That is smooth in log ℓ, so the steps shrink towards t in proportion to ℓ, down to the fastest rate. Where y
+varies, they are halved until, for every λ, the part of the variance that lies in the variation of y within steps is
+small. What the slowest mode has forgotten is crossed in a few long damped steps. So a grid has about a hundred steps
+however long the run, and the cost is linear in the saved times. A design is only a first guess: it is then checked.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import exprel
+
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.scales import NoiseStrength
+from fechaos.fem.assembled import Assembled
+from fechaos.fem.histories.signal import Signal
+from fechaos.noise.processes import Custom, Noise
+from fechaos.noise.structures import DENSE_LIMIT
+from fechaos.stepping.grading import Bisection, Rule, length_unit
+from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
+from fechaos.support.types import Array
+
+FADED = 1e-20  # of its earlier peak. A variance below this is close to rounding, and is not pursued.
+FADED_BESIDE_DATA = 1e-8  # the same where it fades because the mean settles: its load is then a small difference
+MOST_STEPS = 1 << 15  # for one saved time: a few seconds a sweep
+_STEPS_A_LAG = 3  # gives every rate's variance to 0.02 % for white noise, and to 0.5 % for a Hurst index of 0.3
+_LEAST_STEPS = 24  # over the remembered time: the rod's variance is then right to 0.02 %
+_FORGOTTEN = 1e-7  # of the variance comes from before the long steps, so that even a thousandfold error there is small
+_START_HALVINGS = 3  # of the first step before it is damped, which makes the damping's error 64 times smaller
+_RATE_RATIO = 4.0  # between the model's rates. The weights exp(−2λℓ) of neighbours then overlap.
+_MINOR_RATE = 1e-3  # of the typical load: a fast mode that sees less than this need not be right beside its own size
+_STRONGEST_STEPS = 2048  # at most, for the strength of a multiplier: enough for a variance of exp(30) times the mean's
+_GROWTH_A_STEP = 0.25  # keeps the implicit step far from its pole
+_OUTLINE_PIECES = 128  # hold the last octave of such lags in half decay times
+_SPARE_STEPS = 16  # for the grading of the start. The last pass of a rule may double the steps.
+_LARGEST_EXPONENT = 600.0  # that floats can take
+
+
+@dataclass(frozen=True)
+class Design:
+    """`faded` tells whether the model puts the variance below `level` times its earlier peak.
+
+    Steps of length h cost about `trapezoid` h² of the variance in the high degrees. The longest step that matters has
+    the length `usual_step`.
+    """
+
+    grid: TimeGrid
+    level: float
+    faded: bool
+    trapezoid: float
+    usual_step: float
+    strength: NoiseStrength
+
+
+class GridDesigner:
+    """`decay` is the slowest rate at which a solution decays, and `load` follows what the mean feeds the noise.
+
+    The grid may cost the fraction `aim` of the variance. A variance below `level` times its earlier peak is not
+    pursued.
+    """
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        count: int,
+        decay: float,
+        load: Signal | None,
+        aim: float,
+        level: float,
+    ) -> None:
+        terms = discretisation.assembly.first_terms(count)
+        self.unit = length_unit(discretisation.times)
+        self.strength = NoiseStrength.of(discretisation, count)
+        self._most_steps = most_steps(discretisation.noises(count))
+        self._level = level
+        self._decay = decay
+        self._aim = aim
+        self._load = load
+        self._has_operators = any(term.operator is not None for term in terms)
+        self._starts_random = bool(set(discretisation.assembly.initial) - {()})
+        self._drift = _signals(discretisation, discretisation.assembly.drift)
+        # For each operator and each additive part, the signals of its size: none if that is constant.
+        self._operators = [_signals(discretisation, term.operator) for term in terms if term.operator is not None]
+        self._additive = [_signals(discretisation, datum) for term in terms for datum in term.additive.values()]
+        self._additive += [
+            _signals(discretisation, datum) for index, datum in discretisation.assembly.source.items() if index
+        ]
+
+    def design(self, t: float, shortest: float) -> Design:
+        """The grid for the saved time `t`, graded down to steps of the length `shortest`."""
+        decay = self._variance_decay(t)
+        steps = Bisection(0.0, t, self.unit)
+        steps.refine(lambda _, ends, lengths: lengths > np.maximum(t - ends, shortest))
+        outline = steps.grid()
+        if decay > 0:
+            # Within a step, the weight of the past must not change much beside the signal.
+            close = (t - outline.times[1:]) * decay < -np.log(self._level)
+            outline = outline.split(np.where(close, np.minimum(outline.pieces_for(0.5 / decay), _OUTLINE_PIECES), 1))
+        sizes = [signal for signals in (*self._operators, *self._additive) for signal in signals]
+        sizes += [] if self._load is None else [self._load]
+        fadings = {id(signal): _fading(signal, outline, decay) for signal in sizes}
+        faded = self._overall(fadings) * self._level > 1
+
+        remembered = t
+        if decay > 0 and not self._starts_random:
+            earlier = min(max(fadings.values(), default=1.0), 1 / self._level)
+            remembered = min(t, np.log(earlier / _FORGOTTEN) / (2 * decay))
+        span = min(t, 1 / decay) if decay > 0 else t
+        trapezoid = _trapezoid_constant(float(self.strength.over(span))) / span**2
+        longest = remembered / _LEAST_STEPS
+        if trapezoid > 0:
+            longest = min(longest, max(np.sqrt(self._aim / 2 / trapezoid), span / _STRONGEST_STEPS))
+        if decay < 0:
+            longest = min(longest, max(_GROWTH_A_STEP / -decay, t / MOST_STEPS))
+
+        def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
+            lags = t - ends
+            return (lags < remembered) & (lengths > np.minimum(np.maximum(lags / _STEPS_A_LAG, shortest), longest))
+
+        steps.refine(too_long)
+        model = _ScalarModel(t, decay, shortest, self._aim, self._level)
+        if not faded and (sizes or self._drift):
+            steps.refine(model.rule(sizes, self._drift, remembered), self._most_steps // 2 - _SPARE_STEPS)
+        from_start = remembered == t and (self._has_operators or self._starts_random)
+        if from_start:
+            first = max(steps.grid().lengths[:DAMPED_STEPS].max() / 2**_START_HALVINGS, shortest)
+            steps.refine(lambda starts, _, lengths: lengths > np.maximum(starts, first))
+        grid = steps.grid()
+        damped = t - grid.times[1:] >= remembered
+        damped[:DAMPED_STEPS] |= from_start
+        usual = float(grid.lengths[t - grid.times[1:] < span].max())
+        return Design(replace(grid, damped=damped), self._level, faded, trapezoid, usual, self.strength)
+
+    def _variance_decay(self, t: float) -> float:
+        """Half the slowest rate of the variance, which multipliers slow down."""
+        if self._decay <= 0:
+            return self._decay
+        span = min(t, 1 / self._decay)
+        return max(self._decay - float(self.strength.over(span)) / span, 0.0)
+
+    def _overall(self, fadings: dict[int, float]) -> float:
+        """The variance has faded only as far as the last of its causes."""
+
+        def least(data: list[list[Signal]]) -> float:
+            return (
+                min((fadings[id(signal)] for signals in data for signal in signals), default=np.inf)
+                if all(data)
+                else 1.0
+            )
+
+        from_mean = np.inf if self._load is None else max(fadings[id(self._load)], least(self._operators))
+        causes = min(from_mean, least(self._additive))
+        return 1.0 if self._starts_random else causes
+
+
+def most_steps(noises: Sequence[Noise]) -> int:
+    """Of a saved time's grid, before the halving that checks it."""
+    return DENSE_LIMIT // 2 if any(isinstance(noise, Custom) for noise in noises) else 2 * MOST_STEPS
+
+
+def _trapezoid_constant(strength: float) -> float:
+    """The relative error in the variance of exp(σ X) from n steps of the trapezoidal rule, times n².
+
+    It overstates degree k by k (k − 1) (k − 2) / 12n², and the degrees have Poisson's law with the mean σ² Var X.
+    """
+    return min(strength, _LARGEST_EXPONENT) ** 3 / -np.expm1(-strength) / 6 if strength > 0 else 0.0
+
+
+def _signals(discretisation: Discretisation, datum: Assembled | None) -> list[Signal]:
+    return [history.signal for history in discretisation.histories(datum)]
+
+
+def _weights(rates: Array, lags: Array, lengths: Array) -> Array:
+    """∫ exp(−2λℓ) dℓ over each step, shape (rates, steps), up to a factor for each rate."""
+    exponents = -2 * rates[:, None] * lags
+    exponents -= exponents.max(axis=1, keepdims=True)
+    return np.exp(exponents) * lengths * exprel(np.minimum(-2 * rates[:, None] * lengths, _LARGEST_EXPONENT))
+
+
+def _mean_squares(signal: Signal, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Of the signal over each step, and of its deviation from its average there."""
+    deviations = signal.deviations(starts, ends)
+    return np.sum(signal.averages(starts, ends) ** 2, axis=1) + deviations, deviations
+
+
+def _fading(signal: Signal, grid: TimeGrid, decay: float) -> float:
+    """The signal's largest mean square, over the one that the slowest mode remembers at the end of the grid."""
+    squares, _ = _mean_squares(signal, grid.times[:-1], grid.times[1:])
+    weights = _weights(np.array([max(decay, 0.0)]), grid.times[-1] - grid.times[1:], grid.lengths)[0]
+    remembered = weights @ squares / weights.sum()
+    return float(squares.max() / remembered) if remembered > FADED**2 * squares.max() else np.inf
+
+
+class _ScalarModel:
+    """The variance at `t` of u' = −λ u + y dW/dt, for rates λ from `decay` up to those that `shortest` resolves."""
+
+    def __init__(self, t: float, decay: float, shortest: float, aim: float, level: float) -> None:
+        self._level = level
+        self._t = t
+        self._shortest = shortest
+        self._aim = aim
+        slowest = max(abs(decay), 1 / t)
+        count = max(int(np.log(1 / (shortest * slowest)) / np.log(_RATE_RATIO)), 0)
+        self._rates = np.append(decay, slowest * _RATE_RATIO ** np.arange(1, count + 1))
+
+    def rule(self, sizes: list[Signal], drift: list[Signal], remembered: float) -> Rule:
+        def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
+            weights = _weights(self._rates, self._t - ends, lengths)
+            halved = np.zeros(len(lengths), bool)
+            for signal in (*sizes, *drift):
+                halved |= self._too_coarse(signal, weights, starts, ends, lengths)
+            return halved & (self._t - ends < remembered) & (lengths > min(self._shortest, 1e-3 * self._t / MOST_STEPS))
+
+        return too_long
+
+    def _too_coarse(self, signal: Signal, weights: Array, starts: Array, ends: Array, lengths: Array) -> Array:
+        squares, deviations = _mean_squares(signal, starts, ends)
+        spans = weights.sum(axis=1)
+        variances = weights @ squares
+        variances += spans * (_MINOR_RATE * variances[0] / spans[0] + self._level * squares.max())
+        if not variances.all():
+            return np.zeros(len(lengths), bool)
+        losses = weights * deviations / variances[:, None]
+        # What a step's length does to the decay counts for all the variance that has come from before it.
+        passing = np.cumsum((weights[0] * squares)[::-1])[::-1] / variances[0]
+        losses[0] += passing * np.minimum(abs(self._rates[0]) * lengths, 2.0) ** 3 / 6
+        failing = losses[losses.sum(axis=1) > self._aim]
+        # Halve the steps that lose more than the average, in one pass all those of like loss.
+        return (failing >= 0.5 * np.sum(failing**2, axis=1, keepdims=True) / failing.sum(axis=1, keepdims=True)).any(
+            axis=0
+        )

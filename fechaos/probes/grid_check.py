@@ -1,0 +1,208 @@
+"""The error of a time grid in the variance, measured by halving its steps.
+
+Both grids get the same random functionals and the same noise, so that the difference of their sensitivities' variances
+has next to no sampling error. The finer grid's noise has more detail. It is taken twice, with the two halves of each
+step swapped, which cancels the part of the difference that is linear in that detail (antithetic variates). The
+probes do not share the S-system's error in the high degrees, so the design's estimate of that is added.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fechaos.discrete.design import Design, most_steps
+from fechaos.discrete.time_bases import GridNoises
+from fechaos.linalg import costs
+from fechaos.noise.processes import Noise
+from fechaos.probes.sampling import NoiseSample, data_variables, on_other_grid
+from fechaos.probes.sensitivity import SERIES_ORDER, Functionals, Sensitivity, sensitivities
+from fechaos.stepping.grading import SHORTEST_STEP
+from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.operators import Operators
+from fechaos.stepping.pathwise import NoisePaths, complex_normals
+from fechaos.stepping.scheme import richardson_factor
+from fechaos.stepping.windows.layout import WindowLayout
+from fechaos.support.streams import Stream
+from fechaos.support.types import Array
+
+_PATH_SCALE = 0.7  # Milder probes give a steadier average, and weigh degree 2, which is counted twice, about rightly.
+_SERIES_ERROR = 4e-6  # at most, for Σ z⁶ of the scaled paths' steps z. Cutting their series then costs 0.04 %.
+_STANDARD_ERRORS = 1.5  # of a difference between grids that are put down to the probes' noise,
+_MOST_EXPLAINED = 0.003  # but no more than this fraction, so that it cannot hide a real error.
+_ROUNDING = 1e-22  # of the mean's square. Derivatives in the noise magnify rounding, so this is above `ROUNDING`.
+_OTHER_COMPONENT = 1e-24  # of the largest component's variance, which rounding carries into the others
+_EXTRA_SECONDS = 20.0  # that halvings may add to a run, by the cost model
+_EXTRA_FACTOR = 8  # times the cost of the designs, if that is more
+_LEAST_GAIN = 0.9  # Two halvings that leave more of the error than this have met something else than the grid.
+_FINEST_STEP = SHORTEST_STEP / 64  # of the time: four floats
+
+#: The windows that a march would lay over a grid.
+Windowing = Callable[[TimeGrid], WindowLayout]
+
+
+@dataclass(frozen=True)
+class CheckedGrid:
+    """A design for one saved time after some `halvings`, with the `sensitivity` on it and its relative `error`.
+
+    `variances` are the best values for each group of functionals, and `by_probe` the finer grid's. `relevance` is 0 for
+    those that have faded away or are mere rounding, whose errors do not count, and 1 for the others.
+    """
+
+    design: Design
+    grid: TimeGrid
+    halvings: int
+    noises: GridNoises
+    paths: NoisePaths
+    sensitivity: Sensitivity
+    error: float
+    variances: Array
+    by_probe: Array
+    relevance: Array
+
+
+class GridCheck:
+    """Checks the grids of one saved time after another. Without `noisy` it looks at the first degree only."""
+
+    def __init__(
+        self, operators: Operators, noises: Sequence[Noise], functionals: Functionals, noisy: bool = True, seed: int = 0
+    ) -> None:
+        self.operators = operators
+        self.functionals = functionals
+        self._noises = noises
+        self._noisy = noisy and len(operators.acting) > 0
+        self._seed = [seed, Stream.SENSITIVITY_NOISE]
+        self._peaks = np.zeros(len(functionals.groups))
+        self._halvings = 0
+        self._seconds_left = _EXTRA_SECONDS
+
+    def seconds(self, steps: int) -> float:
+        """What the check of a grid costs, by the model."""
+        solves = 2 * (1 + SERIES_ORDER) if self._noisy else 1 + min(len(self.operators.acting), 1)
+        columns = 2 * self.functionals.count * (5 if self._noisy else 3)
+        column = self.operators.space.column_seconds + 4 * self.operators.noise.parts.entries.size * costs.FLOP_SECONDS
+        return steps * solves * (3 * costs.STEP_SECONDS + columns * column)
+
+    def refined(self, design: Design, aim: float, windowing: Windowing | None = None) -> CheckedGrid:
+        """The design, halved until its error is below `aim`, or until that costs too much or stops helping."""
+        self._seconds_left += _EXTRA_FACTOR * self.seconds(len(design.grid))
+        halvings = self._halvings  # Neighbouring saved times need about the same.
+        if design.faded or not self._affordable(design.grid, halvings):
+            halvings = 0
+        too_strong = design.trapezoid * design.usual_step**2 > 1  # for any grid
+        tried: list[CheckedGrid] = []
+        while True:
+            checked = self._checked(design, halvings, windowing)
+            self._seconds_left -= self.seconds(len(checked.grid))
+            stalled = len(tried) > 1 and _LEAST_GAIN * tried[-2].error < checked.error < _LEAST_GAIN
+            if self._noisy and tried and tried[-1].error < min(checked.error, _MOST_EXPLAINED):
+                # The difference was already no more than the probes' own noise.
+                checked = tried[-1]
+                stalled = True
+            if checked.error <= aim or stalled or too_strong or not self._affordable(design.grid, halvings + 1):
+                self._halvings = 0 if stalled else max(halvings - int(4 * checked.error < aim), 0)
+                self._peaks = np.maximum(self._peaks, checked.variances)
+                return checked
+            tried.append(checked)
+            # A halving gains at most a factor of four.
+            skip = checked.error > 4 * aim and self._affordable(design.grid, halvings + 2)
+            halvings += 2 if skip else 1
+
+    def error_of(
+        self,
+        grid: TimeGrid,
+        step: int,
+        reference: CheckedGrid,
+        layout: WindowLayout | None = None,
+        scheme: str | None = None,
+    ) -> float:
+        """The relative error of any grid, after `step` of its steps, at the saved time of a checked one."""
+        operators = (
+            self.operators if scheme in (None, self.operators.scheme) else replace(self.operators, scheme=str(scheme))
+        )
+        increments = on_other_grid(reference.paths.increments, reference.grid.times, grid.times)
+        paths = NoisePaths(increments, reference.paths.variables)
+        sensitivity = self._sensitivity(operators, grid, GridNoises(self._noises, grid.times), paths, step, layout)
+        gap = self._gap(sensitivity.total, reference.by_probe, reference.variances, reference.relevance)
+        longest = np.max(grid.lengths[:step], where=~grid.damped[:step], initial=grid.lengths[step - 1])
+        return gap + reference.relevance.max() * reference.design.trapezoid * longest**2
+
+    def paths(self, noises: GridNoises, most_scale: float = 1.0) -> NoisePaths:
+        """The probes' noise on a grid. The variables of random data need not fit it to show a grid's error."""
+        count = self.functionals.count
+        if self._noisy:
+            increments = min(_PATH_SCALE, most_scale) * NoiseSample(noises, count, self._seed, []).increments
+        else:
+            increments = np.zeros((len(noises.times) - 1, len(self._noises), count), complex)
+        pairs = list(map(tuple, data_variables(self.operators).tolist()))
+        values = complex_normals(np.random.default_rng([*self._seed, 1]), len(pairs), count)
+        return NoisePaths(increments, dict(zip(pairs, values, strict=True)))
+
+    def _affordable(self, grid: TimeGrid, halvings: int) -> bool:
+        steps = len(grid) * 2**halvings
+        held = np.all(grid.lengths / 2 ** (halvings + 1) >= _FINEST_STEP * grid.times[1:])
+        return bool(held and steps <= most_steps(self._noises) and self.seconds(steps) <= self._seconds_left)
+
+    def _checked(self, design: Design, halvings: int, windowing: Windowing | None) -> CheckedGrid:
+        functionals = self.functionals
+        grid = design.grid.split(2**halvings)
+        halved = grid.split(2)
+        noises = GridNoises(self._noises, grid.times)
+        fine_noises = GridNoises(self._noises, halved.times)
+        sixth_powers = len(grid) * float(design.strength.over(design.usual_step / 2**halvings)) ** 3
+        fine_paths = self.paths(fine_noises, (_SERIES_ERROR / max(sixth_powers, _SERIES_ERROR)) ** (1 / 6))
+        pairs = fine_paths.increments.reshape(len(grid), 2, *fine_paths.increments.shape[1:])
+        paths = NoisePaths(pairs.sum(axis=1), fine_paths.variables)
+        coarse = self._sensitivity(
+            self.operators, grid, noises, paths, len(grid), None if windowing is None else windowing(grid)
+        )
+
+        copies = 2 if self._noisy else 1
+        if self._noisy:
+            swapped = pairs[:, ::-1].reshape(fine_paths.increments.shape)
+            variables = {pair: np.tile(z, 2) for pair, z in fine_paths.variables.items()}
+            fine_paths = NoisePaths(np.concatenate([fine_paths.increments, swapped], axis=2), variables)
+        starts = np.tile(functionals.starts, copies)
+        [fine] = sensitivities(self.operators, halved, fine_noises, fine_paths, starts, [len(halved)])
+
+        rough = functionals.by_group(coarse.total)
+        by_probe = fine.total.reshape(copies, -1).mean(axis=0)
+        better = functionals.by_group(by_probe)
+        # Noises that do not commute make an error of the first order, as Euler's scheme does.
+        factor = richardson_factor("euler" if self._noisy else self.operators.scheme)
+        best = np.maximum(rough + factor * (better - rough), better / 2)
+        floor = design.level * self._peaks + _ROUNDING * functionals.by_group(coarse.size)
+        relevance = np.where(design.faded | (best <= floor + _OTHER_COMPONENT * best.max()), 0.0, 1.0)
+        error = (
+            self._gap(coarse.total, by_probe, best, relevance)
+            + relevance.max() * design.trapezoid * (design.usual_step / 2**halvings) ** 2
+        )
+        return CheckedGrid(design, grid, halvings, noises, paths, coarse, error, best, by_probe, relevance)
+
+    def _sensitivity(
+        self,
+        operators: Operators,
+        grid: TimeGrid,
+        noises: GridNoises,
+        paths: NoisePaths,
+        step: int,
+        layout: WindowLayout | None,
+    ) -> Sensitivity:
+        if layout is not None:
+            paths = NoisePaths(layout.projected(paths.increments), paths.variables)
+        [found] = sensitivities(operators, grid, noises, paths, self.functionals.starts, [step])
+        if layout is None:
+            return found
+        return found.with_slopes(layout.projected(found.slopes.swapaxes(0, 1)).swapaxes(0, 1), noises)
+
+    def _gap(self, found: Array, finer: Array, best: Array, relevance: Array) -> float:
+        """The largest relative difference among the groups that count, less what the probes' noise could explain."""
+        functionals = self.functionals
+        totals = functionals.by_group(found)
+        gaps = np.abs(totals - best)
+        if self._noisy:
+            ratios = np.divide(totals, functionals.by_group(finer), out=np.ones_like(totals), where=relevance > 0)
+            with np.errstate(over="ignore"):
+                scatter = np.sqrt(functionals.by_group((found - (ratios @ functionals.groups) * finer) ** 2))
+            gaps -= np.minimum(_STANDARD_ERRORS * scatter, _MOST_EXPLAINED * best)
+        return float(np.max(gaps[relevance > 0] / best[relevance > 0], initial=0.0))

@@ -1,0 +1,60 @@
+"""What one call of `solve` works with, and what it hands on to be made into a solution."""
+
+from dataclasses import dataclass, field
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.budget import ErrorBudget
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.noise.modes import Modes
+from fechaos.probes.reduction import Reduction
+from fechaos.probes.timing import GridErrors, Timing
+from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.operators import Operators
+from fechaos.stepping.workers import Workers
+from fechaos.support.progress import Progress
+from fechaos.support.types import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The checked arguments of `solve`. `grid` is the user's even grid, and None leaves the choice to us."""
+
+    discretisation: Discretisation
+    grid: TimeGrid | None
+    time_basis: str
+    degree: int | None
+    modes: int | None
+    noises: int | None
+    tol: float | None
+    budget: ErrorBudget
+    reduction: Reduction
+    moments_only: bool
+    workers: Workers
+    progress: Progress
+
+    @property
+    def frames(self) -> int:
+        """The number of saved times after 0."""
+        return len(self.discretisation.times) - 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """The lists have an entry for each saved time after 0.
+
+    `coefficients` and `missing` are in the space of `operators`; on the full mesh the former have room for whole
+    fields.
+    """
+
+    timing: Timing
+    operators: Operators
+    indices: IndexSet
+    noises: int
+    grids: list[TimeGrid]
+    modes: list[Modes]
+    coefficients: list[Array]
+    grid_errors: GridErrors
+    adapted: bool = False
+    truncation_errors: Array | None = None
+    missing: list[Array] | None = None
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,154 @@
+"""The stages of a solve with `tol`. Each is a time grid with the saved times that are computed on it.
+
+By default every saved time is a stage of its own. A user's grid, cosines and `Expansion` data make one stage of all.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.coefficients import Truncation, expand, squared_norms
+from fechaos.discrete.time_bases import GridNoises, TimeBases
+from fechaos.probes.chaos_sum import TruncatedExpansion
+from fechaos.probes.grid_check import GridCheck
+from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
+from fechaos.probes.sampling import ImportanceLaw, NoiseSample, data_variables
+from fechaos.probes.sensitivity import sensitivities
+from fechaos.probes.timing import GridErrors, Timing, is_faded
+from fechaos.probes.variables import VariableRanking
+from fechaos.solvers.expansion.settings import Settings
+from fechaos.solvers.expansion.whole_run import whole_run_grid
+from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.operators import Operators
+from fechaos.support.progress import Progress
+from fechaos.support.streams import Stream
+from fechaos.support.types import Array
+
+MOST_MODES = 256  # of one noise. Their Gram–Schmidt is cubic, and a set that needs more has too many pairs of them.
+_RANKED_TIMES = 64  # saved times at which all those modes are ranked, at 20 ms each
+_LAW_TIMES = 3  # of one stage whose laws its probes take turns with
+_USUAL_MODES = 24  # are ranked at the others: with a basis for each saved time, later modes matter alike at all
+_COSINE_MODES = 64  # for which a grid is made. More gain little, since cosines converge so slowly.
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An index set solved on a stage. The arrays have a row for each saved time, and speak of its worst component.
+
+    `missing` is the fraction of the variance that the set lacks, `bound` the upper end of its 95 % interval, and
+    `energies` the largest fraction that each index holds. `rows` are those of `Measurement.missing`.
+    """
+
+    truncation: Truncation
+    coefficients: list[Array]
+    energies: Array
+    missing: Array
+    bound: Array
+    rows: Array
+
+
+@dataclass(eq=False)
+class Stage:
+    """`positions` number its saved times from the first after 0. `relevance` has a row for each, by component."""
+
+    grid: TimeGrid
+    positions: list[int]
+    saved_steps: Array
+    bases: TimeBases
+    relevance: Array
+    laws: list[ImportanceLaw] = field(default_factory=list)
+    meter: ErrorMeter | None = None
+    trial: Trial | None = None
+
+    def solve(
+        self, operators: Operators, indices: IndexSet, row_length: int, settings: Settings, progress: Progress
+    ) -> tuple[Truncation, list[Array]]:
+        truncation = Truncation(indices, self.saved_steps, self.bases.for_each(indices.variables, self.saved_steps))
+        return truncation, expand(operators.on(self.grid), truncation, settings.workers, progress, row_length)
+
+    def add_probes(self, operators: Operators, count: int, settings: Settings) -> None:
+        if self.meter is None:
+            design = ProbeDesign([0, Stream.TRUNCATION], settings.budget.probe_accuracy, self.laws)
+            cut = partial(NoiseSample.paths, operators=operators, bases=self.bases)
+            system = operators.on(self.grid)
+            self.meter = ErrorMeter(self.bases.noises, system, self.saved_steps, [cut], design, settings.workers)
+        self.meter.add_probes(count)
+
+    def measure(
+        self, operators: Operators, truncation: Truncation, coefficients: list[Array], progress: Progress
+    ) -> Trial:
+        assert self.meter is not None
+        energies = np.array([squared_norms(operators, rows) for rows in coefficients])
+        rounding = ROUNDING * energies.sum(axis=2).max(axis=1, keepdims=True)
+        energies[:, :, 0] = 0.0
+        variance = energies.sum(axis=2)
+        found = self.meter.measure(progress, TruncatedExpansion(truncation, coefficients, operators.size))
+        error = MeanSquare.of(found.samples[:, 0])
+        total = variance + error.value
+        counts = np.where(total > rounding, self.relevance, 0.0)
+        missing, bound = (
+            np.max(counts * missing_fraction(part, variance), axis=1) for part in (error.value, error.high)
+        )
+        scales = counts / np.where(total > rounding, total, np.inf)
+        largest = np.max(energies * scales[:, :, None], axis=(0, 1))
+        rows = found.missing * np.sqrt(counts.max(axis=1))[:, None, None]
+        return Trial(truncation, coefficients, largest, missing, bound, rows)
+
+
+def leading_modes(operators: Operators) -> int:
+    """How many modes `Expansion` data refer to."""
+    variables = data_variables(operators)
+    return int(variables[variables[:, 0] < operators.term_count, 1].max(initial=-1)) + 1
+
+
+def make_stages(
+    settings: Settings, timing: Timing, operators: Operators
+) -> tuple[list[Stage], VariableRanking, GridErrors]:
+    """The stages with their bases, the variables that they need, and the errors of their grids."""
+    check = timing.check(operators)
+    leading = leading_modes(operators)
+    modes = settings.modes or max(MOST_MODES, leading)
+    ranking = VariableRanking(operators, check.functionals, timing.dominance, settings.budget, modes)
+    ranked = set(np.linspace(0, settings.frames - 1, _RANKED_TIMES).astype(int).tolist())
+    if settings.grid is not None or leading or settings.time_basis == "cosine":
+        stage, errors = _one_stage(settings, timing, check, ranking, ranked)
+        return [stage], ranking, errors
+    errors = GridErrors(np.zeros(settings.frames), timing.chosen_mean.errors, np.zeros(settings.frames, bool))
+    stages = []
+    for position, checked in enumerate(timing.own_grids(check)):
+        errors.variance[position] = checked.error
+        errors.faded[position] = is_faded(checked)
+        steps = len(checked.grid)
+        bases = TimeBases(checked.noises, settings.time_basis)
+        count = min(steps, modes if position in ranked or settings.time_basis != "auto" else _USUAL_MODES)
+        laws = ranking.add(checked.sensitivity, bases, checked.relevance, count)
+        relevance = checked.relevance[None, : check.functionals.components]
+        stages.append(Stage(checked.grid, [position], np.array([steps]), bases, relevance, laws))
+    return stages, ranking, errors
+
+
+def _one_stage(
+    settings: Settings, timing: Timing, check: GridCheck, ranking: VariableRanking, ranked: set[int]
+) -> tuple[Stage, GridErrors]:
+    operators = check.operators
+    leading = leading_modes(operators)
+    grid, errors = whole_run_grid(timing, check, max(leading, _COSINE_MODES if settings.time_basis == "cosine" else 1))
+    noises = GridNoises(timing.noises, grid.times)
+    bases = TimeBases(noises, settings.time_basis, leading)
+    saved_steps = grid.steps_before(timing.times[1:])
+    relevance = np.ones((settings.frames, len(check.functionals.groups)))
+    for position, checked in errors.checked.items():
+        relevance[position] = checked.relevance
+    relevance[errors.faded] = 0.0
+    laws = []
+    found = sensitivities(operators, grid, noises, check.paths(noises), check.functionals.starts, saved_steps)
+    settings.progress.stage("Ranking the variables", settings.frames)
+    for position, sensitivity in enumerate(found):
+        count = len(grid) if position in ranked or not bases.may_adapt else _USUAL_MODES
+        own = ranking.add(sensitivity, bases, relevance[position], min(count, len(grid)))
+        laws += own if position in np.linspace(0, settings.frames - 1, _LAW_TIMES).astype(int) else []
+        settings.progress.tick()
+    positions = list(range(settings.frames))
+    return Stage(grid, positions, saved_steps, bases, relevance[:, : check.functionals.components], laws), errors

@@ -1,0 +1,66 @@
+"""The steps and windows of a march, and their errors.
+
+By default the windows shrink towards a saved time as the steps of `solve` do, for as long as that helps. A window holds
+a few equal steps, and it is the noise's projection on its modes that is checked.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fechaos.noise.processes import Custom
+from fechaos.noise.structures import DENSE_LIMIT
+from fechaos.probes.grid_check import CheckedGrid, GridCheck
+from fechaos.probes.meter import ErrorMeter, ProbeDesign
+from fechaos.probes.sampling import NoiseSample, on_other_grid
+from fechaos.probes.timing import GridErrors, Timing
+from fechaos.solvers.marching.settings import MarchSettings
+from fechaos.stepping.grid import MOST_STEPS, TimeGrid
+from fechaos.stepping.operators import Operators
+from fechaos.stepping.pathwise import NoisePaths
+from fechaos.stepping.windows.layout import WindowLayout
+from fechaos.stepping.workers import Workers
+from fechaos.support.progress import Progress
+from fechaos.support.streams import Stream
+from fechaos.support.types import Array
+
+_PROBES = 32  # give the variance that a point misses to about a third, as the rows that they are mixed into do
+_PROBE_ACCURACY = 1e-2  # of their series
+
+
+def lay_out(settings: MarchSettings, timing: Timing, check: GridCheck) -> tuple[TimeGrid, WindowLayout, GridErrors]:
+    if timing.given is not None:
+        layout = WindowLayout(timing.given.steps_before(settings.edges), settings.modes, settings.time_basis)
+        return timing.given, layout, timing.given_errors(check, layout)
+    windowing = partial(
+        WindowLayout.along, edges=np.zeros(0, int), modes=settings.modes, time_basis=settings.time_basis
+    )
+    coarse, errors = timing.shared_grid(check, settings.edges, windowing)
+    windows = WindowLayout.along(coarse, coarse.steps_before(settings.edges), settings.modes, settings.time_basis)
+    longest = settings.discretisation.t_end / settings.least_steps
+    steps_before = np.append(0, np.cumsum(coarse.pieces_for(longest)))
+    layout = WindowLayout(steps_before[windows.window_steps], settings.modes, settings.time_basis)
+    return coarse.no_longer_than(longest), layout, errors
+
+
+def most_steps(timing: Timing) -> int:
+    """Of a whole march."""
+    return DENSE_LIMIT if any(isinstance(noise, Custom) for noise in timing.noises) else MOST_STEPS
+
+
+def missing_rows(operators: Operators, grid: TimeGrid, layout: WindowLayout, reference: CheckedGrid) -> Array:
+    """What the windows' modes leave out at a saved time, as rows like those of `Measurement.missing`."""
+    times = reference.grid.times
+
+    def whole(sample: NoiseSample) -> NoisePaths:
+        return NoisePaths(sample.increments)
+
+    def in_windows(sample: NoiseSample) -> NoisePaths:
+        held = layout.projected(on_other_grid(sample.increments, times, grid.times))
+        return NoisePaths(on_other_grid(held, grid.times, times))
+
+    design = ProbeDesign([0, Stream.WINDOW_MODES], _PROBE_ACCURACY)
+    system = operators.on(reference.grid)
+    meter = ErrorMeter(reference.noises, system, [len(reference.grid)], [whole, in_windows], design, Workers(None))
+    meter.add_probes(_PROBES)
+    return meter.measure(Progress()).missing[0]

@@ -1,0 +1,196 @@
+"""C du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l before any time grid is chosen.
+
+Whatever varies in time is a sum of fixed parts with weights that vary. So the parts are restricted, projected and
+transposed once, and a grid costs only its weights.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fechaos.linalg.dense import DenseSpace, DenseStack
+from fechaos.linalg.lowrank import orthonormalised
+from fechaos.linalg.sparse import SparseSpace, SparseStack
+from fechaos.stepping.factors import FactorCache
+from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.schedule import Listed, Schedule, Weighted
+from fechaos.stepping.scheme import Steps
+from fechaos.stepping.system import Data, System
+from fechaos.support.types import Array, Index
+
+_SYMMETRY = 1e-13  # Assembly leaves a symmetric matrix this close to its transpose.
+
+#: The weight of each part in each substep, shape (substeps, parts), given the steps and whether the user gave them.
+Weights = Callable[[Steps, bool], Array]
+
+
+@dataclass(frozen=True)
+class Combination:
+    """Matrices or vectors. Number k is the weighted sum of the `parts` from `firsts[k]` to the next of those.
+
+    `parts` is a stack of matrices, or an array of columns. With no `weights`, each part is one of them as it stands.
+    `largest` bounds the size of each weight.
+    """
+
+    parts: Any
+    firsts: Array
+    largest: Array
+    weights: Weights | None = None
+
+    @classmethod
+    def fixed(cls, parts: Any) -> "Combination":
+        count = parts.shape[1] if isinstance(parts, np.ndarray) else parts.count
+        return cls(parts, np.arange(count), np.ones(count))
+
+    def map(self, linear: Callable[[Any], Any]) -> "Combination":
+        return replace(self, parts=linear(self.parts))
+
+    def over(self, steps: Steps, given: bool) -> Schedule:
+        if self.weights is None:
+            return Listed([self.parts])
+        return Weighted(self.parts, self.firsts, self.weights(steps, given))
+
+
+@dataclass(frozen=True)
+class Loads:
+    """Vectors, each the coefficient of one chaos index. For G, `terms` tells which noise each goes with."""
+
+    indices: tuple[Index, ...]
+    values: Combination
+    terms: tuple[int, ...] = ()
+
+    @classmethod
+    def none(cls, size: int) -> "Loads":
+        return cls((), Combination.fixed(np.zeros((size, 0))))
+
+    def map(self, linear: Callable[[Array], Array]) -> "Loads":
+        return replace(self, values=self.values.map(linear))
+
+    def over(self, steps: Steps, given: bool) -> Data:
+        return Data(self.indices, self.values.over(steps, given), self.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """`drift` is A, and `noise` the B_l of the terms `acting`. In a subspace, `vectors` are its basis on the mesh.
+
+    With a `growth_rate` μ, they are the operators of exp(−μ t) u.
+    """
+
+    scheme: str
+    space: SparseSpace | DenseSpace
+    drift: Combination
+    noise: Combination
+    acting: Array
+    term_count: int
+    initial: Loads
+    source: Loads
+    additive: Loads
+    growth_rate: float = 0.0
+    vectors: Array | None = None
+    factors: FactorCache = field(default_factory=FactorCache, repr=False)
+
+    @property
+    def size(self) -> int:
+        return self.space.size
+
+    @property
+    def data_indices(self) -> set[Index]:
+        """Every index but the mean that the data have a coefficient for."""
+        return {*self.initial.indices, *self.source.indices, *self.additive.indices} - {()}
+
+    @property
+    def has_mean(self) -> bool:
+        return () in self.initial.indices or () in self.source.indices
+
+    def on(self, grid: TimeGrid) -> System:
+        steps = Steps.over(grid, self.scheme)
+        drift, noise = (part.over(steps, grid.given) for part in (self.drift, self.noise))
+        initial, source, additive = (
+            part.over(steps, grid.given) for part in (self.initial, self.source, self.additive)
+        )
+        return System(
+            steps=steps,
+            space=self.space,
+            drift=drift,
+            noise=noise,
+            acting=self.acting,
+            term_count=self.term_count,
+            initial=initial,
+            source=source,
+            additive=additive,
+            growth_rate=self.growth_rate,
+            factors=self.factors,
+        )
+
+    def on_mesh(self, coordinates: Array) -> Array:
+        """The unknowns of the full mesh, for columns or a vector of this space's."""
+        return coordinates if self.vectors is None else self.vectors @ coordinates
+
+    def without_noise(self) -> "Operators":
+        no_matrices: SparseStack | DenseStack = SparseStack.restricted([], np.arange(self.size))
+        if self.vectors is not None:
+            no_matrices = DenseStack(np.zeros((0, self.size, self.size)))
+        noise = Combination.fixed(no_matrices)
+        return replace(self, noise=noise, acting=self.acting[:0], term_count=0, additive=Loads.none(self.size))
+
+    def without_mean(self) -> "Operators":
+        """The same fluctuation about a mean of zero, where the mean does not feed it and data are not random."""
+        if len(self.acting) or self.data_indices:
+            return self
+        return replace(self, initial=Loads.none(self.size), source=Loads.none(self.size))
+
+    def with_growth_rate(self, rate: float) -> "Operators":
+        """The operators of exp(−rate t) u. The drift must be constant, on the full mesh, and F and G zero."""
+        assert isinstance(self.space, SparseSpace)
+        shifted = self.drift.parts.matrix() - rate * self.space.capacity.matrix()
+        drift = Combination.fixed(SparseStack.restricted([shifted], np.arange(self.size)))
+        return replace(self, drift=drift, growth_rate=rate, factors=FactorCache())
+
+    def projected(self, vectors: Array) -> "Operators":
+        """Galerkin's equations, divided by Vᵀ C V, in an L2-orthonormal basis V of the span of `vectors`."""
+        space = self.space
+        assert isinstance(space, SparseSpace)
+        basis = orthonormalised(vectors, space.mass_times(vectors))
+        tests = basis
+        if space.capacity is not space.mass:
+            tests = basis @ np.linalg.inv(basis.T @ space.capacity_times(basis)).T
+        return replace(
+            self,
+            space=space.subspace(basis),
+            drift=self.drift.map(lambda stack: DenseStack(stack.projected(tests, basis))),
+            noise=self.noise.map(lambda stack: DenseStack(stack.projected(tests, basis))),
+            initial=self.initial.map(lambda columns: tests.T @ space.capacity_times(columns)),
+            source=self.source.map(lambda columns: tests.T @ columns),
+            additive=self.additive.map(lambda columns: tests.T @ columns),
+            vectors=basis,
+            factors=FactorCache(),
+        )
+
+    @cached_property
+    def adjoint(self) -> "Operators":
+        """The transposed operators, with no data. A symmetric problem shares its factors with them."""
+        nothing = Loads.none(self.size)
+        drift = self.drift.map(lambda stack: stack.transposed())
+        symmetric = self.space.adjoint is self.space and _same(drift.parts, self.drift.parts)
+        return replace(
+            self,
+            space=self.space.adjoint,
+            drift=drift,
+            noise=self.noise.map(lambda stack: stack.transposed()),
+            initial=nothing,
+            source=nothing,
+            additive=nothing,
+            factors=self.factors if symmetric and drift.weights is None else FactorCache(),
+        )
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, SparseStack) and not np.array_equal(first.columns, second.columns):
+        return False
+    return bool(
+        np.abs(first.entries - second.entries).max(initial=0.0) <= _SYMMETRY * np.abs(first.entries).max(initial=0.0)
+    )

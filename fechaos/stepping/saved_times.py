@@ -1,0 +1,57 @@
+"""The times at which a solution is saved, from what users pass."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from fechaos.support.checks import number_between
+from fechaos.support.errors import InputError
+from fechaos.support.types import Array
+
+SAME_TIME = 1e-12  # of the later of two times: what sums and products of a few floats can lose
+
+
+def saved_times(t_end: Any, times: Any) -> Array:
+    """0 and the user's `times`, sorted, each once."""
+    end = number_between("t_end", _as_written(t_end).item() if isinstance(t_end, np.floating) else t_end)
+    if times is None:
+        return np.array([0.0, end])
+    given = _numbers(times)
+    values = np.sort(_as_written(given))
+    rounding = max(SAME_TIME, 2 * float(np.finfo(given.dtype).eps)) if given.dtype.kind == "f" else SAME_TIME
+    outside = values[~((values >= 0) & (values <= end * (1 + rounding)))]
+    if len(outside):
+        raise InputError(f"times must lie between 0 and t_end = {end:g}; got {outside[0]:g}.")
+    values = np.minimum(values, end)
+    values = values[np.diff(values, prepend=0.0) > SAME_TIME * end]
+    if not len(values):
+        raise InputError("times must hold a time after 0. Leave it out to save the end only.")
+    return np.append(0.0, values)
+
+
+def end_time(t_end: Any) -> float:
+    return float(saved_times(t_end, None)[-1])
+
+
+def _numbers(times: Any) -> Array:
+    listed = np.iterable(times) and not isinstance(times, str | bytes | np.ndarray)
+    try:
+        values = np.asarray(list(times) if listed else times).ravel()
+        if values.dtype == object and all(isinstance(value, Number) for value in values):
+            values = values.astype(float)
+    except (TypeError, ValueError):
+        values = np.array([None])
+    if values.dtype.kind not in "iuf":
+        raise InputError(
+            f"times must be a list of numbers, in the unit of time of the coefficients; got {times!r:.60}. "
+            "Divide durations by that unit, as in durations / np.timedelta64(1, 's')."
+        )
+    return values
+
+
+def _as_written(values: Any) -> Array:
+    """As floats. A float32 becomes the shortest decimal that it stands for, so that its 0.1 is everyone's 0.1."""
+    values = np.asarray(values)
+    short = values.dtype.kind == "f" and values.dtype.itemsize < 8
+    return values.astype(str).astype(float) if short else values.astype(float)
