@@ -157,9 +157,9 @@ class VariableRanking:
                 [self._weighted_slopes(sensitivity, term, by_term[term], white * weights[term]) for term in terms]
             )
             legendre = bases.of_term(terms[0], _MULTIPLIER_MODES, sensitivity.step)
-            family = _family_if_better(slopes, legendre, bases.noises.increments(terms[0]), sensitivity.step)
-            if family is not None:
-                bases.adapt(terms, sensitivity.step, family)
+            shared = _family_if_better(slopes, legendre, bases.noises.increments(terms[0]), sensitivity.step)
+            if shared is not None:
+                bases.adapt(terms, sensitivity.step, shared)
 
     def _weighted_slopes(self, sensitivity: Sensitivity, term: int, variances: Array, weights: Array) -> Array:
         """A term's slopes as real columns, with each group's variance scaled to its weight."""

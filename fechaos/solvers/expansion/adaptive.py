@@ -296,7 +296,7 @@ class _Search:
         elif settings.time_basis != "auto":
             remedy = f"These {settings.time_basis} modes converge slowly. Leave time_basis out, or raise tol."
         elif limit is Limit.WORK:
-            remedy = "More would take too long. Use march, which suits strong or rough noise, save fewer times, or raise tol."
+            remedy = "More would take too long. Use march, which suits strong or rough noise, or raise tol."
         elif settings.grid is not None:
             remedy = "More coefficients no longer help. Leave steps out or raise them, raise tol, or use march."
         else:
