@@ -22,7 +22,9 @@ class Dominance:
 
     @classmethod
     def of(cls, discretisation: Discretisation, count: int, means: list[Array], span: float) -> "Dominance":
-        """`means` are the unknowns at the saved times after 0, and `span` the time over which the noise adds up."""
+        """`means` are the unknowns at the saved times after 0, if the noise depends on them, and `span` the
+        time over which the noise adds up.
+        """
         total = sum(_loads(discretisation, count, means, span), np.zeros(len(discretisation.order)))
         if not 0 < total.max() < np.inf:
             return cls(np.zeros(count), np.zeros(count))
@@ -33,8 +35,8 @@ class Dominance:
 
 
 def _loads(discretisation: Discretisation, count: int, means: list[Array], span: float) -> Iterator[Array]:
-    positions = np.unique(np.linspace(0, len(means) - 1, _MEANS).astype(int))
-    fields = np.column_stack([discretisation.whole_mean(means[k], discretisation.times[k + 1]) for k in positions])
+    positions = np.unique(np.linspace(0, len(means) - 1, _MEANS if means else 0).astype(int))
+    fields = np.array([discretisation.whole_mean(means[k], discretisation.times[k + 1]) for k in positions]).T
     variances = {
         noise: increment_covariance(noise, np.array([0.0, span])).path_variance()[-1]
         for noise in set(discretisation.noises(count))

@@ -112,6 +112,14 @@ class MeanSolver:
             grid = TimeGrid.joined([own.split(count) for own, count in zip(intervals, pieces, strict=True)])
             coarse = fine if failing[-1] == len(intervals) - 1 else self._follow(grid)
 
+    def guided_by(self, guide: Mean) -> Mean:
+        """The mean on the grid of a more accurate one from a subspace, with its errors measured against that."""
+        found = self._follow(guide.grid)
+        values = self._grown(found.values)
+        with np.errstate(over="ignore", under="ignore"):
+            ranges = found.ranges * np.exp(self._operators.growth_rate * self._times[1:, None]) + np.finfo(float).tiny
+        return replace(guide, values=values, errors=guide.errors + self.gaps(values, guide.values, ranges))
+
     def gaps(self, first: list[Array], second: list[Array], ranges: Array) -> Array:
         """The largest difference at each saved time, over the range of its component."""
         components = self._discretisation.space.components

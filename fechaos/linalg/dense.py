@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fechaos.linalg import costs
-from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, dense_products
+from fechaos.linalg.simd.kernels import add_weighted_blocks, dense_products, paired_blocks
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
@@ -42,25 +42,24 @@ class DenseStack:
 
     def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
         """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p], all complex."""
-        flat = self.entries.reshape(self.count, self.size**2)
-        if self.count > FEW_MATRICES:
-            mixed = flat.T @ weights.view(float)
-            starts, columns = (
-                np.arange(self.size + 1) * self.size,
-                np.tile(np.arange(self.size, dtype=np.int32), self.size),
-            )
-            return lambda source, out: add_mixed_product(starts, columns, mixed, source.view(float), out.view(float))
 
         def add(source: Array, out: Array) -> None:
-            products = (flat.reshape(-1, self.size) @ source.view(float)).view(complex)
-            out += np.einsum("lip,lp->ip", products.reshape(self.count, *source.shape), weights)
+            add_weighted_blocks(self._products(source), weights, out)
 
         return add
 
     def pairings(self, left: Array, right: Array) -> Array:
-        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
-        outer = (left[:, None] * right[None]).reshape(self.size**2, -1)
-        return (self.entries.reshape(self.count, self.size**2) @ outer.view(float)).view(complex)
+        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns).
+
+        `right` may be one column for all.
+        """
+        products = self._products(right)
+        return products[:, :, 0] @ left if right.shape[1] == 1 else paired_blocks(products, left)
+
+    def _products(self, source: Array) -> Array:
+        """B_l source for all l, by one matrix product."""
+        products = self.entries.reshape(-1, self.size) @ source.view(float)
+        return products.view(complex).reshape(self.count, *source.shape)
 
     def transposed(self) -> "DenseStack":
         return DenseStack(self.entries.swapaxes(1, 2))

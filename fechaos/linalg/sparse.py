@@ -94,7 +94,16 @@ class SparseStack:
         return lambda source, out: add(source.view(float), out.view(float))
 
     def pairings(self, left: Array, right: Array) -> Array:
-        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
+        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns).
+
+        `right` may be one column for all.
+        """
+        if right.shape[1] == 1:
+            matrices = np.arange(self.count)
+            runs = np.column_stack([matrices, 0 * matrices, 2 * matrices, 0 * matrices + 2])
+            products = np.empty((self.size, self.count), complex)
+            self.products(runs, right.view(float), products.view(float))
+            return products.T @ left
         total = np.zeros((self.count, 2 * left.shape[1]))
         for start in range(0, len(self.columns), _ENTRIES_AT_ONCE):
             part = slice(start, start + _ENTRIES_AT_ONCE)

@@ -76,17 +76,24 @@ class GridCheck:
         self._halvings = 0
         self._seconds_left = _EXTRA_SECONDS
 
+    def without_noise(self) -> "GridCheck":
+        return GridCheck(self.operators, self._noises, self.functionals, noisy=False, seed=self._seed[0])
+
     def seconds(self, steps: int) -> float:
         """What the check of a grid costs, by the model."""
         solves = 2 * (1 + SERIES_ORDER) if self._noisy else 1 + min(len(self.operators.acting), 1)
         columns = 2 * self.functionals.count * (5 if self._noisy else 3)
-        column = self.operators.space.column_seconds + 4 * self.operators.noise.parts.entries.size * costs.FLOP_SECONDS
+        column = self.operators.space.column_seconds
+        if self._noisy:
+            column += 2 * self.operators.noise.parts.entries.size * costs.FLOP_SECONDS
         return steps * solves * (3 * costs.STEP_SECONDS + columns * column)
 
-    def refined(self, design: Design, aim: float, windowing: Windowing | None = None) -> CheckedGrid:
+    def refined(
+        self, design: Design, aim: float, windowing: Windowing | None = None, least_halvings: int = 0
+    ) -> CheckedGrid:
         """The design, halved until its error is below `aim`, or until that costs too much or stops helping."""
         self._seconds_left += _EXTRA_FACTOR * self.seconds(len(design.grid))
-        halvings = self._halvings  # Neighbouring saved times need about the same.
+        halvings = max(self._halvings, least_halvings)  # Neighbouring saved times need about the same.
         if design.faded or not self._affordable(design.grid, halvings):
             halvings = 0
         too_strong = design.trapezoid * design.usual_step**2 > 1  # for any grid

@@ -130,7 +130,9 @@ class _ForwardStates:
 
     def __init__(self, system: System, paths: NoisePaths, order: int, last: int) -> None:
         self._system = system
-        self._paths = paths
+        # Without noise or random data all probes are the same, and the fewest will do.
+        self._alike = order == 0 and not paths.variables
+        self._paths = paths = NoisePaths(paths.increments[:, :, :PROBE_GROUP]) if self._alike else paths
         self._order = order
         self._last = last
         fitting = int(min(_STATE_BYTES, available_bytes() / 4)) // (16 * paths.count * system.size)
@@ -156,7 +158,7 @@ class _ForwardStates:
             after = probes.values
             middle = middle + after
             middle *= 0.5
-            self._middles.append(middle)
+            self._middles.append(middle[:, :1].copy() if self._alike else middle)
         return after
 
 

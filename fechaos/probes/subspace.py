@@ -71,6 +71,8 @@ def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
 
     def draw(count: int, sweep: int) -> NoisePaths:
         paths = NoiseSample(noises, count, [0, Stream.SUBSPACE, sweep], []).paths(operators, bases)
+        if not timing.has_additive:
+            return paths
         dominance = timing.dominance
         boost = np.sqrt(np.clip(dominance.local / np.maximum(dominance.overall, 1e-300), 1.0, _MOST_BOOST**2))
         boost[operators.acting] = 1.0
@@ -80,16 +82,17 @@ def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
 
 
 def find_subspace(
-    timing: Timing, draw: DrawPaths, reduction: Reduction, workload: Workload, progress: Progress, local: bool
+    timing: Timing, draw: DrawPaths, reduction: Reduction, workload: Workload, progress: Progress
 ) -> Subspace | None:
     """A subspace in which fresh probes meet the tolerance at each saved time, or None.
 
-    With `local`, each node and each edge must also be right beside its own variance.
+    Where all noise is additive, each node and each edge must also be right beside its own variance.
     """
     operators = timing.full
     most_rank = largest_rank(operators, reduction, workload, len(timing.survey))
     if most_rank == 0:
         return None
+    local = not len(operators.acting)
     resolution = reduction.tolerance * _RESOLUTION * (_LOCAL_RESOLUTION if local else 1.0)
     basis = GrowingBasis(operators.size, resolution)
     snapshots = Snapshots(basis, operators.initial.values.parts)
@@ -110,6 +113,7 @@ def find_subspace(
             break
         errors, passed = findings
         if trial is not None and passed:
+            timing.reduced = trial
             return Subspace(trial, errors)
         if number > 2 and errors.max() > max(earlier / 2, _HOPELESS_FACTOR * reduction.tolerance):
             break

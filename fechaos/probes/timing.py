@@ -35,6 +35,8 @@ from fechaos.support.types import Array
 _FASTEST_STEP = 0.5  # times 1 / λ for the fastest rate λ. Only steps this short damp what the long ones excite.
 _WORTH_FITTING = 2.0  # e-folds over the run, from which the slowest mode's growth or decay is taken out exactly
 _SURVEY_STEPS = 64  # over the run, for the probes that look for a subspace
+_SURVEY_DEVIATION = 0.02  # of its squared swing, by which the drift may vary in such a step: ten steps a cycle,
+_SURVEY_DEPTH = 32  # but no step is shorter than its distance from the end over this.
 _RINGING = 4.0  # A step of this many decay times of the slowest mode only rings, unless it is damped.
 _CHECKED_TIMES = 10  # saved times at which one grid for all is measured, if nothing varies in time
 _PRUNING_RATIO = 4.0  # between the shortest steps that are tried, where the grading may stop early
@@ -42,6 +44,7 @@ _LIGHT_SECONDS = 0.5  # A check that would cost more, and more than the run, tak
 _TYPICAL_STEPS = 60  # of a design, for judging costs before there is one
 _LEAST_INCREMENT = 1e-9  # of a user's covariance. Steps a hundred times shorter then keep a few digits.
 _REFERENCE_AIM = 0.004  # for the grids that a user's is measured against. Extrapolation leaves a fraction of that.
+_THOROUGH_SECONDS = 1.5  # for checks of all degrees, by the cost model
 _CHEAP_SECONDS = 0.3  # Grids whose check costs less than this in all are held to the next fraction of the aim.
 _CHEAP_AIM = 0.3
 _GIVEN_LIMIT = 0.01  # A user's own grid is reported when it is further off than this.
@@ -73,6 +76,7 @@ class Timing:
         self.given = given
         self.times = discretisation.times
         self.unit = length_unit(self.times)
+        self.reduced: Operators | None = None  # in the subspace, once one is found
         self._progress = progress
         operators = discretisation.operators(count)
         if given is None and self._can_fit(operators):
@@ -141,7 +145,14 @@ class Timing:
     @cached_property
     def chosen_mean(self) -> Mean:
         self._progress.stage("Solving for the mean", 1)
-        return self._mean_solver(self._with_mean, self.decay).to_accuracy(self._aim, polished=True)
+        on_mesh = self._mean_solver(self._with_mean, self.decay)
+        if self.reduced is not None and self.reduced.has_mean:
+            # The subspace finds the grid, so that the full mesh is stepped only once.
+            guide = self._mean_solver(self.reduced, self.decay).to_accuracy(self._aim / 4)
+            mean = on_mesh.guided_by(guide)
+            if mean.errors.max() <= self._aim:
+                return mean
+        return on_mesh.to_accuracy(self._aim, polished=True)
 
     def _mean_solver(self, operators: Operators, decay: float) -> MeanSolver:
         return MeanSolver(self.discretisation, operators, decay, self.shortest(operators))
@@ -149,7 +160,8 @@ class Timing:
     @cached_property
     def dominance(self) -> Dominance:
         span = min(self.times[-1], 1 / self.decay) if self.given is None and self.decay > 0 else self.times[-1]
-        return Dominance.of(self.discretisation, self.full.term_count, self.means, span)
+        means = self.means if len(self.full.acting) else []
+        return Dominance.of(self.discretisation, self.full.term_count, means, span)
 
     @cached_property
     def survey(self) -> TimeGrid:
@@ -167,7 +179,17 @@ class Timing:
             distance = np.minimum(starts, end - ends) if end in graded else starts
             return lengths > np.minimum(np.maximum(distance, shortest), longest)
 
-        parts = [Bisection(a, b, self.unit).refine(partial(too_long, b)).grid() for a, b in pairwise(self.times)]
+        def moves(starts: Array, ends: Array, lengths: Array) -> Array:
+            """A drift that is averaged over its cycles would not take the solution where it really goes."""
+            found = np.zeros(len(lengths), bool)
+            for history in self.discretisation.histories(self.discretisation.assembly.drift):
+                found |= history.signal.deviations(starts, ends) > _SURVEY_DEVIATION * history.signal.swing
+            return found & (lengths > np.maximum(longest, self.times[-1] - ends) / _SURVEY_DEPTH)
+
+        parts = [
+            Bisection(a, b, self.unit).refine(partial(too_long, b)).refine(moves).grid()
+            for a, b in pairwise(self.times)
+        ]
         return self._damped(TimeGrid.joined(parts))
 
     @property
@@ -211,14 +233,26 @@ class Timing:
         )
 
     def own_grids(self, check: GridCheck) -> Iterator[CheckedGrid]:
-        """A checked grid for each saved time after 0."""
+        """A checked grid for each saved time after 0.
+
+        The first degree is checked at each. The higher ones are dear, so where they cannot be checked at all, a saved
+        time takes over what the next one that can be needs.
+        """
         shortest = self.shortest(check.operators)
+        count = len(self.times) - 1
         designer = self.designer
-        self._progress.stage("Choosing the time grids", len(self.times) - 1)
-        for t in self.times[1:]:
-            design = designer.design(t, shortest)
-            cheap = check.seconds(len(design.grid) * (len(self.times) - 1)) < _CHEAP_SECONDS
-            yield check.refined(design, _CHEAP_AIM * self._aim if cheap else self._aim)
+        self._progress.stage("Choosing the time grids", count)
+        seconds = check.seconds(_TYPICAL_STEPS)
+        aim = _CHEAP_AIM * self._aim if count * seconds < _CHEAP_SECONDS else self._aim
+        thorough = int(np.clip(_THOROUGH_SECONDS / seconds, 1, count)) if len(check.operators.acting) else count
+        first_degree = check.without_noise()
+        for before, position in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
+            checked = check.refined(designer.design(self.times[position], shortest), aim)
+            for t in self.times[before + 1 : position]:
+                light = first_degree.refined(designer.design(t, shortest), aim, least_halvings=checked.halvings)
+                yield replace(light, error=max(light.error, min(checked.error, aim)) if light.relevance.any() else 0.0)
+                self._progress.tick()
+            yield checked
             self._progress.tick()
 
     def shared_grid(

@@ -70,6 +70,7 @@ class Probes:
         self._source = paths.monomials(system.source.indices)
         self._additive = paths.monomials(system.additive.indices)
         self._additive_terms = np.array(system.additive.terms, dtype=np.intp)
+        self._silent = not paths.increments.any()
         self._threads = Threads()
         self._threaded = 2 * paths.count * system.space.column_seconds > THREAD_SECONDS
         groups = math.ceil(paths.count / PROBE_GROUP / (self._threads.count if self._threaded else 1))
@@ -112,7 +113,8 @@ class Probes:
         At order 0 the noise is explicit, and costs no solve of its own.
         """
         system = self._system
-        operators = system.factor(i), system.noise[i], system.source.values[i], system.additive.values[i]
+        noise = None if self._silent else (system.noise[i], system.additive.values[i])
+        operators = system.factor(i), system.source.values[i], noise
         advance = partial(self._advance, i, series_order, accuracy, operators)
         if self._threaded:
             self._threads.map(advance, range(len(self._parts)))
@@ -121,16 +123,30 @@ class Probes:
                 advance(panel)
 
     def _advance(
-        self, i: int, series_order: int, accuracy: float, operators: tuple[Any, Any, Array, Array], panel: int
+        self,
+        i: int,
+        series_order: int,
+        accuracy: float,
+        operators: tuple[Any, Array, tuple[Any, Array] | None],
+        panel: int,
     ) -> None:
         system = self._system
         steps = system.steps
-        factor, noise, source, additive = operators
+        factor, source, noise_and_additive = operators
         part = self._parts[panel]
         values = self._panels[panel]
         stage = self._stages[panel]
         middle = self._middles[panel]
         theta = float(steps.theta[i])
+        system.space.capacity_times(values.view(float), stage.view(float))
+        if source.size:
+            stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
+        if noise_and_additive is None:
+            factor.solve_panel(stage.view(float))
+            finish_step(values.view(float), stage.view(float), theta, NO_MIDDLES, 0)
+            return
+
+        noise, additive = noise_and_additive
         explicit = series_order == 0 or not noise.count
         weight = steps.fraction[i] * (theta if explicit else 1.0)
         increments = weight * self._paths.increments[steps.grid_step[i], :, part]
@@ -142,9 +158,6 @@ class Probes:
             if additive.size:
                 out += apply_real(additive, increments[self._additive_terms] * self._additive[:, part])
 
-        system.space.capacity_times(values.view(float), stage.view(float))
-        if source.size:
-            stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
         if explicit:
             add_noise(values, stage)
         factor.solve_panel(stage.view(float))

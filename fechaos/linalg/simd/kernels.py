@@ -122,6 +122,26 @@ def dense_products(matrices: Array, runs: Array, source: Array, out: Array) -> N
 
 
 @kernel
+def add_weighted_blocks(blocks: Array, weights: Array, out: Array) -> None:
+    """out[i, p] += Σ_l weights[l, p] blocks[l, i, p]"""
+    for block in range(len(blocks)):
+        for row in range(out.shape[0]):
+            for column in range(out.shape[1]):
+                out[row, column] += weights[block, column] * blocks[block, row, column]
+
+
+@kernel
+def paired_blocks(blocks: Array, left: Array) -> Array:
+    """Σ_i left[i, p] blocks[l, i, p], shape (blocks, columns)."""
+    sums = np.zeros((len(blocks), left.shape[1]), left.dtype)
+    for block in range(len(blocks)):
+        for row in range(left.shape[0]):
+            for column in range(left.shape[1]):
+                sums[block, column] += left[row, column] * blocks[block, row, column]
+    return sums
+
+
+@kernel
 def add_columns(out: Array, targets: Array, source: Array, origins: Array, weights: Array, length: int) -> None:
     """out[:, target:target+length] += weight * source[:, origin:origin+length], for each edge."""
     mode = flush_subnormals()

@@ -32,9 +32,9 @@ MOST_DEGREE = 60  # Hermite polynomials of higher degree lose too many digits wh
 _AFFORDABLE_INDICES = 2000  # are allowed whatever they cost: a run that is slow with these is slow in any case
 _PILOT_STAGES = 2  # A round ends when so many stages have failed.
 _GAUSSIAN_PROBES = 16  # An additive noise is held far better than tol asks, so these only confirm it.
-_FIRST_PROBES = 64  # give the mean square to about a third
-_CHEAP_PROBES = 384  # are used from the start if they cost less than the next constant
-_CHEAP_SECONDS = 2.0
+_FIRST_PROBES = 24  # give the mean square to about a half, and are doubled where that decides nothing
+_CHEAP_PROBES = 384  # Up to so many are used from the start, while they cost less than the next constant.
+_CHEAP_SECONDS = 1.0
 _MOST_PROBES = 1536  # Their interval is a tenth wide, so more cannot change the verdict.
 _PROBE_SECONDS = 0.5  # that the probes of one stage may cost before they are no longer doubled
 _DEAR_SECONDS = 1.0  # A set that costs more on all stages together is dear,
@@ -92,7 +92,7 @@ class _Search:
         reduction = replace(settings.reduction, tolerance=min(settings.reduction.tolerance, self._budget.subspace))
         workload = Workload(steps, indices, probe_columns, fits)
         draw = whole_noise(timing, leading_modes(timing.full))
-        self._subspace = find_subspace(timing, draw, reduction, workload, settings.progress, timing.has_additive)
+        self._subspace = find_subspace(timing, draw, reduction, workload, settings.progress)
 
     def _index_limit(self) -> tuple[int, Limit]:
         """The most indices that a set may have, and what sets that."""
@@ -151,8 +151,8 @@ class _Search:
         if not len(operators.acting):
             return _GAUSSIAN_PROBES
         steps = sum(len(stage.grid) for stage in self._stages)
-        cheap = Workload(steps, 0.0, _PROBE_COLUMNS * _CHEAP_PROBES).seconds(operators) < _CHEAP_SECONDS
-        return _CHEAP_PROBES if cheap else _FIRST_PROBES
+        seconds = Workload(steps, 0.0, _PROBE_COLUMNS).seconds(operators)
+        return int(np.clip(_CHEAP_SECONDS / seconds, _FIRST_PROBES, _CHEAP_PROBES))
 
     def _try(self, stage: Stage, indices: IndexSet, progress: Progress) -> Trial:
         """Solve and measure a set, with more probes while only their interval is in the way."""
@@ -176,7 +176,7 @@ class _Search:
 
     def _most_probes(self, stage: Stage) -> float:
         each = Workload(len(stage.grid), 0.0, _PROBE_COLUMNS).seconds(self._operators)
-        return np.clip(_PROBE_SECONDS / each, 2 * _FIRST_PROBES, _MOST_PROBES)
+        return np.clip(_PROBE_SECONDS / each, 4 * _FIRST_PROBES, _MOST_PROBES)
 
     def _aim(self, trial: Trial) -> float:
         """What the estimate must reach. Where indices are dear, more probes are the cheaper way to lower its bound."""

@@ -91,7 +91,7 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     steps = expected_steps(timing, modes)
     workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
     draw = whole_noise(timing) if settings.grid is None else _kept_modes(timing, settings.time_basis, variables)
-    subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress, local=False)
+    subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress)
     operators = timing.full if subspace is None else subspace.operators
     grid, grid_errors = whole_run_grid(timing, timing.check(operators, workload.seconds(operators)), modes)
     row_length = dofs if subspace is None else operators.size

@@ -93,7 +93,7 @@ class MarchPlan:
         fits = self._bytes_needed(indices, _USUAL_COLUMNS, timing.full.size) < available_bytes()
         workload = Workload(steps, indices * (_USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
         draw = whole_noise(timing)
-        subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress, timing.has_additive)
+        subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress)
         self.timing = timing
         self.operators = timing.full if subspace is None else subspace.operators
         check = timing.check(self.operators, workload.seconds(self.operators))
