@@ -8,12 +8,23 @@ from fechaos.estimates.estimate import ErrorEstimate, estimate_error
 from fechaos.fem.problem import Problem
 from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
 from fechaos.fem.random_fields.matern import Matern
+from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.terms import Expansion, Series, Term
 from fechaos.fem.time_series import TimeSeries
 from fechaos.fem.triple import Triple
 from fechaos.fem.types import FieldLike
 from fechaos.mesh.load import load_mesh
-from fechaos.noise.processes import Exponential, Fractional, Gaussian, Noise, OrnsteinUhlenbeck, Volterra, White
+from fechaos.noise.processes import (
+    Exponential,
+    Fluctuation,
+    Fractional,
+    Frozen,
+    Gaussian,
+    Noise,
+    OrnsteinUhlenbeck,
+    Volterra,
+    White,
+)
 from fechaos.results.base import BaseSolution
 from fechaos.results.loading import load_solution
 from fechaos.results.marched import MarchedSolution
@@ -35,7 +46,9 @@ __all__ = [
     "Exponential",
     "FechaosError",
     "FieldLike",
+    "Fluctuation",
     "Fractional",
+    "Frozen",
     "Gaussian",
     "InputError",
     "MarchedSolution",
@@ -47,6 +60,7 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "Problem",
     "Quantity",
+    "RandomField",
     "Series",
     "Solution",
     "Term",

@@ -10,12 +10,27 @@ from typing import Any, NoReturn
 
 import fechaos as fc
 from fechaos.discrete.time_bases import TIME_BASES
+from fechaos.fem.terms import PRODUCTS
 from fechaos.mesh.summary import describe
 from fechaos.stepping.scheme import SCHEMES
 
-_NOISES: dict[str, Any] = {"ou": fc.OrnsteinUhlenbeck, "fractional": fc.Fractional, "exponential": fc.Exponential}
-_NOISE_FORMS = "white, ou:RATE, fractional:HURST or exponential:CORRELATION_TIME"
-_TERM_PARTS = ("multiplier", "transport", "additive")
+_NOISES: dict[str, Any] = {
+    "white": fc.White,
+    "frozen": fc.Frozen,
+    "ou": fc.OrnsteinUhlenbeck,
+    "fractional": fc.Fractional,
+    "exponential": fc.Exponential,
+    "fluctuation": fc.Fluctuation,
+}
+_NOISE_FORMS = (
+    "white, frozen, ou:RATE, fractional:HURST, exponential:CORRELATION_TIME or fluctuation:STD,CORRELATION_TIME"
+)
+_BOUNDARY_PARTS = ("dirichlet", "neumann", "ambient")
+# The flag of each argument of a term.
+_TERM_FLAGS = {part: part for part in ("multiplier", "transport", "additive", "product")} | {
+    part: f"noisy-{part}" for part in _BOUNDARY_PARTS
+}
+_COEFFICIENTS = {"capacity": 1.0, "diffusion": 1.0, "reaction": 0.0, "source": 0.0, "initial": 0.0}
 _OUTPUTS = (".pvd", ".vtu", ".xdmf", ".h5")
 
 
@@ -37,13 +52,11 @@ def _numbers(text: str) -> list[float]:
 
 def _noise(text: str) -> Any:
     name, _, parameter = text.lower().partition(":")
-    if (name, parameter) == ("white", ""):
-        return fc.White()
     try:
-        return _NOISES[name](float(parameter))
+        return _NOISES[name](*map(float, parameter.split(",") if parameter else []))
     except fc.InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
-    except (KeyError, ValueError):
+    except (KeyError, TypeError, ValueError):
         raise argparse.ArgumentTypeError(f"expected {_NOISE_FORMS}; got {text!r}") from None
 
 
@@ -65,12 +78,19 @@ def _boundary_data(flag: str, entries: list[str], count: int) -> Any:
 
 def _terms(options: argparse.Namespace) -> list[fc.Term]:
     """The first --multiplier goes with the first --noise, and so on."""
-    given = {part: getattr(options, part) for part in _TERM_PARTS if getattr(options, part)}
-    if options.noise and not given:
-        raise fc.InputError("--noise needs a --multiplier, --transport or --additive to act through.")
+    given = {part: own for part, flag in _TERM_FLAGS.items() if (own := getattr(options, flag.replace("-", "_")))}
+    if options.noise and not given.keys() - {"product"}:
+        raise fc.InputError(
+            "--noise needs a --multiplier, --transport, --additive, --noisy-dirichlet, --noisy-neumann or "
+            "--noisy-ambient to act through."
+        )
     for part, values in given.items():
+        flag = _TERM_FLAGS[part]
         if len(values) != len(options.noise):
-            raise fc.InputError(f"Give one --{part} for each --noise; got {len(values)} for {len(options.noise)}.")
+            raise fc.InputError(f"Give one --{flag} for each --noise; got {len(values)} for {len(options.noise)}.")
+        if part in _BOUNDARY_PARTS:
+            # A lone 0 leaves this noise off the boundary.
+            given[part] = [_boundary_data(flag, [entry], 1) or None for entry in values]
     return [fc.Term(noise, **{part: given[part][k] for part in given}) for k, noise in enumerate(options.noise)]
 
 
@@ -84,7 +104,7 @@ def _solve(options: argparse.Namespace) -> None:
         raise fc.InputError(f"The output must end in one of {', '.join(_OUTPUTS)}; got {options.output!r}.")
     problem = fc.Problem(
         fc.load_mesh(options.mesh, merge=options.merge),
-        **{name: getattr(options, name) for name in ("diffusion", "velocity", "reaction", "source", "initial")},
+        **{name: getattr(options, name) for name in (*_COEFFICIENTS, "velocity", "stabilise")},
         dirichlet=_boundary_data("dirichlet", options.dirichlet, 1),
         neumann=_boundary_data("neumann", options.neumann, 1),
         robin=_boundary_data("robin", options.robin, 2),
@@ -100,9 +120,10 @@ def _add_solve_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, help=".pvd, .vtu or .xdmf for ParaView, or .h5 to save")
     parser.add_argument("--t-end", type=float, required=True, help="the end of the run")
     equation = parser.add_argument_group("the equation")
-    for name, default in (("diffusion", 1.0), ("reaction", 0.0), ("source", 0.0), ("initial", 0.0)):
+    for name, default in _COEFFICIENTS.items():
         equation.add_argument(f"--{name}", type=float, default=default, help=f"default {default:g}")
     equation.add_argument("--velocity", type=_numbers, metavar="X,Y,Z")
+    equation.add_argument("--stabilise", action="store_true", help="upwind along the velocity (SUPG)")
     boundary = parser.add_argument_group("boundaries, each repeatable; without NAME= the whole boundary")
     for name, form in (("dirichlet", "VALUE"), ("neumann", "INWARD_FLUX"), ("robin", "H,AMBIENT")):
         boundary.add_argument(f"--{name}", action="append", default=[], metavar=f"NAME={form}")
@@ -111,6 +132,10 @@ def _add_solve_options(parser: argparse.ArgumentParser) -> None:
     noise.add_argument("--multiplier", type=float, action="append")
     noise.add_argument("--transport", type=_numbers, action="append", metavar="X,Y,Z")
     noise.add_argument("--additive", type=float, action="append")
+    for name in _BOUNDARY_PARTS:
+        meaning = f"that {name} value gains SIZE dX/dt; 0 for a noise that has none"
+        noise.add_argument(f"--noisy-{name}", action="append", metavar="NAME=SIZE", help=meaning)
+    noise.add_argument("--product", choices=PRODUCTS, action="append", help=f"default {PRODUCTS[0]}")
     method = parser.add_argument_group("the method")
     method.add_argument("--steps", type=int, help="so many even steps; by default the time grid is chosen")
     method.add_argument("--times", type=_numbers, metavar="T1,T2", help="the saved times; default the end")

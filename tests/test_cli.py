@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import meshio
@@ -47,6 +48,35 @@ def test_flags_mean_what_the_arguments_do(tmp_path):
     np.testing.assert_allclose(fc.load_solution(tmp_path / "u.h5").sample(2, 0.5), expected.sample(2, 0.5), rtol=1e-12)
 
 
+def test_physical_flags_mean_what_the_arguments_do(tmp_path, monkeypatch):
+    problems = []
+    solve = fc.solve
+    monkeypatch.setattr(fc, "solve", lambda problem, *a, **k: problems.append(problem) or solve(problem, *a, **k))
+    flags = "--capacity 3 --diffusion 0.01 --velocity 1,0 --stabilise --dirichlet left=1 --robin hole=2,0"
+    flags += " --scheme euler --degree 1 --modes 2"
+    flags += " --noise fluctuation:2,0.5 --noisy-dirichlet left=0.5 --noisy-ambient 0 --noisy-neumann 0 --product wick"
+    flags += " --noise frozen --noisy-dirichlet 0 --noisy-ambient hole=3 --noisy-neumann top=4 --product ordinary"
+    expected = fc.Problem(
+        fc.load_mesh(PLATE),
+        capacity=3,
+        diffusion=0.01,
+        velocity=[1, 0],
+        stabilise=True,
+        dirichlet={"left": 1},
+        robin={"hole": (2, 0)},
+        terms=[
+            fc.Term(fc.Fluctuation(2, 0.5), dirichlet={"left": 0.5}),
+            fc.Term(fc.Frozen(), ambient={"hole": 3}, neumann={"top": 4}),
+        ],
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The time grid of")
+        assert main([*RUN, *flags.split(), "-o", str(tmp_path / "u.h5")]) == 0
+        variance = solve(expected, 1, steps=20, scheme="euler", degree=1, modes=2).variance()
+    np.testing.assert_allclose(fc.load_solution(tmp_path / "u.h5").variance(), variance, rtol=1e-9, atol=1e-20)
+    assert [term.product for term in problems[0].terms] == ["wick", "ordinary"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -59,6 +89,8 @@ def test_flags_mean_what_the_arguments_do(tmp_path):
         ([*RUN, "-o", "u.pvd", "--noise", "fractional:2", "--multiplier", "1"], "hurst"),
         ([*RUN, "-o", "u.pvd", "--noise", "white"], "--multiplier"),
         ([*RUN, "-o", "u.pvd", "--multiplier", "1"], "--noise"),
+        ([*RUN, "-o", "u.pvd", "--noise", "fluctuation:1", "--additive", "1"], "fluctuation:STD,CORRELATION_TIME"),
+        ([*RUN, "-o", "u.pvd", "--noise", "white", "--noisy-dirichlet", "hole=1"], "no variance"),
         ([*RUN, "-o", "u.pvd", "--diffusion", "-1"], "positive"),
     ],
 )

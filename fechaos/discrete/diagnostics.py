@@ -32,15 +32,27 @@ def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGr
     _warn_about_data(discretisation, count)
     if given is not None:
         _warn_about_growth(discretisation, given)
+        _warn_about_ringing(discretisation)
+
+
+def _warn_about_ringing(discretisation: Discretisation) -> None:
+    """A noisy Dirichlet value is a stiff mode that is driven in every step, and Crank–Nicolson does not damp it."""
+    noisy = discretisation.assembly.noisy
+    if np.isfinite(noisy.correlation_time) and discretisation.scheme != "euler":
+        warn_accuracy(
+            "On even time steps, noisy Dirichlet values ring, and the variance on and next to their boundary is far "
+            "too large. Leave steps out, or use scheme='euler'."
+        )
 
 
 def _warn_about_growth(discretisation: Discretisation, grid: TimeGrid) -> None:
     """An implicit step has a pole where the growth rate times its length reaches 1 or 2."""
-    reaction = discretisation.assembly.reaction
+    assembly = discretisation.assembly
+    reaction = assembly.reaction
     if reaction is None:
         return
     times = _check_times(discretisation, [reaction])
-    rate = max(float(_values(discretisation.assembly, reaction, t).max()) for t in times)
+    rate = max(float((_values(assembly, reaction, t) / assembly.capacity_values).max()) for t in times)
     if (product := rate * grid.lengths.max()) > 1:
         warn_accuracy(
             f"The time step is too long for the reaction: their product reaches {product:.3g}, and should be "
@@ -60,7 +72,7 @@ def _warn_about_data(discretisation: Discretisation, count: int) -> None:
 def _warn_about_flow(discretisation: Discretisation) -> None:
     """Galerkin's method oscillates where the cell Péclet number is above 1."""
     assembly = discretisation.assembly
-    if assembly.velocity is None or assembly.diffusion.is_zero:
+    if assembly.velocity is None or assembly.is_upwinded or assembly.diffusion.is_zero:
         return
     cells = assembly.builder.cells
     worst = 0.0
@@ -74,13 +86,14 @@ def _warn_about_flow(discretisation: Discretisation) -> None:
     if worst > _PECLET_LIMIT:
         warn_accuracy(
             f"The mesh is too coarse for the velocity: the cell Péclet number reaches {worst:.3g}, and above 1 the "
-            f"solution can oscillate. Refine the mesh there by a factor of {worst:.2g}, or raise the diffusion."
+            f"solution can oscillate. Refine the mesh there by a factor of {worst:.2g}, or give the problem "
+            "stabilise=True."
             + (" Ignore this if your own operator stabilises the flow." if assembly.has_own_operator else "")
         )
 
 
 def _warn_about_noise(discretisation: Discretisation, count: int) -> None:
-    """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ stays below twice the diffusion."""
+    """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ / capacity stays below twice the diffusion."""
     assembly = discretisation.assembly
     transports = {number: term.transport for number, term in enumerate(assembly.first_terms(count)) if term.transport}
     if not transports or (assembly.has_own_operator and assembly.diffusion.is_zero):
@@ -92,11 +105,12 @@ def _warn_about_noise(discretisation: Discretisation, count: int) -> None:
         margin = 2 * _values(assembly, assembly.diffusion, t)
         for number, field in transports.items():
             vector = _values(assembly, field, t)
-            margin = margin - intensity[number] * vector[:, None] * vector[None]
+            margin = margin - intensity[number] * vector[:, None] * vector[None] / assembly.capacity_values
         if (least := float(least_eigenvalue(margin).min())) <= 0:
+            divisor = "(capacity t)" if assembly.has_capacity else "t"
             warn_accuracy(
-                "The transport noise is too strong for the diffusion: 2 diffusion − Σ transport² Var X(t) / t falls to "
-                f"{least:.3g}, and unless it is positive the variance grows without bound as the mesh is refined. "
-                "Raise the diffusion or weaken the transport. A Stratonovich model adds transport² / 2 to diffusion."
+                f"The transport noise is too strong for the diffusion: 2 diffusion − Σ transport² Var X(t) / {divisor} "
+                f"falls to {least:.3g}, and unless it is positive the variance grows without bound as the mesh is "
+                "refined. Raise the diffusion or weaken the transport. A Stratonovich model has product='ordinary'."
             )
             return

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from fechaos.discrete import parts
 from fechaos.discrete.parts import Parts
@@ -22,12 +23,14 @@ from fechaos.support.ram import require_memory
 from fechaos.support.types import Array, Index
 
 _CACHED_NUMBERS = 1 << 16  # Rows are spread in blocks that stay in the cache.
+_LAG = 2e-3  # of the shortest time that matters: about the part of a variance that noisy Dirichlet values lose
 
 
 class Discretisation:
     """A problem over one run, with the saved `times` from 0. The unknowns are the free degrees of freedom `order`.
 
-    The Dirichlet values g move to the right-hand side: A g − C g' joins F, and B_l g joins G_l.
+    The Dirichlet values g move to the right-hand side: A g − C g' joins F, and B_l g joins G_l. Those with noise
+    stay unknowns, and their rows get the lag of `NoisyValues` here.
     """
 
     def __init__(self, assembly: Assembly, times: Array, t_end: float, scheme: str) -> None:
@@ -48,7 +51,8 @@ class Discretisation:
 
     def mean_histories(self) -> list[History]:
         """What varies in the equation without noise."""
-        return self.histories(self.assembly.drift, self.assembly.lift, *self.assembly.source.values())
+        assembly = self.assembly
+        return self.histories(assembly.drift, assembly.lift, assembly.noisy.values, *assembly.source.values())
 
     def all_histories(self, count: int) -> list[History]:
         terms = self.assembly.first_terms(count)
@@ -62,9 +66,10 @@ class Discretisation:
         pattern = joint_pattern([assembly.mass, *(matrix for part in self._drift for matrix in part.values)])
         order = assembly.free[nested_dissection(pattern[assembly.free][:, assembly.free])]
         mass = SparseStack.restricted([assembly.mass], order)
+        capacity = mass if assembly.capacity is assembly.mass else SparseStack.restricted([assembly.capacity], order)
         components = assembly.builder.components
         own = None if components is None else components[order]
-        return order, SparseSpace(mass, mass, pattern[order][:, order], own)
+        return order, SparseSpace(capacity, mass, pattern[order][:, order], own)
 
     @property
     def order(self) -> Array:
@@ -106,7 +111,7 @@ class Discretisation:
 
     def additive_parts(self, term: AssembledTerm) -> list[Parts]:
         """Those of the term's own additive data, for all chaos indices."""
-        return [part for load in term.additive.values() for part in self._parts(load, parts.at_middle)]
+        return [part for load in term.additive.values() for part in self._noise_load(load)]
 
     def boundary_parts(self, weigh: Callable[[History, Steps, bool], Array]) -> list[Parts]:
         """The Dirichlet values, or nothing where they are all zero."""
@@ -117,18 +122,50 @@ class Discretisation:
 
     @cached_property
     def _drift(self) -> list[Parts]:
-        return self._parts(self.assembly.drift, parts.at_stage) or [Parts([0.0 * self.assembly.mass], np.ones(1))]
+        drift = self._parts(self.assembly.drift, parts.at_stage) or [Parts([0.0 * self.assembly.mass], np.ones(1))]
+        noisy = self.assembly.noisy
+        if len(noisy.dofs):
+            drift.append(Parts([sp.diags(-noisy.weights / self._lag, format="csr")], np.ones(1)))
+        return drift
+
+    @cached_property
+    def _lag(self) -> float:
+        """ε of the noisy Dirichlet values: short beside their noise, the fastest mode, and the first saved time."""
+        assembly = self.assembly
+        ones = np.ones(self.dofs)
+        sums = np.zeros(self.dofs)
+        for part in self._parts(assembly.drift, parts.at_stage):
+            sums += part.largest @ np.array([abs(matrix) @ ones for matrix in part.values])
+        fastest = np.max(sums[assembly.free] / np.abs(assembly.capacity.diagonal()[assembly.free]))
+        first = np.min(self.times[self.times > 0], initial=self.t_end)
+        return _LAG / float(max(fastest, 1 / assembly.noisy.correlation_time, 1 / first))
+
+    def _noise_load(self, load: Assembled) -> list[Parts]:
+        found = self._parts(load, parts.at_middle)
+        if not len(self.assembly.noisy.dofs):
+            return found
+        scale = np.where(self.assembly.noisy.weights > 0, 1 / self._lag, 1.0)
+        return [part.map(lambda vector: scale * vector) for part in found]
+
+    def _noisy_source(self) -> list[Parts]:
+        """D g' + D g / ε, in the rows of noisy Dirichlet values."""
+        noisy = self.assembly.noisy
+        values = self._parts(noisy.values, partial(parts.between_ends, stage=True))
+        rates = [part for part in self._parts(noisy.values, parts.rate_of_change) if part.weights is not None]
+        pulls = [part.map(lambda g: noisy.weights * g / self._lag) for part in values]
+        return pulls + [part.map(lambda g: noisy.weights * g) for part in rates]
 
     def _source(self) -> list[tuple[Index, list[Parts]]]:
         assembly = self.assembly
         sums = {index: self._parts(load, parts.at_stage) for index, load in assembly.source.items()}
         held = parts.products(self._drift, self.boundary_parts(partial(parts.between_ends, stage=True)))
         moving = [part for part in self.boundary_parts(parts.rate_of_change) if part.weights is not None]
-        sums[()] = sums.get((), []) + held + [part.map(lambda g: -(assembly.mass @ g)) for part in moving]
+        sums[()] = sums.get((), []) + held + [part.map(lambda g: -(assembly.capacity @ g)) for part in moving]
+        sums[()] += self._noisy_source()
         return list(sums.items())
 
     def _additive(self, term: AssembledTerm) -> list[tuple[Index, list[Parts]]]:
-        sums = {index: self._parts(load, parts.at_middle) for index, load in term.additive.items()}
+        sums = {index: self._noise_load(load) for index, load in term.additive.items()}
         held = parts.products(self.noise_parts(term), self.boundary_parts(partial(parts.between_ends, stage=False)))
         sums[()] = sums.get((), []) + held
         return list(sums.items())
@@ -149,6 +186,9 @@ class Discretisation:
         """The mean over all degrees of freedom, from its unknowns."""
         mean = self.assembly.lift.at(float(t)).copy()
         mean[self.order] = values
+        noisy = self.assembly.noisy
+        if noisy.values is not None:
+            mean[noisy.dofs] = noisy.values.at(float(t))[noisy.dofs]
         return mean
 
     def whole_vectors(self, vectors: Array) -> Array:

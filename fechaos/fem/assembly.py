@@ -1,4 +1,4 @@
-"""A problem as matrices over all degrees of freedom: M du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l."""
+"""A problem as matrices over all degrees of freedom: C du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,18 +7,24 @@ import numpy as np
 import skfem
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.boundary import dirichlet_data, neumann_load, robin_data
+from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, warn_on_dirichlet_side
 from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import Builder, integral
-from fechaos.fem.histories.placed_field import WATCHED_POINTS
+from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import FEW_POINTS
+from fechaos.fem.noisy_values import NoisyValues
+from fechaos.fem.random_fields.random_field import RandomField
+from fechaos.fem.random_fields.random_start import start_vectors
 from fechaos.fem.region import Region
+from fechaos.fem.sites import QuadratureSites
 from fechaos.fem.terms import Series, Term, by_index
+from fechaos.fem.upwinding import upwinded
 from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
 _ROUNDING = 1e-14  # of an eigenvalue that is zero, relative to the tensor's entries
+_NO_EFFECT = 1e-12  # of its largest entry: what rounding leaves of a boundary form away from the boundary
 _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scans watch few points.
 
 
@@ -35,6 +41,11 @@ class AssembledTerm:
     def noise(self) -> Noise:
         return self.term.noise
 
+    @property
+    def ordinary(self) -> bool:
+        """Whether u is multiplied by the ordinary product. Without an operator the two products agree."""
+        return self.term.product == "ordinary" and self.operator is not None
+
 
 def least_eigenvalue(tensor: Array) -> Array:
     """Of the symmetric part of a scalar or tensor field, at each point."""
@@ -48,10 +59,31 @@ def _scalar(name: str, value: Any) -> Field | None:
     return None if value is None else Field(name, value, Kind.scalar())
 
 
-class Assembly:
-    """`mass` is M and `drift` is A. `initial` and `source` map chaos indices to vectors and to loads.
+def _capacity_values(cells: Region, value: Any) -> Array:
+    """The checked capacity at the quadrature points."""
+    field = Field("capacity", value, Kind.scalar())
+    if field.varying:
+        raise InputError(
+            "capacity must be constant in time. If it is c(x) s(t), divide all other coefficients and fluxes by s(t)."
+        )
+    values = PlacedField(field, QuadratureSites(cells)).at(0.0)
+    if not values.min() > 0:
+        raise InputError(
+            f"capacity must be positive everywhere, but falls to {values.min():g}. A dict must cover every cell."
+        )
+    return values
 
-    The rows of the `fixed` degrees of freedom are to be dropped; `lift` holds their values.
+
+class Assembly:
+    """`capacity` is C and `drift` is A. `initial` and `source` map chaos indices to vectors and to loads.
+
+    `mass` is the L2 product, and `capacity` is that very object where the two are equal. They differ with a capacity
+    other than 1, with upwinding, and with noisy Dirichlet values.
+
+    The rows of the `fixed` degrees of freedom are to be dropped; `lift` holds their values. Those whose Dirichlet
+    values are `noisy` count as `free`, and have the rows of `NoisyValues`.
+
+    With `has_random_start`, vector k of a `RandomField` has the index ((term_count, k),) in `initial`.
     """
 
     def __init__(self, cells: Region, terms: tuple[Term, ...] | Series, **given: Any) -> None:
@@ -62,14 +94,28 @@ class Assembly:
         self.mass = cells.mass()
         if not np.all(self.mass.diagonal() > 0):
             raise InputError("The mesh has nodes that no cell uses. Drop them with mesh.remove_unused_nodes().")
-        self.fixed, self.lift = dirichlet_data(builder, given["dirichlet"])
-        self.free = np.delete(np.arange(cells.basis.N), self.fixed)
-        if len(self.free) == 0:
+        held, lift = dirichlet_data(builder, given["dirichlet"])
+        self._inner = np.delete(np.arange(cells.basis.N), held)
+        if len(self._inner) == 0:
             raise InputError("dirichlet fixes every degree of freedom, which leaves nothing to solve. Refine the mesh.")
 
         self.diffusion = Field("diffusion", given["diffusion"], Kind.tensor(builder.dim))
         self.velocity = self._vector("velocity", given["velocity"])
         self.reaction = _scalar("reaction", given["reaction"])
+        self.capacity_values = _capacity_values(cells, given["capacity"])
+        self.stabilise = bool(given["stabilise"])
+        if self.stabilise and self.velocity is not None:
+            self._upwind(self.velocity)
+        self.is_upwinded = builder.tested is not cells
+        self.has_capacity = bool(np.any(self.capacity_values != 1))
+        capacity = builder.tested.mass(self.capacity_values) if self.has_capacity or self.is_upwinded else self.mass
+
+        self._stated = [self._term(number) for number in range(1 if self.term_count is None else self.term_count)]
+        self.noisy = noisy = NoisyValues(builder, given["dirichlet"], lift, self._stated, capacity)
+        self.capacity = noisy.capacity(capacity)
+        self.fixed, self.lift = np.setdiff1d(held, noisy.dofs), noisy.cleared(lift)
+        self.free = np.delete(np.arange(cells.basis.N), self.fixed)
+
         robin_matrix, robin_load = robin_data(builder, given["robin"])
         parts = [
             self._diffusion_matrix(),
@@ -78,26 +124,23 @@ class Assembly:
             builder.operator("operator", given["operator"]),
             robin_matrix,
         ]
-        self.drift = total(parts) or Assembled.fixed(0.0 * self.mass)
+        self.drift = noisy.cleared(total(parts) or Assembled.fixed(0.0 * self.mass))
+        self._flux_noise = FluxNoise(builder, given["robin"], self._inner)
 
         self.source = self._loads("source", given["source"])
         mean_load = total([self.source.get(()), neumann_load(builder, given["neumann"]), robin_load])
         if mean_load is not None:
             self.source[()] = mean_load
-        everywhere = np.arange(cells.basis.N)
-        self.initial: dict[Index, Array] = {
-            index: builder.nodal_values("initial", field, everywhere, lambda: cells).at(0.0)
-            for index, field in self._expanded("initial", given["initial"]).items()
-        }
+        self.source = {index: noisy.cleared(load) for index, load in self.source.items()}
+        self.has_random_start = isinstance(given["initial"], RandomField)
+        self.initial = self._initial(given["initial"])
         self._assembled: list[AssembledTerm] = []
-        self.first_terms(1 if self.term_count is None else self.term_count)
+        self.first_terms(len(self._stated))
 
     def first_terms(self, count: int) -> list[AssembledTerm]:
         """The first `count` terms; those of a series are assembled as they are needed."""
         for number in range(len(self._assembled), count):
-            term = self.terms.term(number) if isinstance(self.terms, Series) else self.terms[number]
-            if not isinstance(term, Term):
-                raise InputError(f"Term {number} must be a fechaos.Term(noise, ...); got {term!r:.60}.")
+            term = self._stated[number] if number < len(self._stated) else self._term(number)
             is_late = isinstance(self.terms, Series) and number >= _LEADING_TERMS
             self._assembled.append(self._assemble(term, f"of term {number}", FEW_POINTS if is_late else WATCHED_POINTS))
         return self._assembled[:count]
@@ -107,6 +150,50 @@ class Assembly:
         """Every index but the mean that an `Expansion` has data for, among the terms assembled so far."""
         return {*self.initial, *self.source, *(index for term in self._assembled for index in term.additive)} - {()}
 
+    def _term(self, number: int) -> Term:
+        term = self.terms.term(number) if isinstance(self.terms, Series) else self.terms[number]
+        if not isinstance(term, Term):
+            raise InputError(f"Term {number} must be a fechaos.Term(noise, ...); got {term!r:.60}.")
+        return term
+
+    def _upwind(self, velocity: Field) -> None:
+        builder = self.builder
+        if builder.components is None:
+            raise InputError(
+                f"stabilise=True needs the nodes of a Lagrange element, and {type(builder.basis.elem).__name__} "
+                "is not one. Use such an element, or refine the mesh instead."
+            )
+        builder.tested = upwinded(builder.cells, velocity, self.diffusion, self.capacity_values, self._inner)
+
+    def _initial(self, given: Any) -> dict[Index, Array]:
+        builder = self.builder
+        everywhere = np.arange(builder.basis.N)
+        fields = {(): given.mean} if self.has_random_start else self._expanded("initial", given)
+        initial: dict[Index, Array] = {
+            index: builder.nodal_values("initial", field, everywhere, lambda: builder.cells).at(0.0)
+            for index, field in fields.items()
+        }
+        if self.has_random_start:
+            if self.term_count is None:
+                raise InputError(
+                    "A RandomField cannot go with a Series, since its variables are numbered after the last term. "
+                    "Give the terms as a list: [term(l) for l in range(count)]."
+                )
+            vectors = start_vectors(builder, self.mass, given.covariance)
+            initial |= {((self.term_count, number),): vector for number, vector in enumerate(vectors)}
+        if self.noisy.values is not None:
+            initial = {index: np.where(self.noisy.weights > 0, 0.0, vector) for index, vector in initial.items()}
+            initial[()] = initial.get((), 0.0) + self.noisy.values.at(0.0)
+        return initial
+
+    def _warn_if_overridden(self, name: str, datum: Assembled | None) -> None:
+        """Of a matrix or a load that is constant in time, and lies in the rows of Dirichlet values alone."""
+        if datum is None or datum.varying or len(self._inner) == self.mass.shape[0]:
+            return
+        rows = abs(datum.constant) if datum.constant.ndim == 1 else abs(datum.constant) @ np.ones(self.mass.shape[0])
+        if rows[self._inner].max() < _NO_EFFECT * rows.max():
+            warn_on_dirichlet_side(name)
+
     def _assemble(self, term: Term, suffix: str, watched: int) -> AssembledTerm:
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
@@ -114,7 +201,18 @@ class Assembly:
             self.builder.advection(transport, 1.0, watched),
             self.builder.operator(f"operator {suffix}", term.operator),
         ]
-        return AssembledTerm(term, total(parts), self._loads(f"additive {suffix}", term.additive, watched), transport)
+        self._warn_if_overridden(f"operator {suffix}", parts[-1])
+        operator = total(parts)
+        loads = self._loads(f"additive {suffix}", term.additive, watched)
+        self._warn_if_overridden(f"additive {suffix}", loads.get(()))
+        flux = self._flux_noise.neumann(f"neumann {suffix}", term.neumann)
+        exchange = self._flux_noise.ambient(f"ambient {suffix}", term.ambient)
+        if (load := total([loads.get(()), flux, exchange])) is not None:
+            loads[()] = load
+        loads = {index: self.noisy.cleared(load) for index, load in loads.items()}
+        if (load := total([loads.get(()), self.noisy.load(term, suffix)])) is not None:
+            loads[()] = load
+        return AssembledTerm(term, None if operator is None else self.noisy.cleared(operator), loads, transport)
 
     def _vector(self, name: str, value: Any) -> Field | None:
         if value is None or (np.isscalar(value) and value == 0):
@@ -137,7 +235,7 @@ class Assembly:
         return {index: load for index, load in loads.items() if load is not None}
 
     def _diffusion_matrix(self) -> Assembled | None:
-        cells = self.builder.cells
+        cells, tested = self.builder.cells, self.builder.tested
         if self.diffusion.is_zero:
             self._check_diffusion(np.zeros((1, 1)))
         basis = cells.basis
@@ -147,13 +245,13 @@ class Assembly:
                 f"{type(basis.elem).__name__} is discontinuous, so diffusion would not pass rightly between cells. "
                 "Use a continuous element, or give the coupling as your own operator."
             )
-        return integral(cells, self.diffusion, lambda values: cells.stiffness(-values), self._check_diffusion)
+        return integral(cells, self.diffusion, lambda values: tested.stiffness(-values), self._check_diffusion)
 
     def _check_diffusion(self, values: Array) -> None:
         least = float(least_eigenvalue(values).min())
-        if least > 0 or (self.has_own_operator and least >= -_ROUNDING * np.abs(values).max()):
+        if least > 0 or ((self.has_own_operator or self.stabilise) and least >= -_ROUNDING * np.abs(values).max()):
             return
         raise InputError(
             f"diffusion must be positive everywhere (a tensor, positive definite), but falls to {least:g}. "
-            "A dict must cover every cell. Zero is allowed only beside your own operator."
+            "A dict must cover every cell. Zero is allowed only with stabilise=True, or beside your own operator."
         )

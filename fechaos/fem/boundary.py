@@ -15,13 +15,13 @@ from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
-from fechaos.support.errors import InputError
+from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
 _NO_TRACE = 1e-12  # of the largest squared trace: what rounding leaves of a function that vanishes on the boundary
 
 
-def _by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
+def by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
     """(boundary name or None for all, label for errors, data)"""
     if value is None:
         return []
@@ -38,7 +38,7 @@ def _outer_vertices(mesh: skfem.Mesh) -> Array:
     return np.unique(facets[:, first[counts == 1]])
 
 
-def _constrained_dofs(builder: Builder, name: Any) -> Array:
+def constrained_dofs(builder: Builder, name: Any) -> Array:
     basis, mesh = builder.basis, builder.basis.mesh
     facets = None if name is None else group(mesh, "boundary", name, "dirichlet")
     if builder.components is None:
@@ -59,11 +59,19 @@ def _constrained_dofs(builder: Builder, name: Any) -> Array:
     return np.unique(dofs)
 
 
+def dirichlet_owners(builder: Builder, dirichlet: Any) -> Array:
+    """For each degree of freedom, the number of the entry that gives its value, or −1."""
+    owners = np.full(builder.basis.N, -1)
+    for number, (name, _, _) in enumerate(by_boundary("dirichlet", dirichlet)):
+        owners[constrained_dofs(builder, name)] = number
+    return owners
+
+
 def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Assembled]:
     """The fixed degrees of freedom, and a vector with their values that is zero elsewhere. Later names win."""
     parts = []
-    for name, label, value in _by_boundary("dirichlet", dirichlet):
-        dofs = _constrained_dofs(builder, name)
+    for name, label, value in by_boundary("dirichlet", dirichlet):
+        dofs = constrained_dofs(builder, name)
         parts.append((dofs, builder.nodal_values(label, value, dofs, partial(builder.boundary, name, label))))
 
     size = builder.basis.N
@@ -83,13 +91,76 @@ def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Assembled]:
 def neumann_load(builder: Builder, neumann: Any) -> Assembled | None:
     return total(
         field_load(builder.boundary(name, "neumann"), label, value)
-        for name, label, value in _by_boundary("neumann", neumann)
+        for name, label, value in by_boundary("neumann", neumann)
+    )
+
+
+class FluxNoise:
+    """The loads of terms' `neumann` and `ambient`. `free` are the degrees of freedom without Dirichlet values."""
+
+    def __init__(self, builder: Builder, robin: Any, free: Array) -> None:
+        self._builder = builder
+        self._free = free
+        # Fields keep private copies, so the later terms of a Series see h as it was given.
+        self._transfers = [
+            (name, Field(f"h of {label}", pair[0], Kind.scalar())) for name, label, pair in by_boundary("robin", robin)
+        ]
+
+    def neumann(self, argument: str, data: Any) -> Assembled | None:
+        """∫ f v"""
+        loads = []
+        for name, label, value in by_boundary(argument, data):
+            region = self._builder.boundary(name, argument)
+            loads.append(field_load(region, label, value))
+            if loads[-1] is not None and not self._reaches_free(region):
+                warn_on_dirichlet_side(label)
+        return total(loads)
+
+    def ambient(self, argument: str, data: Any) -> Assembled | None:
+        """∫ h f v"""
+        loads = []
+        for name, label, value in by_boundary(argument, data):
+            field = Field(label, value, Kind.data(self._builder.cells.components))
+            sides = self._robin_sides(name, label)
+            if all(transfer.is_zero for _, transfer in sides):
+                warn_accuracy(f"{label} has no effect, since h is 0 there. For noise in the flux itself, use neumann.")
+            elif not field.is_zero and not any(self._reaches_free(region) for region, _ in sides):
+                warn_on_dirichlet_side(label)
+            for region, transfer in sides:
+                sites = QuadratureSites(region)
+                loads.append(_robin_load(region, PlacedField(transfer, sites), PlacedField(field, sites)))
+        return total(loads)
+
+    def _robin_sides(self, name: Any, label: str) -> list[tuple[Region, Field]]:
+        """The parts of a boundary, or of all for None, that have a Robin condition, each with its h."""
+        builder = self._builder
+        chosen = [(own, h) for own, h in self._transfers if name is None or str(own) == str(name)]
+        if chosen:
+            return [(builder.boundary(own, label), h) for own, h in chosen]
+        wanted = builder.boundary(name, label).basis.find
+        shared = [(np.intersect1d(wanted, builder.boundary(own, label).basis.find), h) for own, h in self._transfers]
+        if not shared or not np.isin(wanted, np.concatenate([facets for facets, _ in shared])).all():
+            raise InputError(
+                f"{label} adds noise to the ambient value of a Robin condition, but the problem does not have one "
+                "all over that boundary. Give Problem(robin={name: (h, ambient)}), or put the noise into neumann."
+            )
+        return [(builder.cells.on_facets(facets), h) for facets, h in shared if len(facets)]
+
+    def _reaches_free(self, region: Region) -> bool:
+        trace = region.mass().diagonal()
+        return bool(trace[self._free].max() > _NO_TRACE * trace.max())
+
+
+def warn_on_dirichlet_side(label: str) -> None:
+    warn_accuracy(
+        f"{label} has no effect: it acts only where u has a Dirichlet value, which overrides it. For noise in that "
+        "value, write fechaos.Term(noise, dirichlet={name: field})."
     )
 
 
 def robin_data(builder: Builder, robin: Any) -> tuple[Assembled | None, Assembled | None]:
     """What the Robin conditions add to A and to F."""
-    parts = [_robin_part(builder, *entry) for entry in _by_boundary("robin", robin)]
+    parts = [_robin_part(builder, *entry) for entry in by_boundary("robin", robin)]
     return total(matrix for matrix, _ in parts), total(load for _, load in parts)
 
 

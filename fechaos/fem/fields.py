@@ -10,7 +10,8 @@ import skfem
 
 from fechaos.fem.functions import Function, as_function
 from fechaos.fem.random_fields.matern import Matern
-from fechaos.fem.terms import Expansion
+from fechaos.fem.random_fields.random_field import RandomField
+from fechaos.fem.terms import Expansion, Term
 from fechaos.fem.time_series import TimeSeries
 from fechaos.mesh.groups import CellValues
 from fechaos.noise.processes import Noise
@@ -18,6 +19,11 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 USERS_MISTAKES = (TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
+NO_COMPLEX = (
+    "Complex equations are not supported: state the real and the imaginary part as a system of two components, "
+    "coupled by operator."
+)
+_ON_BOUNDARY = "Noise in boundary data is fechaos.Term(noise, dirichlet={name: field}), or neumann or ambient."
 
 
 class Sites(Protocol):
@@ -81,6 +87,11 @@ def group(mesh: skfem.Mesh, kind: str, name: Any, owner: str) -> Array:
             if len(groups[key]) == 0:
                 raise InputError(f"{owner} names the {kind} {name!r}, which is empty. Check how it was defined.")
             return groups[key]
+    if kind == "subdomain" and str(name) in (mesh.boundaries or {}):
+        raise InputError(
+            f"{owner} names the unknown subdomain {name!r}, which is a boundary. Data there go into the problem's "
+            f"dirichlet, neumann or robin, and noise into Term(noise, neumann={{{name!r}: ...}}), dirichlet or ambient."
+        )
     method = "with_subdomains" if kind == "subdomain" else "with_boundaries"
     known = (
         f"The mesh has: {', '.join(map(repr, groups))}."
@@ -109,10 +120,20 @@ class Field:
         if isinstance(value, Matern | Noise):
             raise InputError(
                 f"{self.name} must be a field of known values, but {value!r:.60} describes a random one. A noise goes "
-                "into fechaos.Term(noise, ...), and a covariance in space into fechaos.karhunen_loeve(...)."
+                "into fechaos.Term(noise, ...), and a covariance in space into fechaos.karhunen_loeve(...), or for a "
+                "random start into initial=fechaos.RandomField(covariance)."
             )
+        if isinstance(value, RandomField):
+            raise InputError(
+                f"{self.name} cannot be a RandomField: only the whole initial can. For a coefficient or a source that "
+                "is random in space, use the terms of fechaos.karhunen_loeve(mesh, covariance, fechaos.Frozen(), ...)."
+            )
+        if isinstance(value, Term):
+            raise InputError(f"{self.name} cannot be a Term. Give its mean here, and the Term in terms. {_ON_BOUNDARY}")
         if isinstance(value, Expansion):
-            raise InputError(f"{self.name} cannot be an Expansion: only a whole initial, source or additive can.")
+            raise InputError(
+                f"{self.name} cannot be an Expansion: only a whole initial, source or additive can. {_ON_BOUNDARY}"
+            )
         if isinstance(value, skfem.assembly.Form) or sp.issparse(value):
             raise InputError(
                 f"{self.name} must be a field, not a form or a matrix. Give a BilinearForm or a matrix as operator, "
@@ -133,6 +154,8 @@ class Field:
 
     def _numbers(self, value: Any) -> Array:
         array = np.asarray(value)
+        if array.dtype.kind == "c":
+            raise InputError(f"{self.name} must hold real numbers; got {value!r:.60}. {NO_COMPLEX}")
         if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
             raise InputError(
                 f"{self.name} must hold real numbers: a number, f(x), f(x, t), an array, or a dict by subdomain. "

@@ -1,5 +1,6 @@
 """Matrices and vectors that may depend on time, built from fields and from users' own forms."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -10,7 +11,7 @@ import skfem
 from skfem.assembly.form.coo_data import COOData
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import USERS_MISTAKES, Field, Kind, group
+from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind, group
 from fechaos.fem.histories.form_sampler import form_history
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
@@ -41,11 +42,29 @@ def field_load(region: Region, name: str, value: Any, watched: int = WATCHED_POI
     return integral(region, field, lambda values: region.load(field.kind.widen(values)), watched=watched)
 
 
+def _real_only(name: str, form: skfem.assembly.Form) -> skfem.assembly.Form:
+    """A copy of `form` that refuses complex values, whose imaginary part scikit-fem would drop."""
+
+    def integrand(*arguments: Any) -> Any:
+        values = form.form(*arguments)
+        if np.iscomplexobj(values):
+            raise InputError(f"{name} has complex values, but must be real. {NO_COMPLEX}")
+        return values
+
+    checked = copy.copy(form)
+    checked.form = integrand
+    return checked
+
+
 class Builder:
-    """Turns each argument of a `Problem` or a `Term` into an `Assembled` on one basis."""
+    """Turns each argument of a `Problem` or a `Term` into an `Assembled` on one basis.
+
+    `tested` are the cells with the equation's test functions, which differ from `cells` under upwinding.
+    """
 
     def __init__(self, cells: Region) -> None:
         self.cells, self.basis = cells, cells.basis
+        self.tested = cells
         self.dim = int(self.basis.mesh.dim())
         self._boundaries: dict[Any, Region] = {}
 
@@ -59,14 +78,14 @@ class Builder:
 
     def weighted_mass(self, field: Field | None, watched: int = WATCHED_POINTS) -> Assembled | None:
         """∫ c u v"""
-        return None if field is None else integral(self.cells, field, self.cells.mass, watched=watched)
+        return None if field is None else integral(self.cells, field, self.tested.mass, watched=watched)
 
     def advection(self, field: Field | None, sign: float, watched: int = WATCHED_POINTS) -> Assembled | None:
         """± ∫ (b · ∇u) v"""
         if field is None:
             return None
         return integral(
-            self.cells, field, lambda values: self.cells.advection(sign * field.kind.widen(values)), watched=watched
+            self.cells, field, lambda values: self.tested.advection(sign * field.kind.widen(values)), watched=watched
         )
 
     def operator(self, name: str, value: Any) -> Assembled | None:
@@ -80,6 +99,7 @@ class Builder:
                 f"{name} must be a skfem.BilinearForm or a sparse matrix; got {type(value).__name__}. "
                 "A field that multiplies u is given as reaction or multiplier."
             )
+        self._require_plain_tests(name)
         matrix = sp.csr_matrix(value, copy=True)
         self._check(name, matrix.shape, matrix.data)
         return Assembled.fixed(matrix.astype(float))
@@ -90,7 +110,7 @@ class Builder:
             return None
         if self._is_form(value):
             return self._forms(name, value, skfem.LinearForm)
-        return field_load(self.cells, name, value, watched)
+        return field_load(self.tested, name, value, watched)
 
     @staticmethod
     def _is_form(value: Any) -> bool:
@@ -107,7 +127,16 @@ class Builder:
         for pair in pairs:
             if len(pair) != 2 or not isinstance(pair[0], expected) or not isinstance(pair[1], skfem.AbstractBasis):
                 raise InputError(f"{name} takes a skfem.{expected.__name__}, alone or as a (form, basis) pair.")
-        return total(self._form(name, form, basis) for form, basis in pairs)
+            if isinstance(pair[1], skfem.CellBasis):
+                self._require_plain_tests(name)
+        return total(self._form(name, _real_only(name, form), basis) for form, basis in pairs)
+
+    def _require_plain_tests(self, name: str) -> None:
+        if self.tested is not self.cells:
+            raise InputError(
+                f"stabilise=True must upwind every part of the equation, and cannot do so to {name}, which is your own "
+                "form or matrix on the cells. Give it as a field, or leave stabilise out and upwind it yourself."
+            )
 
     def _form(self, name: str, form: skfem.assembly.Form, basis: skfem.AbstractBasis) -> Assembled:
         read: set[str] = set()
@@ -130,6 +159,8 @@ class Builder:
         try:
             with np.errstate(all="ignore"):
                 entries = form.elemental(basis, t=t)
+        except InputError:
+            raise
         except USERS_MISTAKES as error:
             raise InputError(
                 f"{name} failed with {error!r}. A form gives one real number at each point, "
@@ -143,8 +174,10 @@ class Builder:
         size = int(self.basis.N)
         if shape != (size,) * len(shape):
             raise InputError(f"{name} has shape {shape}, but the basis has {size} degrees of freedom.")
-        if np.iscomplexobj(entries) or not np.isfinite(entries).all():
-            raise InputError(f"{name} has NaN, infinite or complex entries. It must be real and finite.")
+        if np.iscomplexobj(entries):
+            raise InputError(f"{name} has complex entries, but must be real. {NO_COMPLEX}")
+        if not np.isfinite(entries).all():
+            raise InputError(f"{name} has NaN or infinite entries. It must be real and finite.")
 
     @cached_property
     def components(self) -> Array | None:

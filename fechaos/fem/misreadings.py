@@ -11,6 +11,11 @@ from fechaos.support.types import Array
 
 _COORDINATE_NAMES = {"x", "y", "z", "r", "x1", "x2", "x_1", "x_2", "xx", "yy", "ys", "lat", "lon"}
 _SOLUTION_NAMES = {"u", "v", "w", "c", "uh", "u_h", "phi", "temp", "temperature", "concentration", "solution", "state"}
+_ALSO_POSITIONS = {"v", "w", "c", "phi"}  # A lone parameter with such a name may well be a point or an angle.
+_LINEAR = (
+    "A field cannot depend on the solution: the equation is linear, and nonlinear terms are not supported. "
+    "Give a + c u as source=a and reaction=c, or in a term as additive=a and multiplier=c."
+)
 _SHORTFALL = 0.05  # of the mesh's length: a profile measured at the centres of cells stops short of the ends
 
 
@@ -19,6 +24,11 @@ def warn_if_misread(function: Function, sites: Sites) -> None:
     if len(function.parameters) == 2:
         _warn_about_names(function.name, *function.parameters)
         return
+    if (name := function.parameters[0]).lower() in _SOLUTION_NAMES - _ALSO_POSITIONS:
+        warn_accuracy(
+            f"{function.name} is a function f({name}), and is called with the position as {name}. {_LINEAR} "
+            f"If {name} is the position, name it x."
+        )
     knots = _interpolation_knots(function.given)
     if knots is not None and not function.varying and not _is_profile(knots, sites):
         warn_accuracy(
@@ -36,7 +46,7 @@ def _warn_about_names(name: str, first: str, second: str) -> None:
     elif second.lower() in _COORDINATE_NAMES:
         remedy = "For a function of position write f(x), and use x[0], x[1], … for the coordinates."
     elif second.lower() in _SOLUTION_NAMES:
-        remedy = "A field cannot depend on the solution, since the equation is linear: give c u as reaction=c."
+        remedy = _LINEAR
     else:
         return
     warn_accuracy(

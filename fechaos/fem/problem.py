@@ -3,28 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import NoReturn
 
+import numpy as np
 import skfem
 
 from fechaos.fem.assembly import Assembly
+from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.terms import Expansion, Series, Term
 from fechaos.fem.triple import Triple, as_basis
 from fechaos.fem.types import FieldLike, FormLike, OperatorLike, RobinLike
 from fechaos.support.errors import InputError
 
+# What to write in place of keywords that newcomers try.
+_INSTEAD = {
+    "periodic": "It is the mesh that is periodic: pass one such as skfem.MeshLine1DG.init_tensor(x, periodic=[0]) "
+    "or skfem.MeshTri1DG.init_tensor(x, y, periodic=[0, 1]).",
+    "stabilize": "It is spelt stabilise.",
+}
+
 
 class Problem:
     """A linear parabolic stochastic PDE on a mesh.
 
-        du = (∇·(diffusion ∇u) − velocity·∇u + reaction u + operator u + source) dt
-             + Σ_l (multiplier_l u + transport_l·∇u + operator_l u + additive_l) ⋄ dX_l
+        capacity du = (∇·(diffusion ∇u) − velocity·∇u + reaction u + operator u + source) dt
+                      + Σ_l (multiplier_l u + transport_l·∇u + operator_l u + additive_l) ⋄ dX_l
 
     `domain` is a `skfem.Mesh` or a `skfem.CellBasis`. A field is a number, `f(x)`, `f(t)`, `f(x, t)`, a `TimeSeries`,
     an array with a value for each degree of freedom or cell, or a dict from subdomain name to field.
 
     `dirichlet` and `neumann` (the inward flux) map boundary names to fields, and `robin` maps them to
     `(h, ambient)`; a lone value means the whole boundary. Elsewhere there is no flux.
-    `terms` is a list of `Term`, or a `Series`.
+    `terms` is a list of `Term`, or a `Series`. `initial` may be a `RandomField`.
+
+    `capacity` is positive and constant in time. `stabilise=True` upwinds the equation along the velocity (SUPG).
 
     All that does not depend on time is checked and assembled here, so a problem cannot be changed afterwards.
     """
@@ -35,17 +47,24 @@ class Problem:
         self,
         domain: skfem.Mesh | skfem.CellBasis,
         *,
+        capacity: FieldLike = 1.0,
         diffusion: FieldLike = 1.0,
         velocity: FieldLike | None = None,
         reaction: FieldLike | None = 0.0,
         operator: OperatorLike | None = None,
         source: FieldLike | FormLike | Expansion | None = 0.0,
-        initial: FieldLike | Expansion = 0.0,
+        initial: FieldLike | Expansion | RandomField = 0.0,
         dirichlet: FieldLike | None = None,
         neumann: FieldLike | None = None,
         robin: RobinLike | None = None,
         terms: Term | Iterable[Term] | Series = (),
+        stabilise: bool = False,
+        **unknown: NoReturn,
     ) -> None:
+        for name in unknown:
+            raise TypeError(f"Problem() got an unexpected keyword argument {name!r}. {_INSTEAD.get(name, '')}".strip())
+        if not isinstance(stabilise, bool | np.bool_):
+            raise InputError(f"stabilise must be True or False; got {stabilise!r:.60}.")
         if isinstance(terms, Term):
             terms = [terms]
         if not isinstance(terms, Series | Iterable) or isinstance(terms, str | Mapping):
@@ -55,6 +74,8 @@ class Problem:
         self._assembly = Assembly(
             self._triple.region,
             terms if isinstance(terms, Series) else tuple(terms),
+            capacity=capacity,
+            stabilise=stabilise,
             diffusion=diffusion,
             velocity=velocity,
             reaction=reaction,

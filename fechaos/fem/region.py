@@ -50,6 +50,11 @@ class Region:
         return [stacked(list(function), 2) for function in self.basis.basis]
 
     @property
+    def tests(self) -> list[Array]:
+        """The functions that the equation is tested with."""
+        return self.values
+
+    @property
     def components(self) -> int:
         return len(self.values[0])
 
@@ -90,9 +95,9 @@ class Region:
     def mass(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
         """∫ c u v"""
         weight = coefficient * self.basis.dx
-        if self._shared_products is not None:
+        if self.tests is self.values and self._shared_products is not None:
             return self.pattern.matrix(self._slots, self._shared_products @ weight.T)
-        return self._pair(self.values, (weight * value for value in self.values))
+        return self._pair(self.tests, (weight * value for value in self.values))
 
     def stiffness(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
         """∫ (c ∇u) · ∇v, for a scalar or a tensor c"""
@@ -104,12 +109,12 @@ class Region:
     def advection(self, vector: Array) -> sp.csr_matrix:
         """∫ (b · ∇u) v"""
         weight = vector * self.basis.dx
-        return self._pair(self.values, (np.einsum("aeq,caeq->ceq", weight, grad) for grad in self.gradients))
+        return self._pair(self.tests, (np.einsum("aeq,caeq->ceq", weight, grad) for grad in self.gradients))
 
     def load(self, field: Array) -> Array:
         """∫ f · v, for f with one entry a component"""
         weight = field * self.basis.dx
-        local = np.array([np.einsum("ceq,ceq->e", weight, value) for value in self.values])
+        local = np.array([np.einsum("ceq,ceq->e", weight, test) for test in self.tests])
         return np.bincount(self.basis.element_dofs.ravel(), local.ravel(), self.basis.N)
 
     def interpolate(self, coefficients: Array) -> Array:

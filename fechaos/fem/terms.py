@@ -7,18 +7,23 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from fechaos.fem.types import FieldLike, FormLike, OperatorLike
-from fechaos.noise.processes import Noise
-from fechaos.support.checks import characteristic_set
+from fechaos.noise.processes import Noise, forcing_time
+from fechaos.support.checks import characteristic_set, one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Index
+
+PRODUCTS = ("wick", "ordinary")
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """One term (multiplier u + transport·∇u + operator u + additive) ⋄ dX of the equation.
 
-    ⋄ is the Wick product, which for white noise is Itô's. Every term has its own independent X,
-    even where two share one noise object.
+    ⋄ is the Wick product, which for white noise is Itô's. With `product="ordinary"` it is that of a coefficient
+    that really fluctuates, which for white noise is Stratonovich's.
+
+    `dirichlet`, `neumann` and `ambient` (Robin's) map boundary names to fields, and that datum of the problem gains
+    field × dX/dt. Every term has its own independent X, even where two share one noise object.
     """
 
     noise: Noise
@@ -27,14 +32,34 @@ class Term:
     transport: FieldLike | None = None
     operator: OperatorLike | None = None
     additive: FieldLike | FormLike | Expansion | None = None
+    dirichlet: FieldLike | None = None
+    neumann: FieldLike | None = None
+    ambient: FieldLike | None = None
+    product: str = "wick"
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise, Noise):
             raise InputError(
                 f"A term's noise must be one such as fechaos.White() or fechaos.Fractional(0.75); got {self.noise!r}."
             )
-        if all(part is None for part in (self.multiplier, self.transport, self.operator, self.additive)):
-            raise InputError("This term does nothing. Give it a multiplier, transport, operator or additive.")
+        one_of("product", self.product, PRODUCTS)
+        on_boundary = [part for part in (self.dirichlet, self.neumann, self.ambient) if not _is_absent(part)]
+        inside = (self.multiplier, self.transport, self.operator, self.additive)
+        if not on_boundary and all(part is None for part in inside):
+            raise InputError(
+                "This term does nothing. Give it a multiplier, transport, operator or additive, or on a boundary "
+                "dirichlet, neumann or ambient. A noise that is random in space too comes from fechaos.karhunen_loeve."
+            )
+        if self.dirichlet is not None and forcing_time(self.noise) is None:
+            raise InputError(
+                f"A Dirichlet value gains field × dX/dt, and dX/dt of {self.noise!r} has no variance, or none that is "
+                "known. Use fechaos.Fluctuation(std, correlation_time), Exponential or Frozen, or put this noise into "
+                "neumann or ambient."
+            )
+
+
+def _is_absent(data: Any) -> bool:
+    return data is None or (isinstance(data, Mapping) and not data)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from fechaos.support.types import Array
 def cosine_modes(noise: Noise, increments: Increments, count: int) -> Modes:
     """The first `count` cosine modes. For a recorded path, weights.T @ ΔX is E[ξ | ΔX].
 
-    `Exponential` and `Gaussian` come with no W, so they take the integrals of the cosines dX, made independent.
+    A noise that comes with no W, such as `Exponential`, takes the integrals of the cosines dX, made independent.
     """
     grid = increments.grid
     if is_white(noise):

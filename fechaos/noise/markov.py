@@ -105,16 +105,16 @@ def ornstein_uhlenbeck_increments(rate: float, grid: Array, *, stationary: bool 
     )
 
 
-def exponential_increments(correlation_time: float, grid: Array) -> Markov:
-    """The integral of a stationary Ornstein–Uhlenbeck process. The hidden variable is dX/dt."""
+def exponential_increments(correlation_time: float, grid: Array, size: float = 1.0) -> Markov:
+    """`size` times the integral of a stationary Ornstein–Uhlenbeck process, which is the hidden variable."""
     x = np.diff(grid) / correlation_time
     return Markov(
         grid,
-        exponential_variance(correlation_time, grid),
+        size**2 * exponential_variance(correlation_time, grid),
         decay=np.exp(-x),
-        gain=-correlation_time * np.expm1(-x),
-        feedthrough=correlation_time * np.tanh(x / 2),
+        gain=-size * correlation_time * np.expm1(-x),
+        feedthrough=size * correlation_time * np.tanh(x / 2),
         state_variance=np.full(x.size, 0.5 / correlation_time),
         innovation_variance=-np.expm1(-2 * x) / (2 * correlation_time),
-        residual_variance=correlation_time * _bridge_variance(x),
+        residual_variance=size**2 * correlation_time * _bridge_variance(x),
     )

@@ -125,6 +125,53 @@ class Exponential(Noise):
         return -math.expm1(-t_end / (2 * self.correlation_time))
 
 
+@dataclass(frozen=True)
+class Fluctuation(Noise):
+    """dX/dt is stationary, with covariance std² exp(−|t − s| / correlation_time): a quantity that fluctuates."""
+
+    std: float
+    correlation_time: float
+
+    def __post_init__(self) -> None:
+        for name in ("std", "correlation_time"):
+            object.__setattr__(self, name, number_between(name, getattr(self, name)))
+
+    @property
+    def _intensity(self) -> float:
+        """The ratio of its covariance to that of `Exponential`."""
+        return 2 * self.correlation_time * self.std**2
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        return self._intensity * Exponential(self.correlation_time)._covariance(s, t)
+
+    def _increments(self, grid: Array) -> Increments:
+        return exponential_increments(self.correlation_time, grid, math.sqrt(self._intensity))
+
+    def _operator_norm_squared(self, t_end: float) -> float:
+        return self._intensity * Exponential(self.correlation_time)._operator_norm_squared(t_end)
+
+
+@dataclass(frozen=True)
+class Frozen(Noise):
+    """X = t ξ for one standard normal ξ, so that dX/dt is an uncertain constant."""
+
+    def _covariance(self, s: Array, t: Array) -> Array:
+        return s * t
+
+    def _increments(self, grid: Array) -> Increments:
+        return Factored(grid, np.diff(grid)[:, None])
+
+    def _operator_norm_squared(self, t_end: float) -> float:
+        return t_end  # (∫ f dt)² ≤ t_end ∫ f² dt
+
+
+def forcing_time(noise: Noise) -> float | None:
+    """The correlation time of dX/dt, or None unless dX/dt is known to have a variance."""
+    if isinstance(noise, Exponential | Fluctuation):
+        return noise.correlation_time
+    return math.inf if isinstance(noise, Frozen) else None
+
+
 @dataclass(frozen=True, repr=False)
 class Custom(Noise):
     """A noise given by a user's function, known to us only through its covariance matrix on a grid."""
@@ -154,7 +201,7 @@ class Custom(Noise):
         if steps > DENSE_LIMIT:
             raise InputError(
                 f"{self!r} needs its full covariance matrix, so it takes at most {DENSE_LIMIT} time steps; got "
-                f"{steps}. Use fewer, or one of White, OrnsteinUhlenbeck, Fractional and Exponential, which take any."
+                f"{steps}. Use fewer, or a named noise such as White, Fractional or Fluctuation, which take any."
             )
 
     def _increments(self, grid: Array) -> Factored:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fechaos.io.hdf5.store import Store
-from fechaos.noise.processes import Exponential, Fractional, Noise, OrnsteinUhlenbeck, White
+from fechaos.noise.processes import Exponential, Fluctuation, Fractional, Frozen, Noise, OrnsteinUhlenbeck, White
 from fechaos.noise.structures import Factored, Increments
 from fechaos.support.types import Array
 
@@ -14,6 +14,8 @@ NAMED_NOISES: dict[str, tuple[type[Noise], tuple[str, ...]]] = {
     "OrnsteinUhlenbeck": (OrnsteinUhlenbeck, ("rate",)),
     "Fractional": (Fractional, ("hurst",)),
     "Exponential": (Exponential, ("correlation_time",)),
+    "Fluctuation": (Fluctuation, ("std", "correlation_time")),
+    "Frozen": (Frozen, ()),
 }
 
 

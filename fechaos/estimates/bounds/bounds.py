@@ -81,7 +81,8 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
     """Bound E‖u(t_end)‖², and the errors of keeping chaos up to `degree` and only the first `noises` terms.
 
     Nothing is solved. Raises `InputError` where an assumption fails: a noise rougher than white, a noise operator
-    with derivatives, `Expansion` data, or a `Series` without its tail.
+    with derivatives, random data, a `Series` without its tail, the ordinary product, a capacity other than 1,
+    upwinding, or noise in Dirichlet values.
     """
     assembly = assembly_of(problem)
     t_end = number_between("t_end", t_end)
@@ -164,12 +165,28 @@ def _terms_to_measure(assembly: Assembly, noises: int | None) -> tuple[list[Asse
     else:
         terms = assembly.first_terms(len(assembly.terms))
         kept = len(terms) if noises is None else noises
+    _require_plain_equation(assembly, terms)
     data: dict[str, Any] = {"initial": assembly.initial, "source": assembly.source}
     data |= {f"additive of term {number}": term.additive for number, term in enumerate(terms)}
     for name, coefficients in data.items():
         if any(coefficients):  # The mean's index is empty.
             raise _refusal("data that are not random", f"{name} is an Expansion")
     return terms, kept
+
+
+def _require_plain_equation(assembly: Assembly, terms: list[AssembledTerm]) -> None:
+    if assembly.has_capacity:
+        remedy = "Divide the equation by it if it is one number, or measure the error with fechaos.estimate_error"
+        raise _refusal("a capacity of 1", "this problem has another", remedy)
+    if assembly.is_upwinded:
+        raise _refusal("Galerkin's test functions", "stabilise=True upwinds them")
+    if assembly.has_random_start:
+        raise _refusal("data that are not random", "initial is a RandomField")
+    if len(assembly.noisy.dofs):
+        raise _refusal("Dirichlet values that are not random", "a term has dirichlet")
+    for number, term in enumerate(terms):
+        if term.ordinary:
+            raise _refusal("the Wick product", f"term {number} has the ordinary one")
 
 
 def _measure(terms: list[AssembledTerm], operators: Operators, timeline: Timeline, stride: int) -> _Norms:

@@ -69,12 +69,12 @@ def karhunen_loeve(
     if count > cells.basis.N:
         raise InputError(f"count is {count}, but the basis has only {cells.basis.N} degrees of freedom. Lower it.")
     found = _modes_on_basis(cells, covariance, count)
-    _warn_if_coarse(cells.basis, covariance)
-    modes = [_signed(mode) for mode in found.T] + [np.zeros(len(found)) for _ in range(count - found.shape[1])]
+    warn_if_coarse(cells.basis, covariance)
+    modes = [signed(mode) for mode in found.T] + [np.zeros(len(found)) for _ in range(count - found.shape[1])]
     return [Term(noise, additive=mode) if additive else Term(noise, multiplier=mode) for mode in modes]
 
 
-def _signed(mode: Array) -> Array:
+def signed(mode: Array) -> Array:
     """The mode with its first large value positive. Symmetry makes the very largest a matter of rounding."""
     return mode * np.sign(mode[np.argmax(np.abs(mode) >= _LARGE_VALUE * np.abs(mode).max())])
 
@@ -83,9 +83,9 @@ def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
     """Interpolated at the nodes of Lagrange elements, and projected from the quadrature points for others."""
     basis, mass = cells.basis, cells.mass()
     if lagrange_components(basis) is not None:
-        return _modes_at_points(basis.doflocs, mass, covariance, count)
+        return modes_at_points(basis.doflocs, mass, covariance, count)
     weights = sp.diags(basis.dx.ravel(), format="csr")
-    values = _modes_at_points(cells.x.reshape(len(cells.x), -1), weights, covariance, count)
+    values = modes_at_points(cells.x.reshape(len(cells.x), -1), weights, covariance, count)
     if values.size == 0:
         return np.zeros((basis.N, 0))
     loads = np.column_stack([cells.load(mode.reshape(1, *basis.dx.shape)) for mode in values.T])
@@ -93,7 +93,12 @@ def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
     return projected @ _strongest(projected.T @ loads, count)[1]
 
 
-def _modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array:
+def most_modes(points: int) -> int:
+    """How many modes fit in memory on so many points."""
+    return 4 * (_MOST_VALUES // points - _SPARE_MODES) // 5
+
+
+def modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array:
     """The columns √λ φ, where C mass φ = λ φ for the covariance matrix C of the points."""
     trial = count + count // 4 + _SPARE_MODES
     if trial * points.shape[1] > _MOST_VALUES:
@@ -173,7 +178,7 @@ def _corrected(covariance: Covariance, points: Array, mass: sp.csr_matrix, value
     return modes[:, order] * np.sqrt(growth[order])
 
 
-def _warn_if_coarse(basis: skfem.CellBasis, covariance: Covariance) -> None:
+def warn_if_coarse(basis: skfem.CellBasis, covariance: Covariance) -> None:
     """Warn if, over the domain, the correlation of neighbouring nodes is below 1/e."""
     mesh = basis.mesh
     cells = np.arange(0, mesh.nelements, 1 + mesh.nelements // _SAMPLED_CELLS)

@@ -11,11 +11,12 @@ _ALIGNED = 8  # A mesh no thicker along an axis than this many times its own une
 _FIT_ROUNDING = 1e-12  # of the size: what rotating a mesh into a coordinate plane leaves
 
 _NOT_FLAT = {
-    1: "it holds only line cells, and they do not lie on one straight line: a curve, or the outline of a domain. "
-    "Mesh the inside too. In Gmsh, add a Physical Surface: once there is a group, only cells in groups are saved.",
-    2: "its cells form a curved surface, {gap:.3g} out of their plane, and a 2D mesh must be flat. If this is the skin "
-    "of a solid, mesh the inside too. In Gmsh, add a Physical Volume: once there is a group, only cells in groups "
-    "are saved.",
+    1: "it holds only line cells, and they do not lie on one straight line: a curve, a network or an outline. "
+    "Equations on curved or branched lines are not supported; a single curve can be given as a straight line of its "
+    "length. If a plane domain was meant, its cells were not saved: in Gmsh, add a Physical Surface.",
+    2: "its cells form a curved surface, {gap:.3g} out of their plane, and a 2D mesh must be flat. Equations on "
+    "curved surfaces, such as a sphere or a shell, are not supported. If a solid was meant, its cells were not saved: "
+    "in Gmsh, add a Physical Volume.",
 }
 
 

@@ -1,0 +1,107 @@
+"""Dirichlet values with noise, u = g + Σ f_l dX_l/dt.
+
+Their degrees of freedom stay unknowns, and follow those values with a short lag ε. Their rows of the equation become
+
+    D u' = D g' + (D / ε) (g + Σ f_l dX_l/dt − u),
+
+for a lumped capacity D. All other rows keep their columns, so they see these unknowns as any Dirichlet values. The lag
+does nothing to the mean. Of a variance it costs about ε over the shortest time that matters: the correlation time of
+the noise, or for a flux that of the fastest mode of the mesh. Since ε depends on the run, the rows are assembled
+without the 1 / ε and without the u on the right, and the discretisation adds those.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fechaos.fem.assembled import Assembled, total
+from fechaos.fem.boundary import by_boundary, constrained_dofs, dirichlet_owners
+from fechaos.fem.forms import Builder
+from fechaos.fem.terms import Term
+from fechaos.noise.processes import forcing_time
+from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.types import Array
+
+
+class NoisyValues:
+    """The `dofs` whose values `terms` disturb. `weights` is D there and zero elsewhere.
+
+    `values` is g there and zero elsewhere, and `correlation_time` the shortest of those noises.
+    """
+
+    def __init__(self, builder: Builder, dirichlet: Any, lift: Assembled, terms: list[Term], capacity: Any) -> None:
+        self._builder = builder
+        self._names = [str(name) for name in dirichlet] if isinstance(dirichlet, Mapping) else []
+        terms = [term for term in terms if term.dirichlet is not None]
+        self._is_settled = bool(terms)
+        self._owners = dirichlet_owners(builder, dirichlet if terms else None)
+        noisy = np.zeros(builder.basis.N, bool)
+        for term in terms:
+            for name, label, _ in by_boundary("A term's dirichlet", term.dirichlet):
+                noisy[self._dofs_of(name, label)] = True
+        self.dofs = np.flatnonzero(noisy)
+        self.correlation_time = min((forcing_time(term.noise) or np.inf for term in terms), default=np.inf)
+        self.weights = np.zeros(len(noisy))
+        self.values = None
+        self._others = sp.diags(1.0 - noisy, format="csr")
+        if len(self.dofs):
+            # Sums of absolute entries keep the symmetric part of the capacity positive definite.
+            self.weights[self.dofs] = abs(capacity[self.dofs]) @ np.ones(len(noisy))
+            self.values = Assembled.linear_in(lift, lambda vector: noisy * vector)
+
+    def cleared(self, datum: Assembled) -> Assembled:
+        """A matrix or a vector with zeros in these rows."""
+        return Assembled.linear_in(datum, lambda value: self._others @ value) if len(self.dofs) else datum
+
+    def capacity(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
+        """`matrix` with D in these rows."""
+        return self._others @ matrix + sp.diags(self.weights, format="csr") if len(self.dofs) else matrix
+
+    def load(self, term: Term, suffix: str) -> Assembled | None:
+        """D f"""
+        loads = []
+        for name, label, value in by_boundary(f"dirichlet {suffix}", term.dirichlet):
+            if not self._is_settled:
+                raise _beyond_first_term(label)
+            dofs = self._dofs_of(name, label)
+            if not len(dofs):
+                warn_accuracy(
+                    f"{label} has no effect: later entries of the problem's dirichlet cover that whole boundary. "
+                    "Put the noise on one of those."
+                )
+                continue
+            if not self.weights[dofs].all() or (forcing_time(term.noise) or np.inf) < self.correlation_time:
+                raise _beyond_first_term(label)
+            values = self._builder.nodal_values(label, value, dofs, partial(self._builder.boundary, name, label))
+            loads.append((dofs, values))
+        owners = np.full(len(self.weights), -1)
+        for number, (dofs, _) in enumerate(loads):
+            owners[dofs] = number
+
+        def whole(number: int, values: Array) -> Array:
+            vector = np.zeros(len(owners))
+            vector[loads[number][0]] = values
+            return np.where(owners == number, self.weights * vector, 0.0)
+
+        return total(Assembled.linear_in(values, partial(whole, number)) for number, (_, values) in enumerate(loads))
+
+    def _dofs_of(self, name: Any, label: str) -> Array:
+        """Those of a boundary, less the corners that a later entry of the problem's own data has taken."""
+        held = self._owners >= 0
+        dofs = np.flatnonzero(held) if name is None else constrained_dofs(self._builder, name)
+        if not len(dofs) or not held[dofs].all():
+            raise InputError(
+                f"{label} adds noise to a Dirichlet value, but the problem does not have one all over that boundary. "
+                "Give Problem(dirichlet=...) its mean there, even if that is 0."
+            )
+        return np.flatnonzero(self._owners == self._names.index(str(name))) if str(name) in self._names else dofs
+
+
+def _beyond_first_term(label: str) -> InputError:
+    return InputError(
+        f"{label} goes beyond term 0 of its Series, which settles the boundaries that have noisy values and their "
+        "shortest correlation time. Name all those boundaries in term 0, or give the terms as a list."
+    )

@@ -1,0 +1,26 @@
+"""A Gaussian random field, as users give it for the initial value."""
+
+from dataclasses import dataclass
+
+from fechaos.fem.random_fields.vecchia import Covariance
+from fechaos.fem.types import FieldLike
+from fechaos.noise.processes import Noise
+from fechaos.support.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class RandomField:
+    """A Gaussian `initial` that is independent of the noises. `covariance` is a `Matern` or a function `c(x, y)`.
+
+    In a system, each component gets an independent field with this covariance.
+    """
+
+    covariance: Covariance
+    mean: FieldLike = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.covariance):
+            hint = " A noise in time goes into fechaos.Term." if isinstance(self.covariance, Noise) else ""
+            raise InputError(
+                f"covariance must be a fechaos.Matern or a function c(x, y); got {self.covariance!r:.60}.{hint}"
+            )

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import skfem
+
+import fechaos as fc
+from fechaos.fem.problem import assembly_of
+
+
+def line(nodes):
+    return skfem.MeshLine(np.linspace(0, 1, nodes))
+
+
+def vectors(assembly):
+    count = len(assembly.initial) - 1
+    return np.array([assembly.initial[((assembly.term_count, number),)] for number in range(count)])
+
+
+@pytest.mark.parametrize(("smoothness", "counts"), [(0.5, [41]), (2.5, range(5, 20))])
+@pytest.mark.parametrize("terms", [[], [fc.Term(fc.White(), additive=1.0)] * 2])
+def test_the_vectors_have_the_covariance(smoothness, counts, terms):
+    mesh, covariance = line(41), fc.Matern(0.3, smoothness, 2.0)
+    assembly = assembly_of(fc.Problem(mesh, initial=fc.RandomField(covariance, lambda x: x[0]), terms=terms))
+    found = vectors(assembly)
+    assert assembly.has_random_start
+    assert len(found) in counts
+    np.testing.assert_allclose(assembly.initial[()], mesh.p[0])
+    np.testing.assert_allclose(found.T @ found, covariance(mesh.p[:, :, None], mesh.p[:, None]), atol=4e-3)
+    assert np.all(np.diff(np.diag(found @ assembly.mass @ found.T)) <= 0)
+
+
+def test_the_components_of_a_system_are_independent():
+    basis = skfem.Basis(line(11), skfem.ElementLineP2() * skfem.ElementLineP1())
+    covariance = fc.Matern(0.3, 1.5, 1.0)
+    found = vectors(assembly_of(fc.Problem(basis, initial=fc.RandomField(covariance))))
+    first = np.isin(np.arange(basis.N), basis.split_indices()[0])
+    exact = covariance(basis.doflocs[:, :, None], basis.doflocs[:, None]) * (first[:, None] == first)
+    np.testing.assert_allclose(found.T @ found, exact, atol=1e-3)
+
+
+def test_a_rough_field_warns_of_what_is_left_out():
+    with pytest.warns(fc.AccuracyWarning, match="cut to 500 vectors") as seen:
+        assembly = assembly_of(fc.Problem(line(701), initial=fc.RandomField(fc.Matern(0.02, 0.5, 1.0))))
+    left_out = 1 - np.average(np.sum(vectors(assembly) ** 2, axis=0), weights=assembly.mass.diagonal())
+    assert f"leave out {100 * left_out:.2g} %" in str(seen[0].message)
+
+
+def test_there_is_no_bound():
+    with pytest.raises(fc.InputError, match="RandomField"):
+        fc.error_bounds(fc.Problem(line(11), initial=fc.RandomField(fc.Matern(0.3, 1.5, 1.0))), 1.0, degree=1)
