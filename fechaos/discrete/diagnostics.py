@@ -13,6 +13,7 @@ from fechaos.support.types import Array
 
 _TIMES_CHECKED = 65  # for coefficients that vary
 _INTENSITY_STEPS = 100  # A rough noise has no intensity but that on some scale, and this one is a hundredth of the run.
+_LAG_LIMIT = 0.02  # of the shortest time that matters, and about the part of a flux's variance that is then lost
 _PECLET_LIMIT = 1.0 + 1e-9  # A mesh made for exactly 1 passes in spite of rounding.
 
 
@@ -30,9 +31,18 @@ def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGr
     _warn_about_flow(discretisation)
     _warn_about_noise(discretisation, count)
     _warn_about_data(discretisation, count)
+    _warn_about_lag(discretisation)
     if given is not None:
         _warn_about_growth(discretisation, given)
         _warn_about_ringing(discretisation)
+
+
+def _warn_about_lag(discretisation: Discretisation) -> None:
+    if len(discretisation.assembly.noisy.dofs) and discretisation.lag_share > _LAG_LIMIT:
+        warn_accuracy(
+            "The run spans more time scales than floats can hold, so noisy Dirichlet values lose their fastest part, "
+            "and the variance of the flux there may be too low. Shorten the run, or use a coarser mesh."
+        )
 
 
 def _warn_about_ringing(discretisation: Discretisation) -> None:

@@ -16,6 +16,7 @@ from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.processes import Noise
 from fechaos.stepping.factors import FactorCache
+from fechaos.stepping.grading import SHORTEST_STEP
 from fechaos.stepping.operators import Loads, Operators
 from fechaos.stepping.scheme import Steps
 from fechaos.support.chunks import chunks
@@ -24,6 +25,7 @@ from fechaos.support.types import Array, Index
 
 _CACHED_NUMBERS = 1 << 16  # Rows are spread in blocks that stay in the cache.
 _LAG = 2e-3  # of the shortest time that matters: about the part of a variance that noisy Dirichlet values lose
+_LEAST_LAG = 16 * SHORTEST_STEP  # of the run. Steps must get down to an eighth of the lag, or those values ring.
 
 
 class Discretisation:
@@ -128,9 +130,19 @@ class Discretisation:
             drift.append(Parts([sp.diags(-noisy.weights / self._lag, format="csr")], np.ones(1)))
         return drift
 
-    @cached_property
+    @property
     def _lag(self) -> float:
-        """ε of the noisy Dirichlet values: short beside their noise, the fastest mode, and the first saved time."""
+        """ε of the noisy Dirichlet values."""
+        return self.lag_share * self._shortest_time
+
+    @property
+    def lag_share(self) -> float:
+        """ε over the shortest time that matters. It is above its aim only where floats hold no shorter steps."""
+        return max(_LAG, _LEAST_LAG * self.t_end / self._shortest_time)
+
+    @cached_property
+    def _shortest_time(self) -> float:
+        """Of the noise in Dirichlet values, the fastest mode, and the first saved time."""
         assembly = self.assembly
         ones = np.ones(self.dofs)
         sums = np.zeros(self.dofs)
@@ -138,7 +150,7 @@ class Discretisation:
             sums += part.largest @ np.array([abs(matrix) @ ones for matrix in part.values])
         fastest = np.max(sums[assembly.free] / np.abs(assembly.capacity.diagonal()[assembly.free]))
         first = np.min(self.times[self.times > 0], initial=self.t_end)
-        return _LAG / float(max(fastest, 1 / assembly.noisy.correlation_time, 1 / first))
+        return 1 / float(max(fastest, 1 / assembly.noisy.correlation_time, 1 / first))
 
     def _noise_load(self, load: Assembled) -> list[Parts]:
         found = self._parts(load, parts.at_middle)

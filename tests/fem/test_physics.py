@@ -143,6 +143,14 @@ def test_noise_keeps_to_its_own_part_of_the_boundary():
     assert not load[problem.basis.doflocs[0] < 1].round(12).any()
 
 
+def test_a_lag_too_short_for_floats_is_lengthened_and_does_not_ring():
+    """The flux of so slow a noise is nearly that of the steady state, whose variance is 1."""
+    problem = fc.Problem(line(2000), dirichlet=0.0, terms=[fc.Term(fc.Fluctuation(1.0, 100.0), dirichlet={"a": 1.0})])
+    with pytest.warns(fc.AccuracyWarning, match="fastest part"):
+        found = fc.solve(problem, 1e4).at([[0.0, 1 / 2000]]).covariance()
+    assert 1 < 2000**2 * (found[0, 0] + found[1, 1] - 2 * found[0, 1]) < 1.1
+
+
 def test_even_steps_warn_of_ringing():
     with pytest.warns(fc.AccuracyWarning) as seen:
         fc.solve(noisy_end(), 1.0, steps=20)
