@@ -8,18 +8,17 @@ from fechaos.support.types import Array
 
 def hermite(indices: IndexSet, xi: Array) -> Array:
     """ξ_α for every index, shape (indices, samples), from the variables `xi` of shape (variables, samples)."""
-    factors = np.ones((indices.table.shape[1] + 1, *xi.shape))
-    for power in range(1, len(factors)):
-        lower = np.sqrt(power - 1) * factors[power - 2] if power > 1 else 0.0
-        factors[power] = (xi * factors[power - 1] - lower) / np.sqrt(power)
-    return _products(indices, factors)
+    return monomials(indices, xi, np.ones(len(xi), bool))
 
 
-def monomials(indices: IndexSet, z: Array) -> Array:
-    """z^α / √α! for every index, shape (indices, samples); `z` may be complex."""
+def monomials(indices: IndexSet, z: Array, real: Array | None = None) -> Array:
+    """z^α / √α! for every index, shape (indices, samples), with Hermite's polynomials in the `real` variables."""
     factors = np.ones((indices.table.shape[1] + 1, *z.shape), np.result_type(z, float))
     for power in range(1, len(factors)):
-        factors[power] = z * factors[power - 1] / np.sqrt(power)
+        factors[power] = z * factors[power - 1]
+        if power > 1 and real is not None:
+            factors[power] -= np.sqrt(power - 1) * real[:, None] * factors[power - 2]
+        factors[power] /= np.sqrt(power)
     return _products(indices, factors)
 
 

@@ -27,10 +27,18 @@ class ErrorBudget:
         return 0.2 * self.truncation
 
     @property
+    def probe_mismatch(self) -> float:
+        """The part for the difference between the steps of the probes and those of the S-system."""
+        return 0.25 * self.truncation
+
+    @property
+    def bias(self) -> float:
+        """A bound on the relative error that cutting an ordinary product leaves in the variance or the mean."""
+        return self.tol / 10
+
+    @property
     def local_variance(self) -> float:
-        """The fraction that an additive noise may miss, so that a point with 1 % of the largest std is right
-        to 0.1 %.
-        """
+        """The fraction that an additive noise may miss. A point with 1 % of the largest std is then right to 0.1 %."""
         return 4e-5 * self.truncation
 
     @property

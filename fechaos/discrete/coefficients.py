@@ -1,11 +1,12 @@
 """The chaos coefficients at each saved time: in one piece here, or in partitions on workers.
 
 A coefficient needs only its ancestors. So a partition is some of the highest indices with all their ancestors, and can
-be stepped alone, at the price of stepping common ancestors more than once.
+be stepped alone, at the price of stepping common ancestors more than once. With the ordinary product
+each coefficient needs all others, so there is one partition.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,11 +47,12 @@ class Truncation:
         return firsts
 
 
-def truncated_sum(indices: IndexSet, z: Array, rows: Array, first_row: int = 0) -> Array:
+def truncated_sum(indices: IndexSet, z: Array, rows: Array, ordinary: tuple[int, ...], first_row: int = 0) -> Array:
     """Σ rows[α] z^α / √α!, shape (row length, probes), where `rows` are the coefficients from `first_row` on."""
+    real = np.isin(indices.variables[:, 0], ordinary) if ordinary else None
     parts = []
     for part in chunks(z.shape[1], 2 * len(indices)):
-        values = monomials(indices, z[:, part])
+        values = monomials(indices, z[:, part], real)
         used = np.ascontiguousarray(values[first_row : first_row + len(rows)]).view(float)
         parts.append(np.ascontiguousarray((used.T @ rows).T).view(complex))
     return np.hstack(parts)
@@ -75,6 +77,13 @@ def _step(
         saved.append(state[:, 0])
         require_finite(state)
     return saved
+
+
+def mean_shifts(system: System, saved_steps: Array, means: Sequence[Array]) -> list[Array]:
+    """What the ordinary product adds to the mean: `means` at the saved times, less the solution without noise."""
+    nothing = Modes(*np.zeros((2, len(system.steps.grid) - 1, 0)))
+    plain = _step(system, Truncation(IndexSet.full(0, 1, 0), saved_steps, [nothing] * len(saved_steps)))
+    return [mean[: system.size] - own[0] for mean, own in zip(means, plain, strict=True)]
 
 
 def _step_partition(system: System, truncation: Truncation, own: Array, moments: bool) -> list[Array]:
@@ -119,7 +128,8 @@ def expand(
         progress.stage(f"Stepping {count:,} coefficients", steps)
         return _step(system, truncation, row_length, progress.tick)
     total_bytes = 8 * count * len(truncation.saved_steps) * system.size
-    partitions = split(truncation.indices, workers.count * math.ceil(total_bytes / (SHARE_BYTES * workers.count)))
+    tasks_wanted = workers.count * math.ceil(total_bytes / (SHARE_BYTES * workers.count))
+    partitions = split(truncation.indices, 1 if system.ordinary else tasks_wanted)
     progress.stage(f"Stepping {len(partitions)} partitions", len(partitions))
     tasks = ((truncation.restricted(partition), own, moments) for partition, own, _ in partitions)
     width = max(row_length, system.size)

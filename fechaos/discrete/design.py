@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import exprel
 
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.scales import NoiseStrength
+from fechaos.discrete.scales import Growth, NoiseStrength
 from fechaos.fem.assembled import Assembled
 from fechaos.fem.histories.signal import Signal
 from fechaos.noise.processes import Custom, Noise
@@ -33,8 +33,9 @@ _START_HALVINGS = 3  # of the first step before it is damped, which makes the da
 _RATE_RATIO = 4.0  # between the model's rates. The weights exp(−2λℓ) of neighbours then overlap.
 _MINOR_RATE = 1e-3  # of the typical load: a fast mode that sees less than this need not be right beside its own size
 _STRONGEST_STEPS = 2048  # at most, for the strength of a multiplier: enough for a variance of exp(30) times the mean's
-_GROWTH_A_STEP = 0.25  # keeps the implicit step far from its pole
+_GROWTH_A_STEP = 0.125  # e-folds, which keeps the implicit step far from its pole and errs by 0.3 % in each e-fold
 _OUTLINE_PIECES = 128  # hold the last octave of such lags in half decay times
+_START = 0  # stands for a random start among the identities of signals
 _SPARE_STEPS = 16  # for the grading of the start. The last pass of a rule may double the steps.
 _LARGEST_EXPONENT = 600.0  # that floats can take
 
@@ -56,28 +57,31 @@ class Design:
 
 
 class GridDesigner:
-    """`decay` is the slowest rate at which a solution decays, and `load` follows what the mean feeds the noise.
+    """`growth` bounds that of a solution without data, and `load` follows what the mean feeds the noise.
 
     The grid may cost the fraction `aim` of the variance. A variance below `level` times its earlier peak is not
-    pursued.
+    pursued. The probes' steps may differ from the S-system's by the fraction `mismatch` of the variance.
     """
 
     def __init__(
         self,
         discretisation: Discretisation,
         count: int,
-        decay: float,
+        growth: Growth,
         load: Signal | None,
         aim: float,
         level: float,
+        mismatch: float,
     ) -> None:
         terms = discretisation.assembly.first_terms(count)
         self.unit = length_unit(discretisation.times)
         self.strength = NoiseStrength.of(discretisation, count)
         self._most_steps = most_steps(discretisation.noises(count))
         self._level = level
-        self._decay = decay
+        self._growth = growth
+        self._decay = growth.decay
         self._aim = aim
+        self._mismatch = mismatch
         self._load = load
         self._has_operators = any(term.operator is not None for term in terms)
         self._starts_random = bool(set(discretisation.assembly.initial) - {()})
@@ -102,10 +106,12 @@ class GridDesigner:
         sizes = [signal for signals in (*self._operators, *self._additive) for signal in signals]
         sizes += [] if self._load is None else [self._load]
         fadings = {id(signal): _fading(signal, outline, decay) for signal in sizes}
+        if self._starts_random:
+            fadings[_START] = float(np.exp(min(2 * max(decay, 0.0) * t, _LARGEST_EXPONENT)))
         faded = self._overall(fadings) * self._level > 1
 
         remembered = t
-        if decay > 0 and not self._starts_random:
+        if decay > 0:
             earlier = min(max(fadings.values(), default=1.0), 1 / self._level)
             remembered = min(t, np.log(earlier / _FORGOTTEN) / (2 * decay))
         span = min(t, 1 / decay) if decay > 0 else t
@@ -113,17 +119,20 @@ class GridDesigner:
         longest = remembered / _LEAST_STEPS
         if trapezoid > 0:
             longest = min(longest, max(np.sqrt(self._aim / 2 / trapezoid), span / _STRONGEST_STEPS))
-        if decay < 0:
-            longest = min(longest, max(_GROWTH_A_STEP / -decay, t / MOST_STEPS))
+            while longest > span / _STRONGEST_STEPS and self._mismatch_of(longest, span) > self._mismatch:
+                longest /= 2
 
         def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
             lags = t - ends
             return (lags < remembered) & (lengths > np.minimum(np.maximum(lags / _STEPS_A_LAG, shortest), longest))
 
         steps.refine(too_long)
+        steps.refine(lambda starts, ends, _: self._growth.folds(starts, ends) > _GROWTH_A_STEP, self._most_steps // 4)
         model = _ScalarModel(t, decay, shortest, self._aim, self._level)
         if not faded and (sizes or self._drift):
             steps.refine(model.rule(sizes, self._drift, remembered), self._most_steps // 2 - _SPARE_STEPS)
+            bursts = [signal for signals in self._operators for signal in signals]
+            steps.refine(model.spreading(bursts, 2 * longest / min(remembered, span)), self._most_steps // 4)
         from_start = remembered == t and (self._has_operators or self._starts_random)
         if from_start:
             first = max(steps.grid().lengths[:DAMPED_STEPS].max() / 2**_START_HALVINGS, shortest)
@@ -133,6 +142,10 @@ class GridDesigner:
         damped[:DAMPED_STEPS] |= from_start
         usual = float(grid.lengths[t - grid.times[1:] < span].max())
         return Design(replace(grid, damped=damped), self._level, faded, trapezoid, usual, self.strength)
+
+    def _mismatch_of(self, length: float, span: float) -> float:
+        """A step's noise z gives exp(z) in a probe, and z³ / 12 more in the S-system, with E|z³|² = 6 (Var z)³."""
+        return float(span / length * self.strength.over(length) ** 3 / 24 * (1 + 1 / self.strength.over(span)))
 
     def _variance_decay(self, t: float) -> float:
         """Half the slowest rate of the variance, which multipliers slow down."""
@@ -152,8 +165,7 @@ class GridDesigner:
             )
 
         from_mean = np.inf if self._load is None else max(fadings[id(self._load)], least(self._operators))
-        causes = min(from_mean, least(self._additive))
-        return 1.0 if self._starts_random else causes
+        return min(from_mean, least(self._additive), fadings.get(_START, np.inf))
 
 
 def most_steps(noises: Sequence[Noise]) -> int:
@@ -213,6 +225,21 @@ class _ScalarModel:
             for signal in (*sizes, *drift):
                 halved |= self._too_coarse(signal, weights, starts, ends, lengths)
             return halved & (self._t - ends < remembered) & (lengths > min(self._shortest, 1e-3 * self._t / MOST_STEPS))
+
+        return too_long
+
+    def spreading(self, sizes: list[Signal], fraction: float) -> Rule:
+        """No step may hold more than a `fraction` of a multiplier's effect, however short the time for which
+        it acts.
+        """
+
+        def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
+            weights = _weights(np.maximum(self._rates[:1], 0.0), self._t - ends, lengths)[0]
+            halved = np.zeros(len(lengths), bool)
+            for signal in sizes:
+                effects = weights * _mean_squares(signal, starts, ends)[0]
+                halved |= effects > fraction * effects.sum()
+            return halved
 
         return too_long
 

@@ -14,6 +14,8 @@ from fechaos.support.types import Array
 _TIMES_CHECKED = 65  # for coefficients that vary
 _INTENSITY_STEPS = 100  # A rough noise has no intensity but that on some scale, and this one is a hundredth of the run.
 _LAG_LIMIT = 0.02  # of the shortest time that matters, and about the part of a flux's variance that is then lost
+_LUMPED_SHARE = 0.3  # of transport² that a lumped capacity loses at the worst wave number (0.27 in 1D)
+_NEGLIGIBLE = 1e-5  # of transport²: such a loss shows only after more steps than a run has
 _PECLET_LIMIT = 1.0 + 1e-9  # A mesh made for exactly 1 passes in spite of rounding.
 
 
@@ -105,7 +107,13 @@ def _warn_about_flow(discretisation: Discretisation) -> None:
 def _warn_about_noise(discretisation: Discretisation, count: int) -> None:
     """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ / capacity stays below twice the diffusion."""
     assembly = discretisation.assembly
-    transports = {number: term.transport for number, term in enumerate(assembly.first_terms(count)) if term.transport}
+    terms = assembly.first_terms(count)
+    # An ordinary product brings its own diffusion, all but what the sparse drift of white noise lacks.
+    lacking = _LUMPED_SHARE * assembly.stratonovich_error
+    weights = [lacking if term.stratonovich else 0.0 if term.ordinary else 1.0 for term in terms]
+    transports = {
+        number: term.transport for number, term in enumerate(terms) if term.transport and weights[number] > _NEGLIGIBLE
+    }
     if not transports or (assembly.has_own_operator and assembly.diffusion.is_zero):
         return
     times = np.linspace(0, discretisation.t_end, _INTENSITY_STEPS + 1)
@@ -115,8 +123,18 @@ def _warn_about_noise(discretisation: Discretisation, count: int) -> None:
         margin = 2 * _values(assembly, assembly.diffusion, t)
         for number, field in transports.items():
             vector = _values(assembly, field, t)
-            margin = margin - intensity[number] * vector[:, None] * vector[None] / assembly.capacity_values
+            margin = (
+                margin - weights[number] * intensity[number] * vector[:, None] * vector[None] / assembly.capacity_values
+            )
         if (least := float(least_eigenvalue(margin).min())) <= 0:
+            if any(terms[number].stratonovich for number in transports):
+                warn_accuracy(
+                    "On a mesh of this size, white transport noise with product='ordinary' can make the fastest modes "
+                    f"grow unless the diffusion is above {lacking / 2:.2g} transport². Raise it, or state the "
+                    "Itô form: "
+                    "the Wick product, with transport² / 2 more diffusion along a transport that has no divergence."
+                )
+                return
             divisor = "(capacity t)" if assembly.has_capacity else "t"
             warn_accuracy(
                 f"The transport noise is too strong for the diffusion: 2 diffusion − Σ transport² Var X(t) / {divisor} "

@@ -14,12 +14,13 @@ from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.histories.history import History
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
-from fechaos.noise.processes import Noise
+from fechaos.noise.processes import Noise, is_rough
 from fechaos.stepping.factors import FactorCache
 from fechaos.stepping.grading import SHORTEST_STEP
 from fechaos.stepping.operators import Loads, Operators
 from fechaos.stepping.scheme import Steps
 from fechaos.support.chunks import chunks
+from fechaos.support.errors import InputError
 from fechaos.support.ram import require_memory
 from fechaos.support.types import Array, Index
 
@@ -105,8 +106,21 @@ class Discretisation:
             initial=self._loads(initial),
             source=self._loads(self._source()),
             additive=self._loads([load for _, load in additive], [number for number, _ in additive]),
+            ordinary=self._ordinary(terms, acting),
             factors=self._factors,
         )
+
+    def _ordinary(self, terms: list[AssembledTerm], acting: list[int]) -> tuple[int, ...]:
+        """The terms whose ordinary product is left to the stepper."""
+        ordinary = tuple(number for number in acting if terms[number].ordinary and not terms[number].stratonovich)
+        if not all(terms[number].only_multiplies for number in acting):
+            for number in ordinary:
+                if is_rough(terms[number].noise, self.t_end):
+                    raise InputError(
+                        f"{terms[number].noise!r} is rougher than white noise, so its ordinary product is sure to have "
+                        "a limit only beside multipliers. Leave out transports and operators, or use a smoother noise."
+                    )
+        return ordinary
 
     def noise_parts(self, term: AssembledTerm) -> list[Parts]:
         return self._parts(term.operator, parts.at_middle)

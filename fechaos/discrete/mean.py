@@ -16,6 +16,7 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.discrete import parts
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.overflow import require_finite
+from fechaos.discrete.scales import Growth
 from fechaos.fem.histories.signal import Signal
 from fechaos.linalg.costs import STEP_SECONDS
 from fechaos.stepping.grading import Bisection, length_unit
@@ -69,12 +70,13 @@ class _Trajectory:
 
 
 class MeanSolver:
-    """`decay` is the slowest rate at which a solution decays, and `shortest` the step that resolves the fastest."""
+    """`growth` bounds that of a solution without data, and `shortest` is the step that resolves the fastest."""
 
-    def __init__(self, discretisation: Discretisation, operators: Operators, decay: float, shortest: float) -> None:
+    def __init__(self, discretisation: Discretisation, operators: Operators, growth: Growth, shortest: float) -> None:
         self._discretisation = discretisation
         self._operators = operators
-        self._decay = decay
+        self._growth = growth
+        self._decay = growth.decay
         self._shortest = shortest
         self._times = discretisation.times
         self._unit = length_unit(self._times)
@@ -85,6 +87,9 @@ class MeanSolver:
     def on(self, grid: TimeGrid) -> list[Array]:
         """The unknowns on the mesh at the saved times, by a given grid."""
         return self._grown(self._follow(grid).values)
+
+    def ranges_on(self, grid: TimeGrid) -> Array:
+        return self._follow(grid).ranges
 
     def to_accuracy(self, aim: float, polished: bool = False) -> Mean:
         """The mean on a grid that is halved until its error is below `aim` of its range, or that costs too much.
@@ -138,16 +143,15 @@ class MeanSolver:
     def _interval(self, start: float, end: float) -> TimeGrid:
         first_step = self._shortest if self._feeds_noise else max(self._shortest, _FIRST_STEP * self._times[1])
         longest = self._times[-1] / _LEAST_STEPS
-        if self._decay < 0:
-            longest = min(longest, max(_GROWTH_A_STEP / -self._decay, self._times[-1] / _MOST_STEPS))
         steps = Bisection(start, end, self._unit)
         steps.refine(
             lambda starts, _, lengths: lengths > np.clip(starts / _STEPS_A_LAG, first_step, max(longest, first_step))
         )
         steps.refine(lambda starts, ends, lengths: lengths > longest)
+        most_steps = max(_MOST_STEPS * (end - start) / self._times[-1], _LEAST_STEPS)
+        steps.refine(lambda starts, ends, _: self._growth.folds(starts, ends) > _GROWTH_A_STEP, _MOST_STEPS / 4)
         steps.refine(partial(self._unresolved, end, 0.0))
         if self._feeds_noise:
-            most_steps = max(_MOST_STEPS * (end - start) / self._times[-1], _LEAST_STEPS)
             remembered = _REMEMBERED / self._decay if self._decay > 0 else np.inf
             steps.refine(partial(self._unresolved, end, remembered), most_steps)
             steps.refine(partial(self._in_transient, end, remembered), most_steps)

@@ -6,13 +6,14 @@ same order, and with it the scheme is exact for a solution that is linear in tim
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fechaos.fem.histories.history import History
+from fechaos.fem.histories.signal import Signal
 from fechaos.stepping.operators import Combination, Weights
 from fechaos.stepping.scheme import Steps
 from fechaos.support.types import Array
@@ -27,9 +28,10 @@ class Parts:
     values: list[Any]
     largest: Array
     weights: Weights | None = None
+    signal: Signal | None = None  # that the weights are taken from
 
     def map(self, linear: Callable[[Any], Any]) -> "Parts":
-        return Parts([linear(value) for value in self.values], self.largest, self.weights)
+        return replace(self, values=[linear(value) for value in self.values])
 
     def over(self, steps: Steps, given: bool) -> Array:
         return np.ones((len(steps), len(self.values))) if self.weights is None else self.weights(steps, given)
@@ -40,7 +42,7 @@ def parts_of(
 ) -> list[Parts]:
     fixed = [] if constant is None else [Parts([constant], np.ones(1))]
     varying = [
-        Parts(history.values, np.abs(history.signal.values).max(axis=0), partial(weigh, history))
+        Parts(history.values, np.abs(history.signal.values).max(axis=0), partial(weigh, history), history.signal)
         for history in histories
         if history.values
     ]

@@ -8,12 +8,12 @@ holds the slow modes and the transients that lead to them.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.parts import Parts
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.noise.increments import increment_covariance
-from fechaos.stepping.grading import dyadic_below
+from fechaos.stepping.grading import Bisection, dyadic_below, length_unit
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.scheme import Steps
@@ -24,8 +24,10 @@ _LUMPING = 2.0  # The consistent mass matrix of linear elements has rates up to 
 _KRYLOV_SIZE = 16  # finds the slowest rate to a few per cent, once the run is longer than ten of its decay times
 _KRYLOV_STEP = 1 / 128  # of the run: the length of the mean's longest steps, so that their LU serves
 _BREAKDOWN = 1e-8  # A Krylov vector with less than this part of its length left is rounding.
-_DRIFT_SAMPLES = 64  # intervals over which a drift that varies is averaged
-_SIZE_SAMPLES = 509  # the same for the size of a multiplier; a prime, which few cycles divide
+_NARROWEST = 1e-7  # of the run: a change of the drift for less than this cannot have shown in a scan
+_DRIFT_DEVIATION = 0.1  # of what such a change would add to the variation within an interval
+_MOST_CELLS = 4096  # of those intervals. A drift with more changes has shown its range by then.
+_SIZE_SAMPLES = 509  # intervals over which the shape of a multiplier is averaged: a prime, which few cycles divide
 _SPAN_HALVINGS = 40  # The noise's variance is tabulated over twelve decades.
 
 
@@ -38,27 +40,52 @@ def fastest_rate(operators: Operators) -> float:
     return float(np.linalg.norm(drift.parts.entries, 2, axis=(1, 2)) @ drift.largest)
 
 
-def growth_rate(operators: Operators, t_end: float, unit: float) -> float:
-    """About the largest μ at which a solution without data grows as exp(μ t) at any time; negative where all decay."""
+@dataclass(frozen=True)
+class Growth:
+    """Between `times[k]` and the next, a solution without data grows at most about as exp(`rates[k]` t)."""
+
+    times: Array
+    rates: Array
+
+    @property
+    def decay(self) -> float:
+        """The slowest rate of decay at any time. Where a solution grows at times, minus its average rate of growth."""
+        if self.rates.max() <= 0:
+            return -float(self.rates.max())
+        return -float(self.folds(self.times[:1], self.times[-1:])[0] / self.times[-1])
+
+    def folds(self, starts: Array, ends: Array) -> Array:
+        """The e-folds of growth within each interval, with no credit for decay."""
+        totals = np.append(0.0, np.cumsum(np.maximum(self.rates, 0.0) * np.diff(self.times)))
+        return np.interp(ends, self.times, totals) - np.interp(starts, self.times, totals)
+
+    def less(self, rate: float) -> "Growth":
+        return Growth(self.times, self.rates - rate)
+
+
+def growth_of(discretisation: Discretisation, operators: Operators) -> Growth:
+    """Up to the last saved time, for operators on the full mesh."""
     space = operators.space
     assert isinstance(space, SparseSpace)
     drift = operators.drift
-    weights = np.ones((1, 1))
-    if drift.weights is not None:
-        weights = drift.weights(Steps.over(TimeGrid.even(np.linspace(0, t_end, _DRIFT_SAMPLES + 1)), "euler"), False)
+    t_end = float(discretisation.times[-1])
+    unit = length_unit(discretisation.times)
+    grid = _cells_of_drift(discretisation, unit)
+    weights = np.ones((1, 1)) if drift.weights is None else drift.weights(Steps.over(grid, "euler"), False)
 
-    def top(vectors: Array) -> float:
+    def tops(vectors: Array) -> Array:
         capacity = vectors.T @ space.capacity_times(vectors)
-        matrices = np.tensordot(weights, drift.parts.projected(vectors, vectors), 1)
-        return max(float(eigh(own + own.T, capacity + capacity.T, eigvals_only=True)[-1]) for own in matrices)
+        tests = vectors @ np.linalg.inv(np.linalg.cholesky(capacity + capacity.T)).T
+        matrices = np.tensordot(weights, drift.parts.projected(tests, tests), 1)
+        return np.linalg.eigvalsh(matrices + matrices.swapaxes(1, 2))[:, -1]
 
     start = 1 + np.random.default_rng([0, Stream.SLOWEST_RATE]).standard_normal((space.size, 1))
     # The step must stay clear of the pole that growth gives it.
-    length = dyadic_below(1 / max(1 / (_KRYLOV_STEP * t_end), 2 * top(np.ones_like(start))), unit)
+    length = dyadic_below(1 / max(1 / (_KRYLOV_STEP * t_end), 2 * tops(np.ones_like(start)).max()), unit)
     if drift.weights is None:
         factor = operators.on(TimeGrid(np.array([0, length]), np.array([length]), np.zeros(1, bool))).factor(0)
     else:
-        factor = space.factor(drift.parts.combined(weights.mean(axis=0), drift.firsts), length / 2)
+        factor = space.factor(drift.parts.combined(grid.lengths @ weights / t_end, drift.firsts), length / 2)
     vectors = np.full_like(start, space.size**-0.5)
     for _ in range(min(_KRYLOV_SIZE, space.size - 1)):
         start = space.capacity_times(start)
@@ -70,7 +97,21 @@ def growth_rate(operators: Operators, t_end: float, unit: float) -> float:
             break
         start /= np.linalg.norm(start)
         vectors = np.hstack([vectors, start])
-    return top(vectors)
+    return Growth(grid.times, tops(vectors))
+
+
+def _cells_of_drift(discretisation: Discretisation, unit: float) -> TimeGrid:
+    """Intervals in each of which the drift is about constant, so that no pause or burst is averaged away."""
+    t_end = float(discretisation.times[-1])
+    signals = [history.signal for history in discretisation.histories(discretisation.assembly.drift)]
+
+    def varies(starts: Array, ends: Array, lengths: Array) -> Array:
+        found = np.zeros(len(lengths), bool)
+        for signal in signals:
+            found |= signal.deviations(starts, ends) > _DRIFT_DEVIATION * signal.swing * _NARROWEST * t_end / lengths
+        return found & (lengths > _NARROWEST * t_end)
+
+    return Bisection(0.0, t_end, unit if signals else t_end).refine(varies, _MOST_CELLS).grid()
 
 
 @dataclass(frozen=True)
@@ -87,14 +128,17 @@ class NoiseStrength:
         steps = Steps.over(TimeGrid.even(np.linspace(0, discretisation.t_end, _SIZE_SAMPLES + 1)), "euler")
         ones = np.ones(discretisation.dofs)
         volumes = abs(assembly.mass) @ ones
+        capacities = abs(assembly.capacity) @ ones
         sizes = dict.fromkeys(discretisation.noises(count), 0.0)
         for term in assembly.first_terms(count):
             image = np.zeros(discretisation.dofs)
             for part in discretisation.noise_parts(term):
                 images = np.array([matrix @ ones for matrix in part.values])
-                weights = part.over(steps, False)
-                image += np.sqrt(np.maximum(np.sum(images * (weights.T @ weights @ images), axis=0), 0.0) / len(steps))
-            sizes[term.noise] += float(image**2 @ (1 / volumes) / volumes.sum())
+                image += np.sqrt(np.maximum(np.sum(images * (_second_moments(part, steps) @ images), axis=0), 0.0))
+            # The ordinary product adds as much again to the mean.
+            sizes[term.noise] += (2 if term.ordinary else 1) * float(
+                (image / capacities) ** 2 @ volumes / volumes.sum()
+            )
         variances = np.zeros(len(spans))
         for noise, size in sizes.items():
             if size > 0:
@@ -103,3 +147,13 @@ class NoiseStrength:
 
     def over(self, span: Array | float) -> Array:
         return np.asarray(np.interp(span, self.spans, self.variances, left=0.0))
+
+
+def _second_moments(part: Parts, steps: Steps) -> Array:
+    """The averages of the products of its weights over the run, scaled to their exact mean square."""
+    weights = part.over(steps, False)
+    moments = weights.T @ weights / len(steps)
+    if part.signal is None or not np.trace(moments) > 0:
+        return moments
+    run = steps.grid[:1], steps.grid[-1:]
+    return moments / np.trace(moments) * (np.sum(part.signal.averages(*run) ** 2) + part.signal.deviations(*run)[0])

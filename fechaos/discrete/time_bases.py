@@ -30,9 +30,10 @@ def source_columns(variables: Array) -> dict[int, slice]:
 
 
 class GridNoises:
-    """The `noises` of the terms on the grid `times`."""
+    """The `noises` of the terms on the grid `times`. The terms `ordinary` have the ordinary product."""
 
-    def __init__(self, noises: Sequence[Noise], times: Array) -> None:
+    def __init__(self, noises: Sequence[Noise], times: Array, ordinary: tuple[int, ...] = ()) -> None:
+        self.ordinary = ordinary
         self.noises = noises
         self.times = times
         self._increments: dict[Noise, Increments] = {}

@@ -9,7 +9,7 @@ from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.coefficients import truncated_sum
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import least_terms, remaining_share
-from fechaos.discrete.time_bases import GridNoises, TimeBases
+from fechaos.discrete.time_bases import TimeBases
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
@@ -153,7 +153,7 @@ class _Estimator:
         self._operators = self._timing.full
         self._system = self._operators.on(self._grid)
         self._check = self._timing.check(self._operators, seed=seed + 1)
-        self._noises = GridNoises(self._timing.noises, times)
+        self._noises = self._timing.noises_on(times)
         self._bases = TimeBases(self._noises, "cosine" if source.report.time_basis == "cosine" else "legendre")
         self._kept = np.isin(np.arange(count), self._indices.variables[:, 0])
         silent = NoisePaths(np.zeros((len(self._grid), count, PROBE_GROUP), complex))
@@ -173,14 +173,18 @@ class _Estimator:
         allowed = _SAME_MEAN * np.abs(stored).max()
         if timing.given is None:
             allowed += timing.budget.time_grid * timing.chosen_mean.ranges[own].max()
+        comparable &= not self._operators.ordinary  # Its mean is the expansion's, and a wrong one shows as an error.
         if comparable and np.abs(timing.means[own] - stored).max() > allowed:
             raise _other_problem("its mean differs")
+        if self._operators.ordinary:
+            self._mean = self._mean + (stored - timing.means[own])[:, None]
         if timing.given is not None:
-            timing.means[own] = stored
+            if not self._operators.ordinary:
+                timing.means[own] = stored
             errors = timing.given_errors(self._check, only=own)
             return float(errors.variance[own]), float(errors.mean[own])
         mean_error = float(timing.chosen_mean.errors[own])
-        if not self._operators.term_count:
+        if not self._operators.is_random:
             return 0.0, mean_error
         design = timing.designer.design(timing.times[self._position], timing.shortest(self._operators))
         reference = self._check.refined(design, timing.budget.time_grid_aim)
@@ -196,7 +200,11 @@ class _Estimator:
         meter = ErrorMeter(self._noises, self._system, [self._step], cuts, design, workers)
         meter.add_probes(count)
         samples = np.zeros((3, meter.probes))
-        samples[-len(cuts) :] = meter.measure(self._progress, self._truncated).samples[0].sum(axis=1)
+        *by_cut, together = meter.measure(self._progress, self._truncated).samples[0].sum(axis=1)
+        samples[-len(cuts) :] = by_cut
+        if self._operators.ordinary:
+            # The differences are then not orthogonal, and give only the proportions.
+            samples *= together / np.maximum(samples.sum(axis=0), np.finfo(float).tiny)
         samples[0] *= 1 + beyond
         rounding = ROUNDING * probe_norms(self._system, self._mean).sum()
         return np.where(samples.mean(axis=1, keepdims=True) > rounding, samples, 0.0)
@@ -219,7 +227,9 @@ class _Estimator:
 
     def _kept_noises(self, sample: NoiseSample) -> NoisePaths:
         whole = self._whole_noise(sample)
-        variables = {pair: value for pair, value in whole.variables.items() if self._kept[pair[0]]}
+        variables = {
+            pair: value for pair, value in whole.variables.items() if pair[0] >= len(self._kept) or self._kept[pair[0]]
+        }
         return NoisePaths(whole.increments * self._kept[:, None], variables)
 
     def _kept_modes(self, sample: NoiseSample) -> NoisePaths:
@@ -228,7 +238,7 @@ class _Estimator:
 
     def _truncated(self, sample: NoiseSample, position: int) -> Array:
         z = sample.values(self._indices.variables, self._modes)
-        fluctuation = truncated_sum(self._indices, z, self._frame.weights, first_row=1)
+        fluctuation = truncated_sum(self._indices, z, self._frame.weights, self._operators.ordinary, first_row=1)
         if self._frame.vectors is not None:
             fluctuation = apply_real(self._frame.vectors, fluctuation)
         return self._mean + fluctuation[self._order]

@@ -17,9 +17,10 @@ from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.random_fields.random_start import start_vectors
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.stratonovich import StratonovichDrift
 from fechaos.fem.terms import Series, Term, by_index
 from fechaos.fem.upwinding import upwinded
-from fechaos.noise.processes import Noise
+from fechaos.noise.processes import Noise, is_white
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
@@ -45,6 +46,15 @@ class AssembledTerm:
     def ordinary(self) -> bool:
         """Whether u is multiplied by the ordinary product. Without an operator the two products agree."""
         return self.term.product == "ordinary" and self.operator is not None
+
+    @property
+    def stratonovich(self) -> bool:
+        """Whether that product is with white noise, and so is the Wick product with a drift that `Assembly` adds."""
+        return self.ordinary and is_white(self.noise)
+
+    @property
+    def only_multiplies(self) -> bool:
+        return self.transport is None and self.term.operator is None
 
 
 def least_eigenvalue(tensor: Array) -> Array:
@@ -135,7 +145,8 @@ class Assembly:
         self.has_random_start = isinstance(given["initial"], RandomField)
         self.initial = self._initial(given["initial"])
         self._assembled: list[AssembledTerm] = []
-        self.first_terms(len(self._stated))
+        self.stratonovich_error = 0.0
+        self._add_stratonovich_drift([term for term in self.first_terms(len(self._stated)) if term.stratonovich])
 
     def first_terms(self, count: int) -> list[AssembledTerm]:
         """The first `count` terms; those of a series are assembled as they are needed."""
@@ -143,12 +154,48 @@ class Assembly:
             term = self._stated[number] if number < len(self._stated) else self._term(number)
             is_late = isinstance(self.terms, Series) and number >= _LEADING_TERMS
             self._assembled.append(self._assemble(term, f"of term {number}", FEW_POINTS if is_late else WATCHED_POINTS))
+            self._check_product(number)
         return self._assembled[:count]
 
     @property
     def data_indices(self) -> set[Index]:
-        """Every index but the mean that an `Expansion` has data for, among the terms assembled so far."""
+        """Every index but the mean that the data have a coefficient for, among the terms assembled so far."""
         return {*self.initial, *self.source, *(index for term in self._assembled for index in term.additive)} - {()}
+
+    @property
+    def expansion_indices(self) -> set[Index]:
+        """Those of them that come from an `Expansion`, and so refer to the noise."""
+        return self.data_indices - (set(self.initial) if self.has_random_start else set())
+
+    def _check_product(self, number: int) -> None:
+        if isinstance(self.terms, Series) and self._assembled[number].stratonovich:
+            raise InputError(
+                "White noise with product='ordinary' adds a drift for each term, and a Series has no last term. "
+                "Give the terms as a list: [term(l) for l in range(count)]."
+            )
+        for source in {source for index in self.expansion_indices for source, _ in index if source <= number}:
+            if self._assembled[source].term.product == "ordinary":
+                raise InputError(
+                    f"An Expansion depends on the noise of term {source}, which has product='ordinary'. Data that know "
+                    "their noise in advance go with the Wick product only. For an independent start use a RandomField."
+                )
+
+    def _add_stratonovich_drift(self, terms: list[AssembledTerm]) -> None:
+        if not terms:
+            return
+        added = StratonovichDrift(self.capacity, self.free)
+        self.stratonovich_error = added.error
+        for term in terms:
+            assert term.operator is not None
+            if not (term.only_multiplies or added.is_consistent):
+                raise InputError(
+                    "White noise with product='ordinary' and a transport or an operator needs linear elements on a "
+                    "mesh of this size. Use those, or a noise with a correlation time, or state the Itô form: the Wick "
+                    "product, with transport² / 2 more diffusion along a transport that has no divergence."
+                )
+            self.drift = total([self.drift, added.matrix(term.operator, term.only_multiplies)]) or self.drift
+            for index, load in term.additive.items():
+                self.source[index] = total([self.source.get(index), added.load(term.operator, load)]) or load
 
     def _term(self, number: int) -> Term:
         term = self.terms.term(number) if isinstance(self.terms, Series) else self.terms[number]

@@ -8,7 +8,7 @@ from typing import Any
 
 from fechaos.fem.types import FieldLike, FormLike, OperatorLike
 from fechaos.noise.processes import Noise, forcing_time
-from fechaos.support.checks import characteristic_set, one_of
+from fechaos.support.checks import characteristic_set, is_pair, one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Index
 
@@ -86,7 +86,7 @@ class Expansion:
     def __init__(self, fields: Mapping[Any, FieldLike | FormLike]) -> None:
         if not isinstance(fields, Mapping):
             raise InputError("Expansion takes a dict from index to field, such as {(): 1.0, ((0, 0),): 0.1}.")
-        self._fields = {characteristic_set(index): field for index, field in fields.items()}
+        self._fields = {characteristic_set(_as_pairs(index)): field for index, field in fields.items()}
         if len(self._fields) < len(fields):
             raise InputError("Expansion lists one index twice, in two orders. Add the two fields up.")
 
@@ -97,6 +97,11 @@ class Expansion:
 
     def __repr__(self) -> str:
         return f"Expansion({self._fields!r})"
+
+
+def _as_pairs(index: Any) -> Any:
+    """A key may be one bare pair."""
+    return (index,) if isinstance(index, tuple) and is_pair(index) else index
 
 
 def by_index(data: Any) -> dict[Index, Any]:

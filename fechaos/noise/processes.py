@@ -18,6 +18,9 @@ from fechaos.support.checks import number_between
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
+_EARLY = 1e-9  # of the run: shorter than any time scale of a noise that the run can follow
+_WHITE_GAIN = 1.99  # Twice the time doubles the variance of white noise.
+
 
 class Noise(ABC):
     """A Gaussian process X with mean zero. Noises are immutable, and equal when their parameters are."""
@@ -101,6 +104,12 @@ class Fractional(Noise):
 
 def is_white(noise: Noise) -> bool:
     return noise in (White(), Fractional(0.5))
+
+
+def is_rough(noise: Noise, t_end: float) -> bool:
+    """Whether Var X(t) starts as a lower power of t than that of white noise."""
+    early = _EARLY * t_end
+    return bool(noise.covariance(2 * early, 2 * early) < _WHITE_GAIN * noise.covariance(early, early))
 
 
 @dataclass(frozen=True)

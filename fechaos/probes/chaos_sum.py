@@ -20,5 +20,5 @@ class TruncatedExpansion:
     def __call__(self, sample: NoiseSample, position: int) -> Array:
         indices = self.truncation.indices
         z = sample.values(indices.variables, self.truncation.modes[position])
-        values = truncated_sum(indices, z, self.coefficients[position][:, : self.size])
+        values = truncated_sum(indices, z, self.coefficients[position][:, : self.size], sample.ordinary)
         return values if self.vectors is None else apply_real(self.vectors, values)

@@ -30,6 +30,7 @@ _PATH_SCALE = 0.7  # Milder probes give a steadier average, and weigh degree 2, 
 _SERIES_ERROR = 4e-6  # at most, for Σ z⁶ of the scaled paths' steps z. Cutting their series then costs 0.04 %.
 _STANDARD_ERRORS = 1.5  # of a difference between grids that are put down to the probes' noise,
 _MOST_EXPLAINED = 0.003  # but no more than this fraction, so that it cannot hide a real error.
+_LOCAL_FACTOR = 3.0  # times the scatter among functionals is about the error at points on the foot of a front
 _ROUNDING = 1e-22  # of the mean's square. Derivatives in the noise magnify rounding, so this is above `ROUNDING`.
 _OTHER_COMPONENT = 1e-24  # of the largest component's variance, which rounding carries into the others
 _EXTRA_SECONDS = 20.0  # that halvings may add to a run, by the cost model
@@ -129,7 +130,9 @@ class GridCheck:
         )
         increments = on_other_grid(reference.paths.increments, reference.grid.times, grid.times)
         paths = NoisePaths(increments, reference.paths.variables)
-        sensitivity = self._sensitivity(operators, grid, GridNoises(self._noises, grid.times), paths, step, layout)
+        sensitivity = self._sensitivity(
+            operators, grid, GridNoises(self._noises, grid.times, self.operators.ordinary), paths, step, layout
+        )
         gap = self._gap(sensitivity.total, reference.by_probe, reference.variances, reference.relevance)
         longest = np.max(grid.lengths[:step], where=~grid.damped[:step], initial=grid.lengths[step - 1])
         return gap + reference.relevance.max() * reference.design.trapezoid * longest**2
@@ -138,7 +141,9 @@ class GridCheck:
         """The probes' noise on a grid. The variables of random data need not fit it to show a grid's error."""
         count = self.functionals.count
         if self._noisy:
-            increments = min(_PATH_SCALE, most_scale) * NoiseSample(noises, count, self._seed, []).increments
+            scales = np.full(len(self._noises), min(_PATH_SCALE, most_scale))
+            scales[list(self.operators.ordinary)] = 1.0  # Their square drives the mean, so it must be right.
+            increments = scales[:, None] * NoiseSample(noises, count, self._seed, []).increments
         else:
             increments = np.zeros((len(noises.times) - 1, len(self._noises), count), complex)
         pairs = list(map(tuple, data_variables(self.operators).tolist()))
@@ -154,8 +159,8 @@ class GridCheck:
         functionals = self.functionals
         grid = design.grid.split(2**halvings)
         halved = grid.split(2)
-        noises = GridNoises(self._noises, grid.times)
-        fine_noises = GridNoises(self._noises, halved.times)
+        noises = GridNoises(self._noises, grid.times, self.operators.ordinary)
+        fine_noises = GridNoises(self._noises, halved.times, self.operators.ordinary)
         sixth_powers = len(grid) * float(design.strength.over(design.usual_step / 2**halvings)) ** 3
         fine_paths = self.paths(fine_noises, (_SERIES_ERROR / max(sixth_powers, _SERIES_ERROR)) ** (1 / 6))
         pairs = fine_paths.increments.reshape(len(grid), 2, *fine_paths.increments.shape[1:])
@@ -207,9 +212,12 @@ class GridCheck:
         functionals = self.functionals
         totals = functionals.by_group(found)
         gaps = np.abs(totals - best)
+        ratios = np.divide(totals, functionals.by_group(finer), out=np.ones_like(totals), where=relevance > 0)
+        with np.errstate(over="ignore"):
+            scatter = np.sqrt(functionals.by_group((found - (ratios @ functionals.groups) * finer) ** 2))
         if self._noisy:
-            ratios = np.divide(totals, functionals.by_group(finer), out=np.ones_like(totals), where=relevance > 0)
-            with np.errstate(over="ignore"):
-                scatter = np.sqrt(functionals.by_group((found - (ratios @ functionals.groups) * finer) ** 2))
             gaps -= np.minimum(_STANDARD_ERRORS * scatter, _MOST_EXPLAINED * best)
+        elif not len(self.operators.acting):
+            # A front that arrives late changes the variance at points, and so each functional's, but not their sum.
+            gaps = np.maximum(gaps, _LOCAL_FACTOR * scatter * np.sqrt(functionals.groups.sum(axis=1)))
         return float(np.max(gaps[relevance > 0] / best[relevance > 0], initial=0.0))

@@ -85,6 +85,7 @@ class ProbeDesign:
 @dataclass(frozen=True)
 class Measurement:
     """The means of `samples`, shape (saved times, differences, components, probes), are the costs of the cuts.
+    A last difference is that of all cuts together: their sum, except with the ordinary product.
 
     `missing`, shape (saved times, rows, unknowns), are random mixtures of the errors of all cuts together. The sum of
     their squares estimates the variance that is missing, at any point and for any functional.
@@ -143,6 +144,9 @@ class ErrorMeter:
                 nested = list(values) if chaos_sum is None else [*values, chaos_sum(sample, position)]
                 require_finite(nested[0])
                 by_time.append([probe_norms(self._system, wide - narrow) for wide, narrow in pairwise(nested)])
+                by_time[-1].append(
+                    probe_norms(self._system, nested[0] - nested[-1]) if len(nested) > 2 else by_time[-1][0]
+                )
                 sketches[batch, position] = mixture @ np.ascontiguousarray(nested[0] - nested[-1]).view(float).T
             samples[batch] = sample.weights * np.array(by_time)
         batches = sorted(samples)

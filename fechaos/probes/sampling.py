@@ -27,6 +27,7 @@ class ImportanceLaw:
     terms: Array
     modes: Modes
     variances: Array
+    real: Array  # for each variable
 
     def values(self, increments: Array) -> Array:
         return np.einsum("sv,svp->vp", self.modes.weights, increments[:, self.terms])
@@ -39,7 +40,15 @@ class ImportanceLaw:
 
     def log_density(self, increments: Array) -> Array:
         """Relative to the plain law."""
-        return (1 - 1 / self.variances) @ np.abs(self.values(increments)) ** 2 - np.log(self.variances).sum()
+        halves = np.where(self.real, 0.5, 1.0)
+        return (halves * (1 - 1 / self.variances)) @ np.abs(self.values(increments)) ** 2 - halves @ np.log(
+            self.variances
+        )
+
+
+def as_real(normals: Array) -> Array:
+    """Real normals of the same covariance as these complex ones."""
+    return np.sqrt(2) * normals.real
 
 
 def _by_variable(variables: Array, z: Array) -> dict[tuple[int, int], Array]:
@@ -63,7 +72,10 @@ def data_variables(operators: Operators) -> Array:
 
 
 class NoiseSample:
-    """Complex increments with the covariance of the noises, drawn from the plain law and from `laws` in turn."""
+    """Increments with the covariance of the noises, complex but for the ordinary product.
+
+    They are drawn from the plain law and from `laws` in turn.
+    """
 
     def __init__(self, noises: GridNoises, count: int, seed: list[int], laws: list[ImportanceLaw]) -> None:
         self._seed = seed
@@ -71,6 +83,9 @@ class NoiseSample:
         self.increments = np.empty((len(noises.times) - 1, len(noises.noises), count), complex)
         for term in range(len(noises.noises)):
             self.increments.view(float)[:, term] = noises.increments(term).sample(rng, 2 * count) / np.sqrt(2)
+        self.ordinary = noises.ordinary
+        for term in self.ordinary:
+            self.increments[:, term] = as_real(self.increments[:, term])
         self.weights = self._mix(laws) if laws else np.ones(count)
 
     def _mix(self, laws: list[ImportanceLaw]) -> Array:
@@ -96,6 +111,7 @@ class NoiseSample:
             if np.abs(unseen).max() > _UNSEEN_THRESHOLD:
                 shift = _CHOLESKY_SHIFT - min(np.linalg.eigvalsh(unseen)[0], 0.0)
                 normals = complex_normals(np.random.default_rng([*self._seed, source + 1]), *z[columns].shape)
+                normals = as_real(normals) if source in self.ordinary else normals
                 z[columns] += np.linalg.cholesky(unseen + shift * np.eye(len(unseen))) @ normals
         return z
 

@@ -26,6 +26,7 @@ from fechaos.support.types import Array
 
 PROBES = 16  # for each component. They give an importance to some tens of per cent, which is enough to rank by.
 SERIES_ORDER = 2  # the lowest at which a step is of second order in the noise
+_ORDINARY_ORDER = 4  # for real paths, which cannot be scaled down, and in which even orders shift the mean
 _ROUGHNESS = 1e3  # of a rough functional at the fastest rate, beside its white part, which keeps it above rounding
 _STATE_BYTES = 1 << 29  # of forward states held for the adjoint. Beyond that they are stepped again from checkpoints.
 
@@ -112,7 +113,9 @@ def sensitivities(
     system = operators.on(grid)
     adjoint = operators.adjoint.on(grid).backwards()
     last = system.steps.before(max(saved_steps))
-    order = SERIES_ORDER if paths.increments.any() else 0
+    order = 0
+    if paths.increments.any():
+        order = _ORDINARY_ORDER if operators.ordinary else SERIES_ORDER
     with np.errstate(over="ignore", invalid="ignore"):
         forward = _ForwardStates(system, paths, order, last) if len(system.acting) else None
         from_data = _data_variances(system, paths, starts, saved_steps) if operators.data_indices else None

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.discrete.time_bases import GridNoises, TimeBases
+from fechaos.discrete.time_bases import TimeBases
 from fechaos.linalg.lowrank import GrowingBasis
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.probes.reduction import Reduction, Workload, largest_rank
@@ -66,7 +66,7 @@ class Subspace:
 def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
     """Draws of all the noise, in which an additive term is as strong overall as it is where it dominates."""
     operators = timing.full
-    noises = GridNoises(timing.noises, timing.survey.times)
+    noises = timing.noises_on(timing.survey.times)
     bases = TimeBases(noises, "legendre", leading)
 
     def draw(count: int, sweep: int) -> NoisePaths:

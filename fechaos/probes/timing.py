@@ -17,8 +17,9 @@ from fechaos.discrete.design import FADED, FADED_BESIDE_DATA, GridDesigner
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.dominance import Dominance
 from fechaos.discrete.mean import Mean, MeanSolver
-from fechaos.discrete.scales import fastest_rate, growth_rate
+from fechaos.discrete.scales import Growth, fastest_rate, growth_of
 from fechaos.discrete.series import least_terms
+from fechaos.discrete.time_bases import GridNoises
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom
 from fechaos.probes.grid_check import CheckedGrid, GridCheck, Windowing
@@ -80,11 +81,11 @@ class Timing:
         self._progress = progress
         operators = discretisation.operators(count)
         if given is None and self._can_fit(operators):
-            rate = growth_rate(operators, self.times[-1], self.unit)
-            self.decay = -rate
+            self.growth = growth_of(discretisation, operators)
+            rate = -self.growth.decay
             if abs(rate) * self.times[-1] > _WORTH_FITTING:
                 operators = operators.with_growth_rate(rate)
-                self.decay = 0.0
+                self.growth = self.growth.less(rate)
         self._with_mean = operators
         self.use_terms(count)
 
@@ -94,6 +95,9 @@ class Timing:
         self.noises = self.discretisation.noises(count)
         self.has_additive = any(term.additive for term in self.discretisation.assembly.first_terms(count))
         vars(self).pop("dominance", None)
+
+    def noises_on(self, times: Array) -> GridNoises:
+        return GridNoises(self.noises, times, self.full.ordinary)
 
     def with_terms(self, count: int) -> Operators:
         """The operators for the fluctuation, with another number of terms."""
@@ -118,9 +122,13 @@ class Timing:
         return all(term.operator is None for term in terms) and not assembly.data_indices
 
     @cached_property
+    def growth(self) -> Growth:
+        return growth_of(self.discretisation, self._with_mean)
+
+    @property
     def decay(self) -> float:
         """The slowest rate at which a solution decays; negative where one grows."""
-        return -growth_rate(self._with_mean, self.times[-1], self.unit)
+        return self.growth.decay
 
     def _can_fit(self, operators: Operators) -> bool:
         """Whether exp(−μ t) u obeys an equation of the same kind: there are no data, and no later terms to
@@ -140,22 +148,31 @@ class Timing:
         """The unknowns at the saved times after 0."""
         if self.given is None:
             return self.chosen_mean.values
-        return self._mean_solver(self._with_mean, decay=0.0).on(self.given)
+        return self._mean_solver(self._with_mean).on(self.given)
+
+    @cached_property
+    def ranges(self) -> Array:
+        """Of each component of the solution without noise, up to each saved time after 0."""
+        if self.given is None:
+            ranges = self.chosen_mean.ranges
+        else:
+            ranges = self._mean_solver(self._with_mean).ranges_on(self.given)
+        return ranges * np.exp(self._with_mean.growth_rate * self.times[1:, None]) + np.finfo(float).tiny
 
     @cached_property
     def chosen_mean(self) -> Mean:
         self._progress.stage("Solving for the mean", 1)
-        on_mesh = self._mean_solver(self._with_mean, self.decay)
+        on_mesh = self._mean_solver(self._with_mean)
         if self.reduced is not None and self.reduced.has_mean:
             # The subspace finds the grid, so that the full mesh is stepped only once.
-            guide = self._mean_solver(self.reduced, self.decay).to_accuracy(self._aim / 4)
+            guide = self._mean_solver(self.reduced).to_accuracy(self._aim / 4)
             mean = on_mesh.guided_by(guide)
             if mean.errors.max() <= self._aim:
                 return mean
         return on_mesh.to_accuracy(self._aim, polished=True)
 
-    def _mean_solver(self, operators: Operators, decay: float) -> MeanSolver:
-        return MeanSolver(self.discretisation, operators, decay, self.shortest(operators))
+    def _mean_solver(self, operators: Operators) -> MeanSolver:
+        return MeanSolver(self.discretisation, operators, self.growth, self.shortest(operators))
 
     @cached_property
     def dominance(self) -> Dominance:
@@ -207,7 +224,7 @@ class Timing:
         ):
             return check
         functionals = Functionals.of(self.full, operators, self.has_additive, PROBE_GROUP, seed)
-        return GridCheck(operators, self.noises, functionals, noisy=False, seed=seed)
+        return GridCheck(operators, self.noises, functionals, noisy=bool(operators.ordinary), seed=seed)
 
     def _for_reference(self, operators: Operators) -> Operators:
         """A user's grid is measured against the more accurate scheme, whichever it has itself."""
@@ -217,7 +234,7 @@ class Timing:
 
     @cached_property
     def designer(self) -> GridDesigner:
-        return self._designer(self.chosen_mean, self.decay)
+        return self._designer(self.chosen_mean)
 
     @property
     def _aim(self) -> float:
@@ -227,9 +244,15 @@ class Timing:
     def _faded_level(self) -> float:
         return FADED_BESIDE_DATA if len(self.full.acting) and self.full.source.indices else FADED
 
-    def _designer(self, mean: Mean, decay: float) -> GridDesigner:
+    def _designer(self, mean: Mean) -> GridDesigner:
         return GridDesigner(
-            self.discretisation, self._with_mean.term_count, decay, mean.load, self._aim, self._faded_level
+            self.discretisation,
+            self._with_mean.term_count,
+            self.growth,
+            mean.load,
+            self._aim,
+            self._faded_level,
+            self.budget.probe_mismatch,
         )
 
     def own_grids(self, check: GridCheck) -> Iterator[CheckedGrid]:
@@ -261,7 +284,7 @@ class Timing:
         """One grid through all `edges`, among which are the saved times, and its errors."""
         errors = GridErrors(np.zeros(len(self.times) - 1), self.chosen_mean.errors, np.zeros(len(self.times) - 1, bool))
         grids = []
-        if self.full.term_count:
+        if self.full.is_random:
             pruned = self._pruned_grids(check, windowing, errors)
             for position, t in enumerate(self.times[1:]):
                 # A saved time that was not measured takes the more careful settings of its two neighbours.
@@ -286,6 +309,8 @@ class Timing:
             t = self.times[position + 1]
             checked = check.refined(self.designer.design(t, full_depth), aim, windowing)
             error = checked.error
+            if self.has_additive:
+                shortest = full_depth  # It excites the fastest modes, and a flux at one place shows them all.
             while shortest > full_depth:
                 grid = self.designer.design(t, shortest).grid.split(2**checked.halvings)
                 gap = check.error_of(grid, len(grid), checked, None if windowing is None else windowing(grid))
@@ -305,16 +330,14 @@ class Timing:
         """The errors of the user's grid, with the windows of a march if it has any. `only` picks one saved time."""
         assert self.given is not None
         operators = check.operators
-        solver = self._mean_solver(
-            operators if operators.has_mean else self._for_reference(self._with_mean), self.decay
-        )
+        solver = self._mean_solver(operators if operators.has_mean else self._for_reference(self._with_mean))
         reference = solver.to_accuracy(_REFERENCE_AIM)
         variance = np.zeros(len(self.times) - 1)
         mean = solver.gaps(self.means, reference.values, reference.ranges)
         errors = GridErrors(variance, mean, np.zeros(len(variance), bool))
-        if not operators.term_count:
+        if not operators.is_random:
             return errors
-        designer = self._designer(reference, self.decay)
+        designer = self._designer(reference)
         saved_steps = self.given.steps_before(self.times[1:])
         positions = self.some_positions(all_if_varying=False) if only is None else [only]
         self._progress.stage("Checking the time grid", len(positions))

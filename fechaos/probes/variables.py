@@ -182,9 +182,10 @@ class VariableRanking:
         weights = np.column_stack([own.weights[:, mode] for own, mode in chosen])
         live = weights.any(axis=0)
         enlarged = Modes(integrals[:, live], weights[:, live])
-        return [
-            ImportanceLaw(terms[live], enlarged, 1 + degree * importance.flat[leading[live]]) for degree in _LAW_DEGREES
-        ]
+        real = np.isin(terms[live], bases.noises.ordinary)
+        shares = importance.flat[leading[live]]
+        # A real variable reaches the same degree with twice the variance.
+        return [ImportanceLaw(terms[live], enlarged, 1 + (1 + real) * degree * shares, real) for degree in _LAW_DEGREES]
 
 
 def _family_if_better(slopes: Array, legendre: Modes, increments: Increments, step: int) -> AdaptedFamily | None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fechaos.stepping.saved_times import as_written
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -32,27 +33,16 @@ def probabilities(name: str, value: Any) -> Array:
     return array
 
 
-def characteristic_set(index: Any) -> list[tuple[int, int]]:
-    """`index` as a sorted list of pairs (term, mode)."""
-    try:
-        pairs = np.array(list(index))
-    except (TypeError, ValueError):
-        pairs = np.array([None])
-    if len(pairs) and (pairs.dtype.kind not in "iu" or pairs.shape[1:] != (2,) or pairs.min() < 0):
-        raise InputError(
-            "An index is a list of pairs (term, mode) counted from 0, such as [(0, 0), (0, 1)], "
-            f"or [] for the mean; got {index!r:.80}."
-        )
-    return sorted((int(term), int(mode)) for term, mode in pairs)
-
-
 def saved_position(times: Array, t: Any) -> int:
     """Where `t` stands in the saved `times`, allowing for rounding. None means the last."""
     if t is None:
         return len(times) - 1
-    wanted = finite_array("t", t)
-    if wanted.ndim:
-        raise InputError(f"t must be one saved time; got {t!r:.80}.")
+    if finite_array("t", t).ndim:
+        raise InputError(
+            f"t must be one saved time; got {t!r:.80}. To relate several times, call sample(count, t, seed) at each "
+            "with one seed, which gives the same paths."
+        )
+    wanted = as_written(t)
     position = int(np.argmin(np.abs(times - wanted)))
     if abs(times[position] - wanted) > SAME_TIME * times[position] + _ROUNDING * times[-1]:
         raise InputError(

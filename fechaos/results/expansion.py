@@ -25,6 +25,7 @@ from fechaos.results.variables import Variables
 from fechaos.results.view import View
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.errors import InputError
+from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 HELD_NUMBERS = 4 * CHUNK  # An array that spares repeated work is worth the room of a few temporaries.
@@ -47,12 +48,24 @@ class ExpansionSource(MomentSource):
 
     @cached_property
     def law(self) -> JointLaw | PathLaw:
-        """Draws the variables."""
+        """Draws the variables of the noises. They come before those of a random start."""
+        terms = self.terms[self.terms < self.variables.kept]
         expansions = len(self.variables.expansions()[0])
-        joint_size = expansions * np.bincount(self.terms).max(initial=0)
+        joint_size = expansions * np.bincount(terms).max(initial=0)
         if self.variables.noises is None or expansions == 1 or joint_size <= _JOINT_VARIABLES:
-            return JointLaw(self.variables, self.terms, self.times)
-        return PathLaw(self.variables, self.terms, self.times)
+            return JointLaw(self.variables, terms, self.times)
+        return PathLaw(self.variables, terms, self.times)
+
+    @property
+    def start_variables(self) -> int:
+        """How many variables belong to a random start."""
+        return int(np.count_nonzero(self.terms >= self.variables.kept))
+
+    def draw(self, position: int, count: int, seed: int, width: int) -> Iterator[Array]:
+        """Chunks (variables, samples). A random start has the same values at every saved time."""
+        generator = np.random.default_rng([seed, Stream.RANDOM_START])
+        for values in self.law.draw(position, count, seed, width):
+            yield np.vstack([values, generator.standard_normal((values.shape[1], self.start_variables)).T])
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickled without the user's functions, and without what was drawn."""
@@ -86,13 +99,13 @@ class ExpansionSource(MomentSource):
         return row
 
     def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
-        terms = self.indices.terms_of_rows()[1 : rows + 1]
+        terms = np.minimum(self.indices.terms_of_rows()[1 : rows + 1], self.variables.kept)
         counted = terms >= 0
         if not total:
             counted &= ((terms == terms[:, :1]) | (terms < 0)).all(axis=1, keepdims=True)
         row, _ = np.nonzero(counted)
         keys = np.unique(terms[counted].astype(np.int64) * rows + row)  # by noise, then by row, each pair once
-        noises = self.variables.kept
+        noises = self.variables.kept + (1 if self.start_variables else 0)
         starts = np.searchsorted(keys, np.arange(noises + 1) * rows)
         return [keys[starts[noise] : starts[noise + 1]] - noise * rows for noise in range(noises)]
 
@@ -101,7 +114,9 @@ class ExpansionSource(MomentSource):
         recorded = recorded_increments(
             increments, grid, variables.grids[position], variables.end, variables.kept, self.report.terms
         )
-        values = variables.of_path(position, self.terms, recorded)
+        # A random start is no part of a record, and is taken at its mean.
+        silent = np.zeros((1, recorded.shape[1]))
+        values = variables.of_path(position, np.minimum(self.terms, variables.kept), np.vstack([recorded, silent]))
         frame = self.frames[position]
         sampled = Frame(frame.mean, self._combined(frame.weights, values[:, None]), frame.vectors)
         return next(_realisations(view.of_frame(sampled)))[0]
@@ -114,7 +129,7 @@ class ExpansionSource(MomentSource):
 
         def combinations(weights: Array) -> Iterator[Array]:
             width = max(len(self.indices), weights.shape[1])
-            return (self._combined(weights, values) for values in self.law.draw(position, count, seed, width))
+            return (self._combined(weights, values) for values in self.draw(position, count, seed, width))
 
         if frame.vectors is not None and count * frame.weights.shape[1] <= HELD_NUMBERS:
             # Samples in the subspace are small: draw them once for all views.

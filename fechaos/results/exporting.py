@@ -10,11 +10,11 @@ from fechaos.io.atomic import checked_path, remove_abandoned, writing
 from fechaos.io.paraview.grid import ExportGrid
 from fechaos.io.paraview.series import SERIES_FORMATS, SeriesWriter
 from fechaos.io.paraview.vtu import Fields, VtuFormat
-from fechaos.results.arguments import characteristic_set, finite_array, probabilities, saved_position
+from fechaos.results.arguments import finite_array, probabilities, saved_position
 from fechaos.results.source import Source
 from fechaos.results.statistics import Statistics
 from fechaos.results.view import View
-from fechaos.support.checks import whole_number
+from fechaos.support.checks import characteristic_set, whole_number
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -36,7 +36,7 @@ class Extras:
             whole_number(name, getattr(self, name), least)
         if not isinstance(self.coefficients, Iterable):
             raise InputError("coefficients must be a list of indices, such as [[(0, 0)]] or solution.indices[:5].")
-        self.coefficients = list(dict.fromkeys(tuple(characteristic_set(index)) for index in self.coefficients))
+        self.coefficients = list(dict.fromkeys(characteristic_set(index) for index in self.coefficients))
         self.quantiles = np.unique(probabilities("quantiles", self.quantiles))
         self.exceedance = np.unique(finite_array("exceedance", self.exceedance))
 

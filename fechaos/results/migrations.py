@@ -21,7 +21,12 @@ def _from_version_1(store: Store) -> Store:
         description["expansion"]["chosen"] = False
         aliases = {f"expansion/grids/{position}": "expansion/step_times" for position in range(saved_times)}
     if description["kind"] == "march":
-        description["march"] = description["march"] | {"weighted": [], "growth_rate": 0.0}
+        description["march"] = description["march"] | {
+            "weighted": [],
+            "growth_rate": 0.0,
+            "ordinary": [],
+            "initial_indices": None,
+        }
     return store.as_next_version(description, aliases)
 
 

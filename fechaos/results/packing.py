@@ -66,7 +66,10 @@ def _value_arrays(name: str, value: Any) -> dict[str, Array]:
 
 
 def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Plain values and arrays. The data of `system` must not depend on the noise."""
+    """Plain values and arrays.
+
+    Only the initial value of `system` may be random, and it must not depend on the noise.
+    """
     arrays = _steps_arrays(system.steps)
     arrays |= {"acting": system.acting, "nodes": windows.window_steps}
     arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
@@ -95,6 +98,8 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
         "additive_terms": list(system.additive.terms),
         "counts": counts,
         "weighted": [name for name, schedule in schedules.items() if isinstance(schedule, Weighted)],
+        "ordinary": list(system.ordinary),
+        "initial_indices": system.initial.indices,
         "growth_rate": system.growth_rate,
     }
     return description, arrays
@@ -121,6 +126,9 @@ def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tupl
         values = schedule(name, read)
         return Data(((),) * values[0].shape[1], values, tuple(terms))
 
+    initial = data("initial")
+    if description["initial_indices"] is not None:
+        initial = Data(tuple(tuple(map(tuple, index)) for index in description["initial_indices"]), initial.values)
     drift = schedule("drift", stack)
     space: SparseSpace | DenseSpace = DenseSpace(drift[0].size)
     if description["sparse"]:
@@ -134,9 +142,10 @@ def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tupl
         noise=schedule("noise", stack),
         acting=read("acting"),
         term_count=description["terms"],
-        initial=data("initial"),
+        initial=initial,
         source=data("source"),
         additive=data("additive", description["additive_terms"]),
+        ordinary=tuple(description["ordinary"]),
         growth_rate=description["growth_rate"],
     )
     memories = [_read_memory(term, read) for term in range(description["terms"])]

@@ -64,7 +64,7 @@ class Solution(BaseSolution):
                 f"  chaos: {len(degrees):,} coefficients up to degree {degrees.max()}, "
                 f"in {len(source.terms):,} variables ({source.report.time_basis} modes)",
                 f"  total variance at t = {source.times[-1]:g}: {norms.sum():.6g}",
-                *share_lines(by_degree, by_noise, source.report.noise_names),
+                *share_lines(by_degree, by_noise, [*source.report.noise_names, "the random start"]),
                 *closing_lines(source.times, source.report, norms.sum()),
             ]
         )

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.results.arguments import characteristic_set, finite_array, probabilities, saved_position
+from fechaos.results.arguments import finite_array, probabilities, saved_position
 from fechaos.results.frame import Frame
 from fechaos.results.local_error import above_rounding, warn_about_local_error
 from fechaos.results.quantities import point_view
@@ -15,7 +15,7 @@ from fechaos.results.sample_statistics import gathered, room_for, sampled_exceed
 from fechaos.results.source import Sampler, Source
 from fechaos.results.tails import DegreeCut, gaussian_exceedance, gaussian_quantiles, warn_about_tails
 from fechaos.results.view import View
-from fechaos.support.checks import whole_number
+from fechaos.support.checks import characteristic_set, whole_number
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
@@ -60,7 +60,7 @@ class Statistics(Generic[Value]):
 
         After a solve with `tol`, the modes are those of the interval from 0 to `t`.
         """
-        row = self._source.row(characteristic_set(index))
+        row = self._source.row(list(characteristic_set(index)))
         frame = self._frame(t)
         if row == 0:
             return self.mean(t)

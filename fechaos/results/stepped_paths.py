@@ -14,7 +14,7 @@ from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
 from fechaos.stepping.system import System
 from fechaos.stepping.windows.crossing import Windows
-from fechaos.stepping.windows.paths import paths_at_once, recorded_path, sample_paths
+from fechaos.stepping.windows.paths import paths_at_once, recorded_path, sample_paths, start_variables
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.types import Array
 
@@ -85,6 +85,9 @@ class MarchSource(MomentSource):
     def _viewed(self, view: View, position: int, paths: Array) -> Iterator[Array]:
         """Paths among the unknowns, as values of a view."""
         frame = self.frames[position]
+        if position == 0 and len(frame.weights):
+            yield from self._viewed_start(view, paths)
+            return
         if frame.vectors is not None:
             viewed = view.of_frame(Frame(frame.mean, paths[:0], frame.vectors))
             for part in chunks(len(paths), view.size):
@@ -97,10 +100,18 @@ class MarchSource(MomentSource):
                 fields[:, self.model.order] += deviations
             yield view.of_rows(fields) + view.offset
 
+    def _viewed_start(self, view: View, paths: Array) -> Iterator[Array]:
+        """The first frame has the random start's own vectors, so it takes the drawn variables, which `paths` hold."""
+        viewed = view.of_frame(self.frames[0])
+        for part in chunks(len(paths), view.size):
+            yield viewed.mean + viewed.expand(paths[part] @ viewed.weights)
+
     def _paths(self, position: int, count: int, seed: int) -> Iterable[Array]:
         size = self.model.system.size
-        if position == 0:
+        if position == 0 and not len(self.frames[0].weights):
             return [np.broadcast_to(self.model.centres[0], (count, size))]
+        if position == 0:
+            return [start_variables(self.model.system, seed, count).T]
         room = _KEPT_NUMBERS // (count * size)  # in saved times
         if room == 0:
             return (batch[0] for batch in self._batches([position], count, seed))

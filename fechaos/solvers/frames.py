@@ -14,11 +14,14 @@ from fechaos.support.types import Array
 
 
 def first_frame(discretisation: Discretisation, indices: IndexSet | None = None) -> Frame:
-    """The initial value, with the Dirichlet values of time 0."""
+    """The initial value, with the Dirichlet values of time 0. Its rows are those of `indices`, if there are any."""
     initial = discretisation.assembly.initial
     order = discretisation.order
     mean = discretisation.whole_mean(initial[()][order] if () in initial else np.zeros(len(order)), 0.0)
-    rows = {row: vector for index, vector in initial.items() if indices and (row := indices.position(index))}
+    if indices is None:
+        rows = dict(enumerate((vector for index, vector in initial.items() if index), 1))
+    else:
+        rows = {row: vector for index, vector in initial.items() if (row := indices.position(index))}
     if not rows:
         return Frame(mean, np.zeros((0, discretisation.dofs)))
     weights = np.zeros((max(rows), len(rows)))

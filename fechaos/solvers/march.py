@@ -137,7 +137,7 @@ def _kept_noises(assembly: Assembly, noises: int | None) -> int:
     if count is None:
         raise InputError("A Series has no end: give noises, the number of its terms to keep.")
     assembly.first_terms(count)
-    if assembly.data_indices:
+    if assembly.expansion_indices:
         raise InputError("march cannot take Expansion data, which refer to one expansion of the whole run. Use solve.")
     return count
 

@@ -120,7 +120,7 @@ def solve(
         )
         if degree is not None and modes is not None:
             outcome = solve_fixed(settings, degree, modes)
-        elif assembly.term_count == 0 or settings.noises == 0:
+        elif 0 in (assembly.term_count, settings.noises) and not assembly.has_random_start:
             outcome = solve_fixed(settings, 0, 1)
         else:
             outcome = solve_to_tolerance(settings)
@@ -130,7 +130,7 @@ def solve(
 def _require_room_for_modes(assembly: Assembly, modes: int | None, steps: int) -> None:
     if modes is not None and modes > steps:
         raise InputError(f"modes={modes} is more than the {steps} time steps can hold. Raise steps, or lower modes.")
-    last = max((mode for index in assembly.data_indices for _, mode in index), default=0)
+    last = max((mode for index in assembly.expansion_indices for _, mode in index), default=0)
     if last >= steps:
         raise InputError(f"An Expansion uses mode {last}, which {steps} time steps cannot hold. Raise steps.")
 
@@ -142,6 +142,8 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
     frames = [first_frame(discretisation, outcome.indices)]
     for position, (mean, rows) in enumerate(zip(outcome.timing.means, outcome.coefficients, strict=True)):
         missing = None if outcome.missing is None else outcome.missing[position]
+        if outcome.mean_shifts is not None:
+            mean = mean + outcome.operators.on_mesh(outcome.mean_shifts[position])
         frames.append(maker.frame(mean, times[position + 1], rows[1:], missing))
     report = _report(settings, outcome)
     if settings.moments_only:
@@ -165,7 +167,7 @@ def _report(settings: Settings, outcome: Outcome) -> Report:
     warnings += outcome.warnings
     if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
         warnings.append(
-            f"The truncation leaves out the index {list(left_out[0])}, for which an Expansion has data. "
+            f"The truncation leaves out the index {list(left_out[0])}, for which the data have a coefficient. "
             "Raise degree, modes or noises."
         )
     for message in warnings:

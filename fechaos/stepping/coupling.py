@@ -3,6 +3,9 @@
 u_α gains √α_v (B_l u_{α−ε_v} + G_{l,α−ε_v}) times the integral of mode v, for each variable v of α that belongs to a
 noise l. Each such gain is an edge. Many edges need the same product B_l u, which is formed once for a panel, or once
 for a whole degree where that is affordable.
+
+With the ordinary product each edge also runs the other way, since ξ H_n = √(n+1) H_{n+1} + √n H_{n−1}. There the
+children are summed first, so that B_l is again applied once for each parent.
 """
 
 import math
@@ -64,11 +67,26 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class Feedback:
+    """From a degree to the one below: children are summed into `width` columns, one for each pair (matrix, parent).
+
+    `runs` then apply the matrices, and column `pairs[k]` goes to the parent's column `parents[k]`.
+    """
+
+    children: Edges
+    width: int
+    runs: Array
+    pairs: Array
+    parents: Array
+
+
+@dataclass(frozen=True)
 class Level:
     rows: slice
     products: Products | None
     panels: list[Panel]
     threaded: bool
+    feedback: Feedback | None
 
 
 class Coupling:
@@ -81,6 +99,7 @@ class Coupling:
         matrix_of_term = np.full(sources, -1)
         matrix_of_term[system.acting] = np.arange(len(system.acting))
         matrix_of_variable = matrix_of_term[indices.variables[:, 0]]
+        self._is_ordinary = np.isin(indices.variables[:, 0], system.ordinary)
         self._parents = [_no_edges()]
         for degree, lower in enumerate(indices.levels[:-1], 1):
             child, parent, variable, power = indices.parents(degree)
@@ -118,7 +137,21 @@ class Coupling:
             )
             for part, (products, parents) in zip(slices, own, strict=True)
         ]
-        return Level(rows, shared if sharing else None, panels, threaded)
+        return Level(rows, shared if sharing else None, panels, threaded, self._feedback(degree, span, copies))
+
+    def _feedback(self, degree: int, span: int, copies: int) -> Feedback | None:
+        edges = self._parents[degree]
+        own = self._is_ordinary[edges.variable]
+        if not own.any():
+            return None
+        edges = Edges(edges.target[own], edges.origin[own], edges.variable[own], edges.weight[own])
+        products, placed = _products(edges, span, copies)
+        children = (edges.target - self.indices.levels[degree].start) * copies
+        runs = products.runs.copy()
+        runs[:, 1] = runs[:, 2]
+        pairs = np.unique(edges.origin)
+        summing = Edges(placed.origin, children, edges.variable, edges.weight)
+        return Feedback(summing, products.width, runs, np.arange(len(pairs)) * copies, pairs % span * copies)
 
 
 def _panel_rows(rows: slice, copies: int, width: int, threads: int) -> list[slice]:

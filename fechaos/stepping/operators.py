@@ -77,7 +77,8 @@ class Loads:
 class Operators:
     """`drift` is A, and `noise` the B_l of the terms `acting`. In a subspace, `vectors` are its basis on the mesh.
 
-    With a `growth_rate` μ, they are the operators of exp(−μ t) u.
+    The terms `ordinary` multiply u by the ordinary product. With a `growth_rate` μ, they are the operators of exp(−μ t)
+    u.
     """
 
     scheme: str
@@ -89,6 +90,7 @@ class Operators:
     initial: Loads
     source: Loads
     additive: Loads
+    ordinary: tuple[int, ...] = ()
     growth_rate: float = 0.0
     vectors: Array | None = None
     factors: FactorCache = field(default_factory=FactorCache, repr=False)
@@ -101,6 +103,10 @@ class Operators:
     def data_indices(self) -> set[Index]:
         """Every index but the mean that the data have a coefficient for."""
         return {*self.initial.indices, *self.source.indices, *self.additive.indices} - {()}
+
+    @property
+    def is_random(self) -> bool:
+        return self.term_count > 0 or bool(self.data_indices)
 
     @property
     def has_mean(self) -> bool:
@@ -122,6 +128,7 @@ class Operators:
             initial=initial,
             source=source,
             additive=additive,
+            ordinary=self.ordinary,
             growth_rate=self.growth_rate,
             factors=self.factors,
         )
@@ -135,7 +142,9 @@ class Operators:
         if self.vectors is not None:
             no_matrices = DenseStack(np.zeros((0, self.size, self.size)))
         noise = Combination.fixed(no_matrices)
-        return replace(self, noise=noise, acting=self.acting[:0], term_count=0, additive=Loads.none(self.size))
+        return replace(
+            self, noise=noise, acting=self.acting[:0], ordinary=(), term_count=0, additive=Loads.none(self.size)
+        )
 
     def without_mean(self) -> "Operators":
         """The same fluctuation about a mean of zero, where the mean does not feed it and data are not random."""

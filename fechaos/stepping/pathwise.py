@@ -2,7 +2,8 @@
 
 The S-transform of the solution, v(z) = Σ u_α z^α / √α!, solves a deterministic equation: the SPDE with each dX_l
 replaced by a path that is linear in z. One such solve is a probe. For standard complex Gaussian z,
-E|v(z)|² = Σ |u_α|², so a few probes see every coefficient.
+E|v(z)|² = Σ |u_α|², so a few probes see every coefficient. The variables of a term with the ordinary product are
+real instead, with Hermite polynomials for the powers: the probe is then a path of the solution, and the same holds.
 
 The noise N of a step enters as a series on the system's own factors S: d_1 = S⁻¹ N (the noise-free middle), and
 d_{k+1} = S⁻¹ N d_k / 2. Their plain sum would be the S-system's trapezoidal rule. Weighted by 2^(k−1) / k! they sum

@@ -14,11 +14,16 @@ SAME_TIME = 1e-12  # of the later of two times: what sums and products of a few 
 
 def saved_times(t_end: Any, times: Any) -> Array:
     """0 and the user's `times`, sorted, each once."""
-    end = number_between("t_end", _as_written(t_end).item() if isinstance(t_end, np.floating) else t_end)
+    if isinstance(t_end, float) and t_end == np.inf:
+        raise InputError(
+            "t_end must be finite. For the stationary state take a t_end far beyond the slowest decay time: "
+            "a long run costs hardly more than a short one."
+        )
+    end = number_between("t_end", as_written(t_end).item() if isinstance(t_end, np.floating) else t_end)
     if times is None:
         return np.array([0.0, end])
     given = _numbers(times)
-    values = np.sort(_as_written(given))
+    values = np.sort(as_written(given))
     rounding = max(SAME_TIME, 2 * float(np.finfo(given.dtype).eps)) if given.dtype.kind == "f" else SAME_TIME
     outside = values[~((values >= 0) & (values <= end * (1 + rounding)))]
     if len(outside):
@@ -50,7 +55,7 @@ def _numbers(times: Any) -> Array:
     return values
 
 
-def _as_written(values: Any) -> Array:
+def as_written(values: Any) -> Array:
     """As floats. A float32 becomes the shortest decimal that it stands for, so that its 0.1 is everyone's 0.1."""
     values = np.asarray(values)
     short = values.dtype.kind == "f" and values.dtype.itemsize < 8

@@ -5,6 +5,9 @@
 Here (K_l m_k)(t) is the covariance of dX_l/dt with its variable number k. All u_α share the matrix C − θ h A, and a
 degree needs only the one below. So a step sweeps up the degrees, and solves each as one block of right-hand sides, with
 the degree below taken at the middle of the step.
+
+The ordinary product adds Σ_kl √(α_kl + 1) B_l u_{α+ε_kl} (K_l m_k)(t), from the degree above. The sweep is then
+repeated, with that degree taken from the sweep before, until the step has settled (block Gauss–Seidel).
 """
 
 import threading
@@ -18,11 +21,14 @@ import numpy as np
 from fechaos.chaos.indices import IndexSet
 from fechaos.linalg.simd.kernels import NO_MIDDLES, add_columns, finish_step
 from fechaos.linalg.simd.lanes import aligned_empty
-from fechaos.stepping.coupling import Coupling, Edges, Level, Panel
+from fechaos.stepping.coupling import Coupling, Edges, Feedback, Level, Panel
 from fechaos.stepping.system import System
+from fechaos.support.errors import InputError
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
+_SETTLED = 1e-3  # of a step's change. What the last sweep leaves is smaller again by the square of the step's noise.
+_MOST_SWEEPS = 60  # A step that needs more is close to one where the sweeps diverge.
 _TRANSPOSED_ROWS = 256  # So many rows of a panel fit in the second-level cache.
 
 
@@ -88,19 +94,90 @@ class Stepper:
         levels = self._plan[1]
         slabs = [[state[panel.rows].reshape(-1, state.shape[2]) for panel in level.panels] for level in levels]
         panels = [self._each(level, self._to_panel, parts) for level, parts in zip(levels, slabs, strict=True)]
-        middles = [np.empty((self.system.size, (low.rows.stop - low.rows.start) * copies)) for low in levels[:-1]]
+        coupled = any(level.feedback is not None for level in levels)
+        middles = [
+            np.empty((self.system.size, (level.rows.stop - level.rows.start) * copies))
+            for level in levels[: None if coupled else -1]
+        ]
+        sweep = partial(self._sweep, levels, panels, middles, copies, driven)
         for i in range(steps.before(first_step), steps.before(first_step + len(integrals))):
             substep = self._substep(i, integrals[steps.grid_step[i] - first_step])
-            for level, values, lower, own in zip(
-                levels, panels, [NO_MIDDLES, *middles], [*middles, NO_MIDDLES], strict=True
-            ):
-                shared = self._shared_products(level, substep, lower)
-                work = partial(self._step_panel, substep, level, lower, shared, own, copies, driven)
-                self._each(level, work, list(zip(level.panels, values, strict=True)))
+            if coupled:
+                self._settle(substep, sweep, panels, middles)
+            else:
+                sweep(substep)
             if tick is not None and (i + 1 == len(steps) or steps.grid_step[i + 1] != steps.grid_step[i]):
                 tick()
         for level, parts in zip(levels, slabs, strict=True):
             self._each(level, self._to_rows, parts)
+
+    def _sweep(
+        self,
+        levels: list[Level],
+        panels: list[list[Array]],
+        middles: list[Array],
+        copies: int,
+        driven: int,
+        substep: _Substep,
+    ) -> None:
+        for degree, (level, values) in enumerate(zip(levels, panels, strict=True)):
+            lower = middles[degree - 1] if degree else NO_MIDDLES
+            own = middles[degree] if degree < len(middles) else NO_MIDDLES
+            above = levels[degree + 1].feedback if degree + 1 < len(levels) else None
+            from_above = (
+                None if above is None else self._fed_back(above, substep, middles[degree + 1], own.shape[1], copies)
+            )
+            shared = self._shared_products(level, substep, lower)
+            work = partial(self._step_panel, substep, level, lower, shared, from_above, own, copies, driven)
+            self._each(level, work, list(zip(level.panels, values, strict=True)))
+
+    def _settle(
+        self, substep: _Substep, sweep: Callable[[_Substep], None], panels: list[list[Array]], middles: list[Array]
+    ) -> None:
+        """Repeat the sweep of a step until it changes the coefficients far less than the step does."""
+        starts = [np.hstack(level) for level in panels]
+        for middle, start in zip(middles, starts, strict=True):
+            middle[:] = start
+        first = np.inf
+        for count in range(_MOST_SWEEPS):
+            earlier = [middle.copy() for middle in middles[1:]]
+            sweep(substep)
+            change = sum(
+                float(np.vdot(before - now, before - now)) for before, now in zip(earlier, middles[1:], strict=True)
+            )
+            if count == 0:
+                first = change + _SETTLED**2 * sum(float(np.vdot(now, now)) for now in middles[1:])
+            # NaN ends it too, and is refused by the caller.
+            if not change > _SETTLED**2 * first:
+                return
+            for level, start in zip(panels, starts, strict=True):
+                column = 0
+                for panel in level:
+                    panel[:] = start[:, column : column + panel.shape[1]]
+                    column += panel.shape[1]
+        raise InputError(
+            "A coefficient with product='ordinary' fluctuates too strongly for these time steps. If it is a diffusion "
+            "or a decay rate, its Gaussian tail makes it negative too often: lower its size. Otherwise take more steps."
+        )
+
+    def _fed_back(self, feedback: Feedback, substep: _Substep, upper: Array, width: int, copies: int) -> Array:
+        """What a degree, at the middle of the step, adds to the one below."""
+        children = feedback.children
+        sums = self._room("sums", feedback.width)
+        sums.fill(0.0)
+        add_columns(
+            sums,
+            children.target,
+            upper,
+            children.origin,
+            children.weight * substep.integrals[children.variable],
+            copies,
+        )
+        products = self._room("fed back", feedback.width)
+        substep.noise.products(feedback.runs, sums, products)
+        total = np.zeros((self.system.size, width))
+        add_columns(total, feedback.parents, products, feedback.pairs, np.ones(len(feedback.pairs)), copies)
+        return total
 
     def _each(self, level: Level, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         return self._threads.map(function, items) if level.threaded else [function(item) for item in items]
@@ -153,6 +230,7 @@ class Stepper:
         level: Level,
         lower: Array,
         products: Any,
+        from_above: Array | None,
         middles: Array,
         copies: int,
         driven: int,
@@ -177,8 +255,11 @@ class Stepper:
                 used, origin = np.unique(edges.origin, return_inverse=True)
                 repeated = np.ascontiguousarray(np.repeat(vectors[:, used], driven, axis=1))
                 feed(Edges(edges.target, origin * driven, edges.variable, edges.weight), repeated, driven)
+        column = (panel.rows.start - level.rows.start) * copies
+        if from_above is not None:
+            stage += from_above[:, column : column + stage.shape[1]]
         substep.factor.solve_panel(stage)
-        finish_step(values, stage, substep.theta, middles, (panel.rows.start - level.rows.start) * copies)
+        finish_step(values, stage, substep.theta, middles, column)
 
 
 def _transpose(source: Array, target: Array) -> None:

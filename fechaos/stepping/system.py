@@ -30,6 +30,7 @@ class Data:
 class System:
     """`drift` holds A, and `noise` the B_l of the terms `acting`, as stacks that suit `space`.
 
+    The terms `ordinary` multiply u by the ordinary product, and the others by Wick's.
     With a `growth_rate` μ, the operators are those of exp(−μ t) u, and the steppers put that factor back.
     """
 
@@ -42,12 +43,18 @@ class System:
     initial: Data
     source: Data
     additive: Data
+    ordinary: tuple[int, ...] = ()
     growth_rate: float = 0.0
     factors: FactorCache = field(default_factory=FactorCache, repr=False)
 
     @property
     def size(self) -> int:
         return self.space.size
+
+    def start(self) -> tuple[Array, Array]:
+        """The initial mean, and as columns the other initial coefficients."""
+        random = np.array([bool(index) for index in self.initial.indices], dtype=bool)
+        return self.initial.values[0][:, ~random].sum(axis=1), self.initial.values[0][:, random]
 
     def factor(self, substep: int) -> Any:
         """The factors of C − θ h A. Steps of one length share them while A is constant."""

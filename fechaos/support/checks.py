@@ -43,14 +43,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def characteristic_set(index: Any) -> Index:
-    """`index` as sorted pairs (term, mode). It is any collection of such pairs, or one pair as a tuple."""
-    if isinstance(index, tuple) and _is_pair(index):
-        index = (index,)
+    """`index` as sorted pairs (term, mode)."""
     try:
         pairs = [tuple(pair) if isinstance(pair, Sequence | np.ndarray) else () for pair in index]
     except TypeError:
         pairs = [()]
-    if not all(map(_is_pair, pairs)):
+    if not all(map(is_pair, pairs)):
         raise InputError(
             "An index is a tuple or list of pairs (term, mode) counted from 0, such as ((0, 0), (1, 2)), "
             f"or () for the mean; got {index!r:.80}."
@@ -58,7 +56,7 @@ def characteristic_set(index: Any) -> Index:
     return tuple(sorted((int(term), int(mode)) for term, mode in pairs))
 
 
-def _is_pair(pair: tuple[Any, ...]) -> bool:
+def is_pair(pair: tuple[Any, ...]) -> bool:
     return len(pair) == 2 and all(
         isinstance(number, Integral) and not isinstance(number, np.timedelta64) and int(number) >= 0 for number in pair
     )

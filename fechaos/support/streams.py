@@ -16,3 +16,4 @@ class Stream(IntEnum):
     SLOWEST_RATE = 9
     NOISE_LOAD = 10
     RESIDUAL_SKETCH = 11
+    RANDOM_START = 12

@@ -258,3 +258,16 @@ def test_a_flux_noise_has_its_variance_and_its_bound():
     heat = solution.functional(skfem.LinearForm(lambda v, w: v))
     assert heat.variance() == pytest.approx(4.0, rel=2e-3)
     assert solution.total_variance() < fc.error_bounds(problem, 1.0, degree=1).mean_square
+
+
+@every_run
+@pytest.mark.parametrize("stiff_robin", [False, True])
+def test_a_slow_noisy_end_does_not_ring(run, stiff_robin):
+    """The flux of so slow a noise is nearly that of the steady state, whose variance is 1."""
+    noise = fc.Fluctuation(1.0, 100.0)
+    problem = fc.Problem(line(200), dirichlet=0.0, terms=[fc.Term(noise, dirichlet={"a": 1.0})])
+    if stiff_robin:
+        ends = {"dirichlet": {"b": 0.0}, "robin": {"a": (1e6, 0.0)}}
+        problem = fc.Problem(line(200), **ends, terms=[fc.Term(noise, ambient={"a": 1.0})])
+    found = run(problem, 1e4).at([[0.0, 1 / 200]]).covariance()
+    assert 0.99 < 200**2 * (found[0, 0] + found[1, 1] - 2 * found[0, 1]) < 1.1

@@ -253,3 +253,30 @@ def test_float32_times_are_the_decimals_that_they_stand_for(run):
 def test_strings_and_durations_are_not_times(run, t_end, times):
     with pytest.raises(fc.InputError, match="t_end" if times is None else "times must"):
         run(fc.Problem(slab(1.0, 5), terms=WEAK), t_end, times=times)
+
+
+@pytest.mark.parametrize("run", [fc.solve, fc.march])
+@pytest.mark.parametrize("pause", [1250.0, 84000.0])
+def test_a_short_pause_of_fast_cooling_at_the_end_of_a_year(run, pause):
+    year = 365 * 86400.0
+    cooling = fc.TimeSeries([0, year - pause], [-1.0, 0.0], between="hold")
+    problem = fc.Problem(skfem.MeshLine(), reaction=cooling, terms=[fc.Term(fc.White(), additive=1.0)])
+    assert run(problem, year).variance() == pytest.approx(0.5 + pause, rel=0.005)
+
+
+@pytest.mark.parametrize("run", [fc.solve, fc.march])
+def test_half_a_minute_of_growth_or_of_a_multiplier_in_a_day(run):
+    def burst(t):
+        return 1.0 * (t > 50000) * (t < 50030)
+
+    growing = fc.Problem(skfem.MeshLine(), reaction=lambda t: 0.1 * burst(t), terms=[fc.Term(fc.White(), additive=1.0)])
+    variance = 50000 * np.exp(6) + np.expm1(6) / 0.2 + 36370
+    assert run(growing, 86400.0).variance() == pytest.approx(variance, rel=0.005)
+    shaken = fc.Problem(skfem.MeshLine(), initial=1.0, terms=[fc.Term(fc.White(), multiplier=lambda t: 0.1 * burst(t))])
+    assert run(shaken, 86400.0).variance() == pytest.approx(np.expm1(0.3), rel=0.005)
+
+
+def test_a_float32_time_finds_its_saved_time():
+    times = np.float32([0.1, 0.3])
+    solution = fc.solve(fc.Problem(skfem.MeshLine(), terms=[fc.Term(fc.White(), additive=1.0)]), 0.3, times=times)
+    assert [solution.total_variance(t) for t in times] == pytest.approx([0.1, 0.3])

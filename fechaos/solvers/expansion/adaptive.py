@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.series import least_terms
@@ -30,6 +31,8 @@ from fechaos.support.types import Array
 MOST_INDICES = 150_000  # A round with more takes minutes even in a small subspace.
 MOST_DEGREE = 60  # Hermite polynomials of higher degree lose too many digits when sampled.
 _AFFORDABLE_INDICES = 2000  # are allowed whatever they cost: a run that is slow with these is slow in any case
+_BIAS_FACTOR = 0.1  # of the threshold, while the bias is unknown or too large: the next set then misses a quarter
+_ORDINARY_SWEEPS = 4  # what a step with the ordinary product costs, in steps without
 _PILOT_STAGES = 2  # A round ends when so many stages have failed.
 _GAUSSIAN_PROBES = 16  # An additive noise is held far better than tol asks, so these only confirm it.
 _FIRST_PROBES = 24  # give the mean square to about a half, and are doubled where that decides nothing
@@ -65,6 +68,8 @@ class _Search:
         self._kept_terms = self._timing.full.term_count if settings.noises is None else settings.noises
         self._subspace: Subspace | None = None
         self._expected = _EXPECTED_INDICES
+        given = settings.grid
+        self._steps = self._timing.typical_steps if given is None else int(given.steps_before(self._timing.times).sum())
         self._look_for_subspace(_EXPECTED_INDICES, _CHECK_COLUMNS + _PROBE_COLUMNS * _FIRST_PROBES)
         self._room = _USABLE_MEMORY * available_bytes()
         self._stages, ranking, self._grid_errors = make_stages(settings, self._timing, self._operators)
@@ -75,7 +80,15 @@ class _Search:
         if required.sum() >= self._index_limit()[0]:
             required = np.zeros_like(required)
         degree = MOST_DEGREE if settings.degree is None else settings.degree
-        self._selection = Selection(self._operators, ranking.importance[kept, :modes], required, degree)
+        importance = ranking.importance[kept, :modes]
+        if discretisation.assembly.has_random_start:
+            # Its variables are one more source, after all the terms.
+            rows = self._operators.term_count + 1 - len(importance)
+            importance = np.pad(
+                importance, ((0, rows), (0, max(len(discretisation.assembly.initial) - importance.shape[1], 0)))
+            )
+            required = np.pad(required, (0, rows))
+        self._selection = Selection(self._operators, importance, required, degree)
 
     @property
     def _operators(self) -> Operators:
@@ -88,9 +101,8 @@ class _Search:
     def _look_for_subspace(self, indices: float, probe_columns: float, fits: bool = True) -> None:
         settings = self._settings
         timing = self._timing
-        steps = timing.typical_steps if settings.grid is None else settings.grid.steps_before(timing.times).sum()
         reduction = replace(settings.reduction, tolerance=min(settings.reduction.tolerance, self._budget.subspace))
-        workload = Workload(steps, indices, probe_columns, fits)
+        workload = Workload(self._steps, indices, probe_columns, fits)
         draw = whole_noise(timing, leading_modes(timing.full))
         self._subspace = find_subspace(timing, draw, reduction, workload, settings.progress)
 
@@ -112,7 +124,8 @@ class _Search:
     @property
     def _index_seconds(self) -> float:
         """What one more index costs on all stages, by the model."""
-        return self._steps * self._operators.space.column_seconds
+        sweeps = _ORDINARY_SWEEPS if self._operators.ordinary else 1
+        return sweeps * self._steps * self._operators.space.column_seconds
 
     def _enlarge(self, threshold: float, lowest: float) -> tuple[float, Limit | None]:
         """Grow the set, in a subspace if that has become the better way. Returns the threshold used, and any limit."""
@@ -168,8 +181,10 @@ class _Search:
             trial = replace(
                 trial, missing=np.minimum(trial.missing + unseen, 1), bound=np.minimum(trial.bound + unseen, 1)
             )
-            undecided = trial.missing.max() <= self._aim(trial) and not self._passes(trial)
+            undecided = trial.missing.max() <= self._aim(trial) and trial.bound.max() > self._budget.truncation
             if not undecided or stage.meter.probes >= self._most_probes(stage):
+                if self._operators.ordinary:
+                    trial = stage.with_bias(trial, self._operators, self._timing.ranges, settings.discretisation.space)
                 stage.trial = trial
                 return trial
             stage.add_probes(self._operators, stage.meter.probes, settings)
@@ -186,7 +201,8 @@ class _Search:
     def _passes(self, trial: Trial | None) -> bool:
         if trial is None:
             return False
-        return bool(trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation)
+        measured = trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation
+        return bool(measured and trial.bias <= self._budget.bias)
 
     def _failing(self, indices: IndexSet, most: float) -> list[Stage]:
         """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed."""
@@ -223,6 +239,8 @@ class _Search:
         worst = None
         while True:
             indices = selection.indices.trimmed()
+            if self._operators.ordinary and worst is None:
+                self._failing(indices, math.inf)  # Each stage needs a crude set to compare later ones with.
             pilots = self._failing(indices, _PILOT_STAGES)
             if not pilots:
                 return indices, None
@@ -239,6 +257,8 @@ class _Search:
             if pace.is_hopeless(most, self._index_seconds):
                 return indices, cause
             factor = 1.0 if selection.held_back else pace.threshold_factor(max(errors), floor)
+            if max(trial.bias for trial in trials) > self._budget.bias:
+                factor = min(factor, _BIAS_FACTOR)
             threshold, limit = self._enlarge(factor * threshold, pace.lowest_threshold)
             # A round that adds little costs as much as the one before, and tells nothing new.
             while limit is None and not selection.held_back and len(selection.indices) < pace.least_size(floor):
@@ -261,7 +281,18 @@ class _Search:
         missing = np.concatenate([trial.missing for trial in trials])
         bound = np.concatenate([trial.bound for trial in trials])
         series = settings.discretisation.assembly.term_count is None and settings.noises is None
-        reached = bound.max() <= self._budget.truncation
+        warnings = (
+            [] if bound.max() <= self._budget.truncation else [self._shortfall(len(indices), missing, bound, limit)]
+        )
+        if (
+            not warnings
+            and limit is not Limit.NO_CANDIDATES
+            and max(trial.bias for trial in trials) > 2 * self._budget.bias
+        ):
+            warnings.append(
+                f"With {len(indices):,} coefficients, the mean or the variance still moves as more are added. The "
+                "ordinary product with a short memory converges slowly in one expansion: use march."
+            )
         return Outcome(
             timing=self._timing,
             operators=self._operators,
@@ -274,8 +305,17 @@ class _Search:
             adapted=any(stage.bases.has_adapted for stage in self._stages),
             truncation_errors=np.sqrt(missing),
             missing=[rows for trial in trials for rows in trial.rows],
-            warnings=[] if reached else [self._shortfall(len(indices), missing, bound, limit)],
+            mean_shifts=self._mean_shifts(trials) if self._operators.ordinary else None,
+            warnings=warnings,
         )
+
+    def _mean_shifts(self, trials: list[Trial]) -> list[Array]:
+        shifts = []
+        for stage, trial in zip(self._stages, trials, strict=True):
+            shifts += mean_shifts(
+                self._operators.on(stage.grid), stage.saved_steps, [rows[0] for rows in trial.coefficients]
+            )
+        return shifts
 
     @staticmethod
     def _is_current(stage: Stage, indices: IndexSet) -> bool:

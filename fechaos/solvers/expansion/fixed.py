@@ -7,15 +7,16 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.chaos.tail import above_top_degree
-from fechaos.discrete.coefficients import SHARE_BYTES, Truncation, expand, squared_norms
+from fechaos.discrete.coefficients import SHARE_BYTES, Truncation, expand, mean_shifts, squared_norms
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.series import least_terms
 from fechaos.discrete.time_bases import GridNoises, TimeBases
+from fechaos.fem.assembly import Assembly
 from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
 from fechaos.probes.reduction import LEAST_RANK, Workload
-from fechaos.probes.sampling import NoiseSample, paths_of
+from fechaos.probes.sampling import NoiseSample, as_real, paths_of
 from fechaos.probes.subspace import DrawPaths, find_subspace, whole_noise
 from fechaos.probes.timing import GridErrors, Timing
 from fechaos.solvers.expansion.settings import Outcome, Settings
@@ -56,6 +57,8 @@ class _Footprint:
         self._degree = degree if noises else 0
         self._variables = modes * noises
         self._parents = _count(modes * noises, degree - 1) if degree else 0.0
+        if settings.discretisation.assembly.has_random_start:
+            self.count += self._parents * len(settings.discretisation.assembly.initial)
         count = f"{self.count:,.0f}" if self.count < 1e15 else f"{self.count:.2g}"
         self._what = f"{count} coefficients (degree={degree}, modes={modes}, noises={noises})"
 
@@ -90,15 +93,19 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     variables = variable_grid(noises, modes)
     steps = expected_steps(timing, modes)
     workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
-    draw = whole_noise(timing) if settings.grid is None else _kept_modes(timing, settings.time_basis, variables)
+    draw = (
+        whole_noise(timing)
+        if settings.grid is None or discretisation.assembly.has_random_start
+        else _kept_modes(timing, settings.time_basis, variables)
+    )
     subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress)
     operators = timing.full if subspace is None else subspace.operators
     grid, grid_errors = whole_run_grid(timing, timing.check(operators, workload.seconds(operators)), modes)
     row_length = dofs if subspace is None else operators.size
     footprint.require(row_length, len(grid))
 
-    basis = TimeBases(GridNoises(timing.noises, grid.times), settings.time_basis).modes(variables)
-    indices = IndexSet.full(degree, modes, noises)
+    indices = _with_random_start(IndexSet.full(degree, modes, noises), degree, discretisation.assembly)
+    basis = TimeBases(timing.noises_on(grid.times), settings.time_basis).modes(indices.variables)
     truncation = Truncation(indices, grid.steps_before(timing.times[1:]), [basis] * settings.frames)
     system = operators.on(grid)
     coefficients = expand(system, truncation, settings.workers, settings.progress, row_length, settings.moments_only)
@@ -114,17 +121,35 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
         modes=truncation.modes,
         coefficients=coefficients,
         grid_errors=grid_errors,
+        mean_shifts=mean_shifts(system, truncation.saved_steps, [rows[0] for rows in coefficients])
+        if system.ordinary
+        else None,
         truncation_errors=None if missing is None or settings.tol is None else np.sqrt(missing),
         warnings=[] if missing is None else _warnings(settings, missing),
     )
 
 
+def _with_random_start(indices: IndexSet, degree: int, assembly: Assembly) -> IndexSet:
+    """u is linear in a random start, so each of its variables goes once with every index below the top degree."""
+    own = np.array(sorted(index[0] for index in assembly.initial if index and assembly.has_random_start)).reshape(-1, 2)
+    if not len(own) or degree == 0:
+        return indices
+    tables = [indices.table]
+    for rows in indices.levels[:degree]:
+        lower = indices.table[rows, : indices.degrees[rows.start]]
+        added = np.repeat(len(indices.variables) + np.arange(len(own)), len(lower))
+        tables.append(np.column_stack([np.tile(lower, (len(own), 1)), added]))
+    return IndexSet.closure(tables, np.vstack([indices.variables, own]))
+
+
 def _kept_modes(timing: Timing, time_basis: str, variables: Array) -> DrawPaths:
     """Draws of the kept variables alone, which need a smaller subspace than the whole noise."""
-    bases = TimeBases(GridNoises(timing.noises, timing.survey.times), time_basis)
+    bases = TimeBases(timing.noises_on(timing.survey.times), time_basis)
 
     def draw(count: int, sweep: int) -> NoisePaths:
         z = complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, sweep]), len(variables), count)
+        real = np.isin(variables[:, 0], timing.full.ordinary)
+        z[real] = as_real(z[real])
         return paths_of(variables, bases.modes(variables), z, len(timing.noises))
 
     return draw
@@ -153,7 +178,7 @@ def _missing_fractions(
         expansion = TruncatedExpansion(truncation, coefficients, operators.size, operators.vectors)
         operators = timing.with_terms(every)
         system = operators.on(grid)
-    noises = GridNoises(discretisation.noises(every), grid.times)
+    noises = GridNoises(discretisation.noises(every), grid.times, operators.ordinary)
     cut = partial(NoiseSample.paths, operators=operators, bases=TimeBases(noises, settings.time_basis))
     design = ProbeDesign(
         [0, Stream.TRUNCATION], _QUICK_ACCURACY if settings.tol is None else settings.budget.probe_accuracy

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fechaos.discrete.series import MOST_TERMS, TAIL_DECIDES_UP_TO, possible_share, remaining_share
-from fechaos.discrete.time_bases import GridNoises
 from fechaos.fem.terms import Series
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.timing import Timing
@@ -25,7 +24,7 @@ def assemble_enough(timing: Timing, noises: int | None) -> float:
     while True:
         count = timing.full.term_count
         check = timing.check(timing.full)
-        on_grid = GridNoises(timing.noises, grid.times)
+        on_grid = timing.noises_on(grid.times)
         found = sensitivities(timing.full, grid, on_grid, check.paths(on_grid), check.functionals.starts, saved_steps)
         rest = max(remaining_share(assembly, own.term_shares(check.functionals)) for own in found)
         possible = possible_share(series, count) if count < TAIL_DECIDES_UP_TO else 0.0

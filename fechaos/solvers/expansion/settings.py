@@ -54,6 +54,7 @@ class Outcome:
     modes: list[Modes]
     coefficients: list[Array]
     grid_errors: GridErrors
+    mean_shifts: list[Array] | None = None  # by the ordinary product
     adapted: bool = False
     truncation_errors: Array | None = None
     missing: list[Array] | None = None

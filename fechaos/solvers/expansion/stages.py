@@ -3,14 +3,15 @@
 By default every saved time is a stage of its own. A user's grid, cosines and `Expansion` data make one stage of all.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.coefficients import Truncation, expand, squared_norms
-from fechaos.discrete.time_bases import GridNoises, TimeBases
+from fechaos.discrete.time_bases import TimeBases
+from fechaos.linalg.sparse import SparseSpace
 from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.grid_check import GridCheck
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
@@ -30,6 +31,8 @@ MOST_MODES = 256  # of one noise. Their Gram–Schmidt is cubic, and a set that 
 _RANKED_TIMES = 64  # saved times at which all those modes are ranked, at 20 ms each
 _LAW_TIMES = 3  # of one stage whose laws its probes take turns with
 _USUAL_MODES = 24  # are ranked at the others: with a basis for each saved time, later modes matter alike at all
+_CRUDER = 2.5  # times as much must have been missing from a set that another is compared with
+_NOTHING_MISSING = 1e-7  # A set that misses less than this has no bias to speak of.
 _COSINE_MODES = 64  # for which a grid is made. More gain little, since cosines converge so slowly.
 
 
@@ -39,6 +42,7 @@ class Trial:
 
     `missing` is the fraction of the variance that the set lacks, `bound` the upper end of its 95 % interval, and
     `energies` the largest fraction that each index holds. `rows` are those of `Measurement.missing`.
+    `bias` is the relative error that the ordinary product leaves in the variance or the mean, by extrapolation.
     """
 
     truncation: Truncation
@@ -47,6 +51,17 @@ class Trial:
     missing: Array
     bound: Array
     rows: Array
+    variances: Array  # by component
+    bias: float = 0.0
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What an earlier set gave on a stage: the `missing` fractions, the `variances`, and the `means` on the mesh."""
+
+    missing: Array
+    variances: Array
+    means: Array
 
 
 @dataclass(eq=False)
@@ -61,6 +76,7 @@ class Stage:
     laws: list[ImportanceLaw] = field(default_factory=list)
     meter: ErrorMeter | None = None
     trial: Trial | None = None
+    earlier: list[Snapshot] = field(default_factory=list)
 
     def solve(
         self, operators: Operators, indices: IndexSet, row_length: int, settings: Settings, progress: Progress
@@ -94,7 +110,33 @@ class Stage:
         scales = counts / np.where(total > rounding, total, np.inf)
         largest = np.max(energies * scales[:, :, None], axis=(0, 1))
         rows = found.missing * np.sqrt(counts.max(axis=1))[:, None, None]
-        return Trial(truncation, coefficients, largest, missing, bound, rows)
+        return Trial(truncation, coefficients, largest, missing, bound, rows, variance)
+
+    def with_bias(self, trial: Trial, operators: Operators, ranges: Array, space: SparseSpace) -> Trial:
+        """With the ordinary product, what is cut changes what is kept, by an amount that the probes cannot resolve.
+
+        It falls at least as the root of what is missing. So the change since a set that missed much more bounds it.
+        """
+        components = space.components
+        volume = space.mass.entries.sum() / space.component_count
+        means = np.array([operators.on_mesh(rows[0, : operators.size]) for rows in trial.coefficients])
+        now = Snapshot(trial.missing, trial.variances, means)
+        cruder = [own for own in self.earlier if own.missing.max() >= _CRUDER * now.missing.max()]
+        self.earlier.append(now)
+        if now.missing.max() < _NOTHING_MISSING:
+            return trial
+        if not cruder:
+            return replace(trial, bias=np.inf)
+        before = cruder[-1]
+        by_variance = (
+            self.relevance * np.abs(now.variances - before.variances) / np.maximum(now.variances, np.finfo(float).tiny)
+        )
+        # The range is that of the solution without noise, which may not move at all.
+        scales = ranges[self.positions][:, components] + np.ptp(means, axis=1, keepdims=True)
+        scales += np.sqrt(now.variances / volume)[:, components]
+        by_mean = np.abs(now.means - before.means) / scales
+        change = max(by_variance.max(), by_mean.max())
+        return replace(trial, bias=change / (np.sqrt(before.missing.max() / now.missing.max()) - 1))
 
 
 def leading_modes(operators: Operators) -> int:
@@ -135,7 +177,7 @@ def _one_stage(
     operators = check.operators
     leading = leading_modes(operators)
     grid, errors = whole_run_grid(timing, check, max(leading, _COSINE_MODES if settings.time_basis == "cosine" else 1))
-    noises = GridNoises(timing.noises, grid.times)
+    noises = timing.noises_on(grid.times)
     bases = TimeBases(noises, settings.time_basis, leading)
     saved_steps = grid.steps_before(timing.times[1:])
     relevance = np.ones((settings.frames, len(check.functionals.groups)))

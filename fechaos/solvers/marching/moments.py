@@ -73,7 +73,7 @@ class Marcher:
         self._strength = strength
         self._local = local
         self._stepper = Stepper(system, windows.indices)
-        self._state = windows.first_state(self._stepper, 1)
+        self._state = windows.first_state(np.column_stack(system.start()))
         self._volumes = system.space.root_volumes[:, 0]
         acting = {id(windows.memories[term]): windows.memories[term] for term in system.acting}
         self._cancellation = max((_cancellation(own, windows.window_steps) for own in acting.values()), default=1.0)

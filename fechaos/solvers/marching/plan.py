@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
+from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes
-from fechaos.discrete.time_bases import GridNoises
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
@@ -72,7 +72,7 @@ class MarchPlan:
         self.saved_windows = np.searchsorted(
             self._layout.window_steps, self._grid.steps_before(self.timing.times)
         ).tolist()
-        self._noises = GridNoises(self.timing.noises, self._grid.times)
+        self._noises = self.timing.noises_on(self._grid.times)
         self._memories = self._noise_memories()
         self._strengths = term_strengths(self.timing.full, self._noises, self._memories, self._layout.window_steps)
         chosen = self._indices(settings.degree or _FIRST_DEGREE)
@@ -187,9 +187,13 @@ class MarchPlan:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
 
         maker = FrameMaker(discretisation, self.operators)
-        marched = Marched([first_frame(discretisation)], [0], [self.system.initial.values[0].sum(axis=1)], [])
+        marched = Marched([first_frame(discretisation)], [0], [self.system.start()[0]], [])
         writer = None if settings.new_writer is None else settings.new_writer()
         _export(writer, 0.0, marched.frames[0])
+        plain = []  # minus the solution without noise, where the ordinary product moves the mean away from it
+        if self.system.ordinary:
+            saved_steps = self._grid.steps_before(discretisation.times[1:])
+            plain = mean_shifts(self.system, saved_steps, [np.zeros(self.system.size)] * len(saved_steps))
         relative = None
         moments = marcher.moments(self.saved_windows[1:], most_columns, self.grid_errors.faded, settings.progress)
         for position, (centre, rows) in enumerate(moments):
@@ -199,7 +203,10 @@ class MarchPlan:
             # Between the times that were measured, what is missing keeps its shape and its fraction.
             lacking = None if relative is None or self.grid_errors.faded[position] else size * relative
             t = discretisation.times[position + 1]
-            frame = maker.frame(self.timing.means[position], t, rows, lacking)
+            mean = self.timing.means[position]
+            if plain:
+                mean = mean + self.operators.on_mesh(centre + plain[position])
+            frame = maker.frame(mean, t, rows, lacking)
             if writer is not None:
                 _export(writer, t, frame)
                 del marched.frames[1:], marched.positions[1:], marched.centres[1:]

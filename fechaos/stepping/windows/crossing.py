@@ -93,7 +93,8 @@ class Windows:
         stepper.advance(expansion, integrals, steps.start, driven=driven)
         return expansion
 
-    def first_state(self, stepper: Stepper, copies: int) -> Array:
-        state = np.zeros((len(self.remembered), copies, stepper.system.size))
-        state[0] = stepper.system.initial.values[0].sum(axis=1)
+    def first_state(self, starts: Array) -> Array:
+        """The state at time 0, with a copy for each column of `starts`."""
+        state = np.zeros((len(self.remembered), *starts.T.shape))
+        state[0] = starts.T
         return state
