@@ -47,7 +47,7 @@ def main(frames=20, seed=3):
         dirichlet=0.0,
         terms=[fc.Term(fc.White(), multiplier=lambda x: H * x[0])],
     )
-    solution = fc.solve(problem, t_end=1.0, steps=STEPS, times=np.linspace(0, 1, frames + 1), tol=0.02)
+    solution = fc.solve(problem, t_end=1.0, times=np.linspace(0, 1, frames + 1))
 
     # From here on nothing is solved.
     signal, increments = observe(seed)

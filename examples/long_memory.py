@@ -25,10 +25,11 @@ def history(solution):
 
 def main(hurst_indices=(0.3, 0.5, 0.65, 0.75)):
     problem = rod(fc.OrnsteinUhlenbeck(rate=2.0))
-    kept = fc.march(problem, t_end=8.0, windows=32)
+    kept = fc.march(problem, t_end=8.0, times=np.linspace(0, 8, 33))
     with warnings.catch_warnings(action="ignore", category=fc.AccuracyWarning):
         restarted = fc.march(problem, t_end=8.0, windows=32, memory=0)
-    by_hurst = {hurst: fc.march(rod(fc.Fractional(hurst)), t_end=2.0, windows=32) for hurst in hurst_indices}
+    times = np.linspace(0, 2, 33)
+    by_hurst = {hurst: fc.march(rod(fc.Fractional(hurst)), t_end=2.0, times=times) for hurst in hurst_indices}
     print(kept)
     print(f"A restart in each window gives {restarted.total_variance():.4f} instead.")
 

@@ -18,7 +18,7 @@ def main(frames=10):
         dirichlet={"hole": 1.0},
         terms=[fc.Term(fc.Fractional(hurst=0.75), multiplier=lambda x: 1.2 * np.cos(np.pi * x[0]))],
     )
-    solution = fc.solve(problem, t_end=1.0, times=np.linspace(0, 1, frames + 1), tol=0.02)
+    solution = fc.solve(problem, t_end=1.0, times=np.linspace(0, 1, frames + 1))
     print(solution)
     print("Open", solution.export("out/plate.pvd", exceedance=[LIMIT], count=2000), "in ParaView.")
     if find_spec("matplotlib"):

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import skfem
 from rod import RESTARTED, TABLE
-from scipy.linalg import toeplitz
+from scipy.linalg import expm, toeplitz
 from scipy.sparse.linalg import splu
+from skfem.helpers import dot
 from skfem.models import laplace, mass, unit_load
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
@@ -45,52 +46,110 @@ def test_plate(run):
     np.testing.assert_allclose(last_variance("plate"), solution.variance(), atol=1e-15)
 
 
-def chip_moments(basis, steps=960):
-    """The mean and the variance of the chip's temperature at 240 s, by implicit Euler steps without any chaos.
+def sampled_paths(capacity, stiffness, load, terms, t_end, steps):
+    """The last states of capacity u' = load − stiffness u + Σ η (B u + g) from u = 0, without any chaos: (size, paths).
 
-    To first order in the noises, the fluctuation is ∫ pᵀ (f η_load − R m η_draught) ds. Here m is the mean, p the
-    adjoint solution, f the chip's load and R the cooling. The next order adds about 0.1² / 3 of the variance.
+    A term is (std, correlation time, B, g), and its η is constant over each exponential midpoint step. The paths come
+    in opposite pairs and have the exact covariance of the η, so that only the higher orders have a sampling error.
     """
-    step = 240 / steps
+    step = t_end / steps
+    variables = len(terms) * steps
+    half = np.linalg.qr(np.random.default_rng(0).normal(size=(variables, variables)))[0] * variables**0.5
+    normals = np.hstack([half, -half]).reshape(len(terms), steps, -1)
+    noises = []
+    for (std, correlation_time, _, _), rows in zip(terms, normals, strict=True):
+        z = step / correlation_time
+        of_averages = (np.sinh(z / 2) / (z / 2)) ** 2 * np.exp(-z * np.arange(steps))
+        of_averages[0] = 2 * (z + np.expm1(-z)) / z**2
+        noises.append(std * np.linalg.cholesky(toeplitz(of_averages)) @ rows)
+    decay = expm(-step * np.linalg.solve(capacity, stiffness))
+    response = (np.eye(len(load)) - decay) @ np.linalg.inv(stiffness)
+    u = np.zeros((len(load), 2 * variables))
+    for values in np.swapaxes(noises, 0, 1):
+        free, middle = decay @ u + (response @ load)[:, None], u
+        for _ in range(2):
+            forcing = sum(eta * (B @ middle + g[:, None]) for eta, (_, _, B, g) in zip(values, terms, strict=True))
+            after = free + response @ forcing
+            middle = (u + after) / 2
+        u = after
+    return u
+
+
+def chip_paths(basis, t_end):
+    """Sampled temperatures of the chip, in the Krylov space of the two loads."""
     capacity = 2.43e6 * mass.assemble(basis)
-    cooling = 50 * mass.assemble(basis.boundary("air"))
-    chip_average = unit_load.assemble(basis.boundary("chip")) / 2.56e-4
-    load = 30 * chip_average
-    solve = splu((capacity + step * (200 * laplace.assemble(basis) + cooling)).tocsc()).solve
-    adjoints = [solve(chip_average)]
-    for _ in range(steps - 1):
-        adjoints.append(solve(capacity @ adjoints[-1]))
-    adjoints = np.array(adjoints)
-    # The matrices are symmetric and the load is a multiple of the average, so the mean is a sum of the adjoints.
-    means = 30 * step * np.cumsum(adjoints, axis=0)
-    by_load = step * adjoints[::-1] @ load
-    by_draught = step * np.sum(adjoints[::-1] * (means @ cooling), axis=1)
-    lags = step * np.arange(steps)
-    variance = 0.25**2 * by_load @ toeplitz(np.exp(-lags / 20)) @ by_load
-    variance += 0.1**2 * by_draught @ toeplitz(np.exp(-lags / 30)) @ by_draught
-    return chip_average @ means[-1], variance
+    skin = mass.assemble(basis.boundary("air"))
+    stiffness = 200 * laplace.assemble(basis) + 50 * skin
+    loads = np.column_stack([unit_load.assemble(basis.boundary("chip")) / 2.56e-4, 50 * skin @ basis.ones()])
+    solve = splu(stiffness.tocsc()).solve
+    space = np.linalg.qr(solve(loads))[0]
+    for _ in range(8):
+        space = np.linalg.qr(np.hstack([space, solve(capacity @ space[:, -2:])]))[0]
+    capacity, skin, stiffness = (space.T @ matrix @ space for matrix in (capacity, skin, stiffness))
+    chip, air = loads.T @ space
+    terms = [(6.0, 20.0, 0 * skin, chip), (7.5, 30.0, -skin, 0 * air), (2.0, 120.0, 0 * skin, air)]
+    return 25 + chip @ sampled_paths(capacity, stiffness, 30 * chip, terms, t_end, steps=200)
 
 
 def test_heat_sink(run):
     solution, chip = run("heat_sink", frames=2)
-    # As one lump: 30 W into 1.76e-5 m³ of aluminium, cooled through 0.013824 m². The fins are a little cooler.
-    conductance, capacity = 50 * 0.013824, 2.43e6 * 1.76e-5
-    lumped = 30 / conductance * -np.expm1(-240 * conductance / capacity)
-    average = solution.functional(skfem.LinearForm(lambda v, w: v / 1.76e-5)).mean()
-    assert lumped < average < 1.03 * lumped
-    mean, variance = chip_moments(solution.basis)
-    assert chip.mean() == pytest.approx(mean, rel=1e-3)
-    assert chip.std() ** 2 == pytest.approx(variance, rel=0.01)
-    assert chip.exceedance(mean + variance**0.5) == pytest.approx(0.159, abs=0.015)
+    for t in (120.0, 240.0):
+        paths = chip_paths(solution.basis, t)
+        # The Wick product would leave the mean 0.3 K lower at the end.
+        assert chip.mean(t) == pytest.approx(paths.mean(), abs=0.02)
+        assert chip.variance(t) == pytest.approx(paths.var(), rel=0.01)
+    assert chip.exceedance(80.0) == pytest.approx(np.mean(paths > 80), abs=0.02)
     np.testing.assert_allclose(last_variance("heat_sink"), solution.variance(), rtol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def river_paths(basis, clouds):
+    """Sampled concentrations, with upwinded matrices that are assembled here."""
+    decay = np.log(2) / 1200
+    x, y = np.array(basis.global_coordinates())
+    speed, spacing = 0.12 * (1 - (y / 30 - 1) ** 4), 180 / (len(np.unique(basis.doflocs[0])) - 1)
+    usual_speed = speed.mean(axis=1, keepdims=True)
+    peclet = np.mean(speed**2, axis=1, keepdims=True) / usual_speed * spacing / (2 * 0.05)
+    drift = (1 / np.tanh(peclet) - 1 / peclet) * spacing / 2 * speed / usual_speed
+    free = np.flatnonzero(basis.doflocs[0] > 0)
+
+    def tested(v):
+        return v + drift * v.grad[0]
+
+    def matrix(form):
+        return skfem.BilinearForm(form).assemble(basis)[free][:, free]
+
+    capacity = matrix(lambda u, v, w: u * tested(v))
+    stiffness = matrix(lambda u, v, w: 0.05 * dot(u.grad, v.grad) + (speed * u.grad[0] + decay * u) * tested(v))
+    outfall = np.exp(-((x - 30) ** 2 + (y - 24) ** 2) / 72) / (72 * np.pi * 1.5)
+    load = skfem.LinearForm(lambda v, w: outfall * tested(v)).assemble(basis)[free]
+    terms = [(0.2, 600.0, 0 * capacity, load)]
+    for cloud in map(basis.interpolate, clouds):
+        terms.append((0.4 * decay, 1800.0, matrix(lambda u, v, w, cloud=cloud: cloud * u * tested(v)), 0 * load))
+    last = sampled_paths(capacity.toarray(), stiffness.toarray(), load, terms, 1800.0, steps=100)
+    paths = np.zeros((basis.N, last.shape[1]))
+    paths[free] = last
+    return paths
+
+
 def test_pollutant(run):
-    problem, solution = run("pollutant", cells=12, count=6)
-    by_hand = fc.solve(problem, 2.5, steps=50, degree=3, modes=7)
-    assert solution.total_variance() == pytest.approx(by_hand.total_variance(), rel=0.01)
-    assert solution.at([0.4, 0.4]).sobol()[0] > 0.8 > 0.3 > solution.at([2.5, 0.5]).sobol()[0]
+    problem, solution = run("pollutant", cells=8, count=2)
+    paths = river_paths(solution.basis, [term.multiplier for term in problem.terms[1:]])
+    # The Wick product would leave the mean 2 % lower at the intake.
+    np.testing.assert_allclose(solution.mean(), paths.mean(axis=1), atol=1e-3 * solution.mean().max())
+    np.testing.assert_allclose(solution.std(), paths.std(axis=1), atol=5e-3 * solution.std().max())
+    assert solution.at([30.0, 24.0]).sobol()[0] > 0.9 > 0.6 > solution.at([150.0, 24.0]).sobol()[0]
+
+
+def test_layered_wall(run):
+    solution, loss, exact_moments = run("layered_wall", frames=4)
+    x = solution.basis.doflocs[0]
+    for t in solution.times[1:]:  # noon and midnight in turn
+        mean, std = exact_moments(x, t)
+        # Straight lines between the hours take 0.6 % off the forecast's daily wave of 3 K.
+        np.testing.assert_allclose(solution.mean(t), mean, atol=0.02)
+        np.testing.assert_allclose(solution.std(t), std, rtol=1e-3)
+        assert loss.mean(t) == pytest.approx(7.7 * (20 - mean[-1]), rel=1e-3)
+        assert loss.std(t) == pytest.approx(7.7 * std[-1], rel=1e-3)
 
 
 def test_long_memory(run):
