@@ -44,14 +44,13 @@ def in_degree(ax):
     return errors / bounds
 
 
-def in_modes(ax, time_basis, most_modes):
+def in_modes(ax, time_basis, modes):
     """The error at degree 1, halfway through the interval, and its rate over the last doubling of the modes.
 
     The dotted lines have the asymptotic rates. The reference is a run that ends at that time, where the coefficient
     is a smooth function of the noise's time and a few Legendre modes give it in full.
     """
-    modes = 2 ** np.arange(1, most_modes.bit_length())
-    steps = 8 * most_modes
+    steps = 8 * modes[-1]
     rates = {}
     for name, noise in NOISES.items():
         problem = one_noise(noise)
@@ -82,14 +81,14 @@ def in_noises(ax):
     return errors / bounds
 
 
-def main(most_modes=128):
+def main(modes=(2, 4, 8, 16, 32, 64, 128)):
     figure = Figure(figsize=(13, 3.4), layout="constrained")
     axes = figure.subplots(1, 4)
     axes[2].sharey(axes[1])
     found = {
         "error over bound in N": in_degree(axes[0]),
-        "rates in n, cosine": in_modes(axes[1], "cosine", most_modes),
-        "rates in n, legendre": in_modes(axes[2], "legendre", most_modes),
+        "rates in n, cosine": in_modes(axes[1], "cosine", np.array(modes)),
+        "rates in n, legendre": in_modes(axes[2], "legendre", np.array(modes)),
         "error over bound in r": in_noises(axes[3]),
     }
     for ax, (name, values) in zip(axes, found.items(), strict=True):

@@ -164,7 +164,7 @@ def test_filtering(run):
 
 
 def test_convergence(run):
-    found = run("convergence", most_modes=64)
+    found = run("convergence", modes=(32, 64))
     assert np.all((found["error over bound in N"] > 0.01) & (found["error over bound in N"] < 1))
     assert np.all((found["error over bound in r"] > 0.1) & (found["error over bound in r"] < 1))
     # With H = 0.75, the rate is 2 − 2H for cosines and 2H for Legendre modes.
