@@ -13,6 +13,8 @@ COMMANDS = [
     "cluster.py",
     "estimator.py",
     "mesh_loading.py",
+    "cost_model.py",
+    "sweep.py --seeds 1 2 3",
 ]
 
 if __name__ == "__main__":

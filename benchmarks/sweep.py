@@ -11,7 +11,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from sweep_cases import LIMIT, Outcome, Reference, draw, run
+from sweep_cases import LIMIT, METHODS, Outcome, Reference, draw, run
 
 SLOW_SECONDS = 30.0
 
@@ -48,8 +48,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--count", type=int, default=60, help="problems for each seed")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
-    rows = {"solve": [], "march": []}
+    rows = {method: [] for method in arguments.methods}
     for seed in arguments.seeds:
         for number in range(arguments.count):
             case = draw(seed, number)

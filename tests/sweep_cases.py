@@ -12,6 +12,7 @@ from skfem.helpers import dot
 import fechaos as fc
 
 DAY = 86400.0
+METHODS = ("solve", "march", "windows")
 LIMIT = 0.01  # An answer further off than this needs a warning.
 # length, diffusivity, level, swing
 SETTINGS = {"steel": (0.1, 1e-5, 300.0, 100.0), "aquifer": (2.0, 1.5, 50.0, 5.0), "wall": (0.3, 7e-7, 285.0, 10.0)}
@@ -284,11 +285,12 @@ class Outcome:
 
 
 def run(case, reference, method):
-    """By "solve" or "march", with no numerical option but the windows of a march."""
-    options = {"windows": case.windows} if method == "march" else {}
+    """By one of the `METHODS`. Only "windows", a march that is given those, has a numerical option."""
+    solver = fc.solve if method == "solve" else fc.march
+    options = {"windows": case.windows} if method == "windows" else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        solution = getattr(fc, method)(case.problem(), case.t_end, times=case.times, **options)
+        solution = solver(case.problem(), case.t_end, times=case.times, **options)
     variances = np.array([solution.total_variance(t) for t in case.times])
     means = np.array([solution.mean(t) for t in case.times])
     return Outcome(

@@ -24,7 +24,7 @@ from fechaos.support.chunks import chunks
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
-SHARE_BYTES = 1 << 30  # of coefficients in one task: any worker has room for that, and a message can carry it
+PARTITION_BYTES = 1 << 30  # of coefficients in one task: any worker has room for that, and a message can carry it
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def expand(
         progress.stage(f"Stepping {count:,} coefficients", steps)
         return _step(system, truncation, row_length, progress.tick)
     total_bytes = 8 * count * len(truncation.saved_steps) * system.size
-    tasks_wanted = workers.count * math.ceil(total_bytes / (SHARE_BYTES * workers.count))
+    tasks_wanted = workers.count * math.ceil(total_bytes / (PARTITION_BYTES * workers.count))
     partitions = split(truncation.indices, 1 if system.ordinary else tasks_wanted)
     progress.stage(f"Stepping {len(partitions)} partitions", len(partitions))
     tasks = ((truncation.restricted(partition), own, moments) for partition, own, _ in partitions)

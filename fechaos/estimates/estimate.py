@@ -12,6 +12,7 @@ from fechaos.discrete.series import least_terms, remaining_share
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
+from fechaos.probes.run_grids import given_errors
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.timing import Timing
@@ -181,7 +182,7 @@ class _Estimator:
         if timing.given is not None:
             if not self._operators.ordinary:
                 timing.means[own] = stored
-            errors = timing.given_errors(self._check, only=own)
+            errors = given_errors(timing, self._check, only=own)
             return float(errors.variance[own]), float(errors.mean[own])
         mean_error = float(timing.chosen_mean.errors[own])
         if not self._operators.is_random:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.probes.timing import GridErrors
+from fechaos.probes.run_grids import GridErrors
 from fechaos.results.frame import Frame
 from fechaos.results.report import MeasuredErrors
 from fechaos.stepping.operators import Operators

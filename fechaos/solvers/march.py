@@ -79,7 +79,8 @@ def march(
     steps = None if steps is None else whole_number("steps", steps, 1)
     if modes > _MOST_MODES or (degree or 0) > _HIGHEST_DEGREE:
         raise InputError(
-            f"march takes at most modes={_MOST_MODES} and degree={_HIGHEST_DEGREE}. Use more windows instead."
+            f"march takes at most modes={_MOST_MODES} and degree={_HIGHEST_DEGREE}. Leave them out: shorter "
+            "windows serve better."
         )
     if windows is None:
         edges, _ = window_edges(saved, t_end, max((steps or 0) // (2 * modes), 1))

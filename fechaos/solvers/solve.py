@@ -11,6 +11,7 @@ from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
+from fechaos.probes.grid_findings import grid_findings
 from fechaos.probes.reduction import Reduction
 from fechaos.results.moments import MomentSolution
 from fechaos.results.report import Report
@@ -163,7 +164,7 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
 def _report(settings: Settings, outcome: Outcome) -> Report:
     """Also raises the run's warnings."""
     assembly = settings.discretisation.assembly
-    warnings, notes = outcome.timing.findings(outcome.grid_errors, "Leave steps out to have it chosen.")
+    warnings, notes = grid_findings(outcome.timing, outcome.grid_errors, "Leave steps out to have it chosen.")
     warnings += outcome.warnings
     if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
         warnings.append(

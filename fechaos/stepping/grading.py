@@ -5,13 +5,15 @@ out backwards from the end, and only the first can have an odd length.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
 from fechaos.support.types import Array
 
+_RINGING = 4.0  # A step of this many decay times of the slowest mode only rings, unless it is damped.
 SHORTEST_STEP = 2.0**-44  # of the time at which it ends. Floats hold its length to 0.4 %, and it may yet be halved.
 _ROUNDING_ULPS = 16  # by which a saved time may miss a multiple of the unit
 _EVEN_SPACING = 1e-6  # Saved times within this of a multiple of their usual spacing are meant to be one.
@@ -106,3 +108,8 @@ def finest_of(grids: Sequence[TimeGrid], edges: Array, unit: float) -> TimeGrid:
         return lengths > allowed * (1 + _EVEN_SPACING)
 
     return TimeGrid.joined([Bisection(start, end, unit).refine(too_long).grid() for start, end in pairwise(edges)])
+
+
+def damped_where_needed(grid: TimeGrid, decay: float) -> TimeGrid:
+    """At the start, and in steps that are long beside the slowest `decay`."""
+    return replace(grid, damped=(np.arange(len(grid)) < DAMPED_STEPS) | (grid.lengths * decay > _RINGING))

@@ -214,6 +214,12 @@ def test_subspace_workers_estimate_and_save(tmp_path):
     assert fc.estimate_error(problem, crude, probes=600).relative == pytest.approx(measured, rel=0.25)
 
 
+def test_moments_alone():
+    _, _, noise, (_, mean, variance) = TABLE[1]
+    solution = fc.solve(ordinary_rod(noise), 1.0, degree=4, modes=4, keep="moments")
+    assert (solution.at(0.0).mean(), solution.total_variance()) == pytest.approx((mean, variance), rel=2e-3)
+
+
 def test_marched_paths_have_the_moments_of_the_ordinary_product(tmp_path):
     _, _, noise, (_, mean, _) = TABLE[1]
     fc.march(ordinary_rod(noise), 1.0).save(tmp_path / "marched.h5")

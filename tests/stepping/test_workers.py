@@ -61,7 +61,7 @@ def test_dask_runs_shares_probes_and_paths(client):
 
 
 def test_a_killed_worker_changes_nothing(client, monkeypatch):
-    monkeypatch.setattr("fechaos.discrete.coefficients.SHARE_BYTES", 200_000)
+    monkeypatch.setattr("fechaos.discrete.coefficients.PARTITION_BYTES", 200_000)
     problem, options = jumps(24)[0], FULL | {"degree": 4, "steps": 60}
     victim, killed = min(client.run(os.getpid).values()), threading.Event()
 
@@ -88,7 +88,7 @@ def test_users_functions_stay_on_the_client():
 
 
 def test_a_worker_factors_once(monkeypatch):
-    monkeypatch.setattr("fechaos.discrete.coefficients.SHARE_BYTES", 2000)
+    monkeypatch.setattr("fechaos.discrete.coefficients.PARTITION_BYTES", 2000)
     factor, calls = SparseSpace.factor, []
     monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(arguments[2]) or factor(*arguments))
     with ThreadPoolExecutor(2) as pool:
@@ -103,7 +103,7 @@ def test_moments_alone_need_less_memory(remote, client, monkeypatch, tmp_path):
     problem, options = jumps(24)[0], FULL | {"degree": 5, "modes": 4, "steps": 6}
     whole = fc.solve(problem, 1.0, **options)
     for module in ("discrete.coefficients", "solvers.expansion.fixed"):
-        monkeypatch.setattr(f"fechaos.{module}.SHARE_BYTES", 1_000_000)
+        monkeypatch.setattr(f"fechaos.{module}.PARTITION_BYTES", 1_000_000)
     monkeypatch.setenv("FECHAOS_MEMORY_GB", "0.01")
     with pytest.raises(fc.MemoryLimitError, match="keep='moments'"):
         fc.solve(problem, 1.0, **options)

@@ -109,8 +109,9 @@ class _Search:
     def _index_limit(self) -> tuple[int, Limit]:
         """The most indices that a set may have, and what sets that."""
         frames = self._settings.frames
-        fixed = stepping_bytes(0, 0, self._row_length, frames)
-        each = stepping_bytes(1, 1, self._row_length, frames) - fixed + index_set_bytes(1, _USUAL_DEGREE)
+        ordinary = bool(self._operators.ordinary)
+        fixed = stepping_bytes(0, 0, self._row_length, frames, ordinary)
+        each = stepping_bytes(1, 1, self._row_length, frames, ordinary) - fixed + index_set_bytes(1, _USUAL_DEGREE)
         require_memory(
             fixed + 2 * each,
             f"Even two coefficients at {frames:,} saved times",

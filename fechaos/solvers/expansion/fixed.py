@@ -7,7 +7,7 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.chaos.tail import above_top_degree
-from fechaos.discrete.coefficients import SHARE_BYTES, Truncation, expand, mean_shifts, squared_norms
+from fechaos.discrete.coefficients import PARTITION_BYTES, Truncation, expand, mean_shifts, squared_norms
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.series import least_terms
@@ -16,9 +16,10 @@ from fechaos.fem.assembly import Assembly
 from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
 from fechaos.probes.reduction import LEAST_RANK, Workload
+from fechaos.probes.run_grids import GridErrors
 from fechaos.probes.sampling import NoiseSample, as_real, paths_of
 from fechaos.probes.subspace import DrawPaths, find_subspace, whole_noise
-from fechaos.probes.timing import GridErrors, Timing
+from fechaos.probes.timing import Timing
 from fechaos.solvers.expansion.settings import Outcome, Settings
 from fechaos.solvers.expansion.whole_run import expected_steps, whole_run_grid
 from fechaos.stepping.grid import TimeGrid
@@ -34,7 +35,7 @@ _QUICK_PROBES = (4, 60)  # a glance, and more only if it raises doubt
 _QUICK_ACCURACY = 0.1  # of their series
 _TOL_PROBES = (256,)  # give the error to a tenth
 _NO_DOUBT = 0.2  # of the threshold: four probes are seldom five times too low
-_COPIES_OF_SHARE = 4  # held at once when only moments are kept
+_COPIES_OF_PARTITION = 4  # held at once when only moments are kept
 _MODE_BYTES = 32  # for each variable and step: weights and integrals, and their copies
 _EXACT_COUNT = 100  # The logarithm of a count up to which it is worth computing exactly.
 _LARGEST_LOGARITHM = 600  # of a float
@@ -56,6 +57,10 @@ class _Footprint:
         self._settings = settings
         self._degree = degree if noises else 0
         self._variables = modes * noises
+        leading = settings.discretisation.assembly.first_terms(
+            min(noises, settings.discretisation.assembly.term_count or 1)
+        )
+        self._ordinary = any(term.ordinary and not term.stratonovich for term in leading)
         self._parents = _count(modes * noises, degree - 1) if degree else 0.0
         if settings.discretisation.assembly.has_random_start:
             self.count += self._parents * len(settings.discretisation.assembly.initial)
@@ -63,9 +68,9 @@ class _Footprint:
         self._what = f"{count} coefficients (degree={degree}, modes={modes}, noises={noises})"
 
     def bytes_needed(self, row_length: int, steps: int) -> float:
-        stepping = stepping_bytes(self.count, self._parents, row_length, self._settings.frames)
-        if self._settings.moments_only:
-            stepping = min(stepping, _COPIES_OF_SHARE * SHARE_BYTES)
+        stepping = stepping_bytes(self.count, self._parents, row_length, self._settings.frames, self._ordinary)
+        if self._settings.moments_only and not self._ordinary:
+            stepping = min(stepping, _COPIES_OF_PARTITION * PARTITION_BYTES)
         return index_set_bytes(self.count, self._degree) + stepping + _MODE_BYTES * self._variables * steps
 
     def require(self, row_length: int, steps: int) -> None:

@@ -7,7 +7,8 @@ from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.noise.modes import Modes
 from fechaos.probes.reduction import Reduction
-from fechaos.probes.timing import GridErrors, Timing
+from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.timing import Timing
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.workers import Workers

@@ -15,9 +15,10 @@ from fechaos.linalg.sparse import SparseSpace
 from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.grid_check import GridCheck
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
+from fechaos.probes.run_grids import GridErrors, is_faded, own_grids
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, data_variables
 from fechaos.probes.sensitivity import sensitivities
-from fechaos.probes.timing import GridErrors, Timing, is_faded
+from fechaos.probes.timing import Timing
 from fechaos.probes.variables import VariableRanking
 from fechaos.solvers.expansion.settings import Settings
 from fechaos.solvers.expansion.whole_run import whole_run_grid
@@ -159,7 +160,7 @@ def make_stages(
         return [stage], ranking, errors
     errors = GridErrors(np.zeros(settings.frames), timing.chosen_mean.errors, np.zeros(settings.frames, bool))
     stages = []
-    for position, checked in enumerate(timing.own_grids(check)):
+    for position, checked in enumerate(own_grids(timing, check)):
         errors.variance[position] = checked.error
         errors.faded[position] = is_faded(checked)
         steps = len(checked.grid)

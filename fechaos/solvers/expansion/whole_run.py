@@ -3,7 +3,8 @@
 import numpy as np
 
 from fechaos.probes.grid_check import GridCheck
-from fechaos.probes.timing import GridErrors, Timing
+from fechaos.probes.run_grids import GridErrors, given_errors, shared_grid
+from fechaos.probes.timing import Timing
 from fechaos.stepping.grid import TimeGrid
 
 _LEAST_STEPS = 100  # over the run. A default of less would surprise users who had that.
@@ -13,10 +14,10 @@ _STEPS_A_MODE = 4  # The highest mode then has eight steps a cycle.
 def whole_run_grid(timing: Timing, check: GridCheck, modes: int) -> tuple[TimeGrid, GridErrors]:
     """The user's grid, or one that is fine enough for every saved time and for so many modes; and its errors."""
     if timing.given is not None:
-        return timing.given, timing.given_errors(check)
+        return timing.given, given_errors(timing, check)
     t_end = timing.discretisation.t_end
     edges = timing.times if timing.times[-1] == t_end else np.append(timing.times, t_end)
-    grid, errors = timing.shared_grid(check, edges)
+    grid, errors = shared_grid(timing, check, edges)
     return grid.no_longer_than(t_end / max(_LEAST_STEPS, _STEPS_A_MODE * modes)), errors
 
 

@@ -12,8 +12,9 @@ from fechaos.noise.processes import Custom
 from fechaos.noise.structures import DENSE_LIMIT
 from fechaos.probes.grid_check import CheckedGrid, GridCheck
 from fechaos.probes.meter import ErrorMeter, ProbeDesign
+from fechaos.probes.run_grids import GridErrors, given_errors, shared_grid
 from fechaos.probes.sampling import NoiseSample, on_other_grid
-from fechaos.probes.timing import GridErrors, Timing
+from fechaos.probes.timing import Timing
 from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.stepping.grid import MOST_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators
@@ -31,11 +32,11 @@ _PROBE_ACCURACY = 1e-2  # of their series
 def lay_out(settings: MarchSettings, timing: Timing, check: GridCheck) -> tuple[TimeGrid, WindowLayout, GridErrors]:
     if timing.given is not None:
         layout = WindowLayout(timing.given.steps_before(settings.edges), settings.modes, settings.time_basis)
-        return timing.given, layout, timing.given_errors(check, layout)
+        return timing.given, layout, given_errors(timing, check, layout)
     windowing = partial(
         WindowLayout.along, edges=np.zeros(0, int), modes=settings.modes, time_basis=settings.time_basis
     )
-    coarse, errors = timing.shared_grid(check, settings.edges, windowing)
+    coarse, errors = shared_grid(timing, check, settings.edges, windowing)
     windows = WindowLayout.along(coarse, coarse.steps_before(settings.edges), settings.modes, settings.time_basis)
     longest = settings.discretisation.t_end / settings.least_steps
     steps_before = np.append(0, np.cumsum(coarse.pieces_for(longest)))

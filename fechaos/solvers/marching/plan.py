@@ -11,6 +11,7 @@ from fechaos.discrete.footprint import index_set_bytes
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
+from fechaos.probes.grid_findings import grid_findings
 from fechaos.probes.reduction import Workload
 from fechaos.probes.subspace import find_subspace, whole_noise
 from fechaos.probes.timing import Timing
@@ -235,7 +236,7 @@ class MarchPlan:
         remedy = "Leave steps out to have it chosen, or use more windows or modes."
         if self._settings.grid is None:
             remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
-        warnings, notes = self.timing.findings(self.grid_errors, remedy)
+        warnings, notes = grid_findings(self.timing, self.grid_errors, remedy)
         self.warnings += warnings
         self.notes += notes
 

@@ -1,0 +1,59 @@
+"""What users are told about the time grid."""
+
+import numpy as np
+
+from fechaos.noise.increments import increment_covariance
+from fechaos.noise.processes import Custom
+from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.timing import Timing
+from fechaos.stepping.grading import SHORTEST_STEP
+
+_GIVEN_LIMIT = 0.01  # A user's own grid is reported when it is further off than this.
+_LEAST_INCREMENT = 1e-9  # of a user's covariance. Steps a hundred times shorter then keep a few digits.
+
+
+def grid_findings(timing: Timing, errors: GridErrors, remedy_if_given: str) -> tuple[list[str], list[str]]:
+    """The warnings about the time grid, and notes that are only printed."""
+    limit = timing.budget.time_grid if timing.given is None else _GIVEN_LIMIT
+    grid = "The time grid" if timing.given is None else f"The time grid of {len(timing.given):,} even steps"
+    remedy = remedy_if_given if timing.given is not None else _remedy(timing)
+    warnings = []
+    for values, what in ((errors.variance, "the variance"), (errors.mean, "the mean's range")):
+        worst = int(np.argmax(values))
+        if not values[worst] <= limit:
+            size = f"{100 * values[worst]:.2g} %" if values[worst] < 1 else "more than 100 %"
+            warnings.append(f"{grid} is off by {size} of {what} at t = {timing.times[worst + 1]:g}. {remedy}")
+    warnings += _lost_to_rounding(timing)
+    notes = []
+    if errors.faded.any():
+        notes.append(
+            f"At t = {timing.times[errors.faded.argmax() + 1]:g} the variance has faded below "
+            f"{timing.faded_level:g} of its "
+            "earlier peak, and is accurate only beside that level."
+        )
+    return warnings, notes
+
+
+def _lost_to_rounding(timing: Timing) -> list[str]:
+    """A user's covariance gives increments as differences of its values, which no check of the steps can see."""
+    custom = {noise for noise in timing.noises if isinstance(noise, Custom)}
+    if not custom or timing.decay * timing.times[-1] <= 1:
+        return []
+    times = np.array([0.0, timing.times[-1] - 1 / timing.decay, timing.times[-1]])
+    warnings = []
+    for noise in custom:
+        increments = increment_covariance(noise, times)
+        if increments.diagonal()[1] < _LEAST_INCREMENT * increments.path_variance().max():
+            warnings.append(
+                f"Over the time in which the solution forgets, the increments of {noise!r} are lost to rounding "
+                "beside its variance. Shorten the run, or use one of the built-in noises."
+            )
+    return warnings
+
+
+def _remedy(timing: Timing) -> str:
+    if timing.shortest(timing.full) < SHORTEST_STEP * timing.times[-1]:
+        return "The run spans more time scales than floats can hold. Shorten it, or use a coarser mesh."
+    if timing.discretisation.scheme == "euler":
+        return "More steps would cost too much. Use the default scheme, or raise tol."
+    return "More steps would cost too much. Shorten the run, save fewer times, or raise tol."
