@@ -18,7 +18,7 @@ def test_an_index_is_any_collection_of_pairs(index):
 
 def test_the_mean_and_a_lone_pair():
     assert characteristic_set([]) == ()
-    assert characteristic_set((1, 2)) == ((1, 2),)
+    assert fc.Expansion({(1, 2): 1.0}).fields == {((1, 2),): 1.0}
 
 
 @pytest.mark.parametrize("index", [3, "mean", None, [(0, -1)], [(0.0, 1.0)], [(0, 1, 2)], [0, 1], [np.array(1)]])
