@@ -12,6 +12,7 @@ from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import Builder, integral
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import FEW_POINTS
+from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.noisy_values import NoisyValues
 from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.random_fields.random_start import start_vectors
@@ -31,12 +32,13 @@ _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scan
 
 @dataclass(frozen=True)
 class AssembledTerm:
-    """B_l, or None, and the chaos coefficients of G_l."""
+    """B_l, or None, and the chaos coefficients of G_l. A term with `space` has neither, but a `field`."""
 
     term: Term
     operator: Assembled | None
     additive: dict[Index, Assembled]
     transport: Field | None
+    field: NoiseField | None = None
 
     @property
     def noise(self) -> Noise:
@@ -158,6 +160,11 @@ class Assembly:
         return self._assembled[:count]
 
     @property
+    def has_fields(self) -> bool:
+        """Whether the noise of some term is a field in space."""
+        return any(term.field is not None for term in self._assembled)
+
+    @property
     def data_indices(self) -> set[Index]:
         """Every index but the mean that the data have a coefficient for, among the terms assembled so far."""
         return {*self.initial, *self.source, *(index for term in self._assembled for index in term.additive)} - {()}
@@ -201,6 +208,8 @@ class Assembly:
         term = self.terms.term(number) if isinstance(self.terms, Series) else self.terms[number]
         if not isinstance(term, Term):
             raise InputError(f"Term {number} must be a fechaos.Term(noise, ...); got {term!r:.60}.")
+        if term.space is not None and isinstance(self.terms, Series):
+            raise InputError(f"Term {number} of the Series has space. Such terms go into a list: terms=[term, ...].")
         return term
 
     def _upwind(self, velocity: Field) -> None:
@@ -242,6 +251,8 @@ class Assembly:
             warn_on_dirichlet_side(name)
 
     def _assemble(self, term: Term, suffix: str, watched: int) -> AssembledTerm:
+        if term.space is not None:
+            return AssembledTerm(term, None, {}, None, NoiseField(self.builder, term, suffix))
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
             self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier), watched),

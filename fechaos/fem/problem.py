@@ -108,8 +108,13 @@ class Problem:
         return f"<Problem: {self._basis.N} degrees of freedom, {type(self._basis.elem).__name__}, {terms}>"
 
 
-def assembly_of(problem: object) -> Assembly:
-    """The matrices of what a user passed as a problem."""
+def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
+    """The matrices of what a user passed as a problem. Only a caller `with_fields` is handed terms with `space`."""
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument must be a fechaos.Problem; got {type(problem).__name__}.")
+    if problem._assembly.has_fields and not with_fields:
+        raise InputError(
+            "This function cannot take a term with space. The results of solve and march print their own measured "
+            "errors. For a list of terms without space, use fechaos.karhunen_loeve."
+        )
     return problem._assembly

@@ -6,6 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import skfem
+
+from fechaos.fem.random_fields.vecchia import Covariance
 from fechaos.fem.types import FieldLike, FormLike, OperatorLike
 from fechaos.noise.processes import Noise, forcing_time
 from fechaos.support.checks import characteristic_set, is_pair, one_of
@@ -24,6 +27,9 @@ class Term:
 
     `dirichlet`, `neumann` and `ambient` (Robin's) map boundary names to fields, and that datum of the problem gains
     field × dX/dt. Every term has its own independent X, even where two share one noise object.
+
+    With `space`, X is a random field: `"white"` in space, or with the covariance of a `Matern` or a function
+    `c(x, y)`. The covariance of X is that times the noise's. In a system, all components share the one field.
     """
 
     noise: Noise
@@ -36,6 +42,7 @@ class Term:
     neumann: FieldLike | None = None
     ambient: FieldLike | None = None
     product: str = "wick"
+    space: str | Covariance | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise, Noise):
@@ -48,14 +55,44 @@ class Term:
         if not on_boundary and all(part is None for part in inside):
             raise InputError(
                 "This term does nothing. Give it a multiplier, transport, operator or additive, or on a boundary "
-                "dirichlet, neumann or ambient. A noise that is random in space too comes from fechaos.karhunen_loeve."
+                "dirichlet, neumann or ambient. With space, too, one of these says how the noise acts: additive=1.0."
             )
+        if self.space is not None:
+            self._check_space(bool(on_boundary))
         if self.dirichlet is not None and forcing_time(self.noise) is None:
             raise InputError(
                 f"A Dirichlet value gains field × dX/dt, and dX/dt of {self.noise!r} has no variance, or none that is "
                 "known. Use fechaos.Fluctuation(std, correlation_time), Exponential or Frozen, or put this noise into "
                 "neumann or ambient."
             )
+
+    def _check_space(self, on_boundary: bool) -> None:
+        is_white = isinstance(self.space, str) and self.space == "white"
+        if not is_white and (not callable(self.space) or isinstance(self.space, type)):
+            raise InputError(
+                "space must be 'white', a fechaos.Matern(length, smoothness, std) or a function c(x, y); "
+                f"got {self.space!r:.60}."
+            )
+        if on_boundary or self.operator is not None or _is_no_field(self.additive):
+            raise InputError(
+                "A term with space acts through a multiplier, a transport or an additive that are fields on the cells. "
+                "Operators, forms, Expansions and boundary data go into a term without space."
+            )
+        if is_white and self.transport is not None:
+            raise InputError(
+                "A transport that is white in space has no limit as the mesh is refined. Give the noise a correlation "
+                "length: space=fechaos.Matern(length, smoothness, std)."
+            )
+        if is_white and self.multiplier is not None and self.product == "ordinary":
+            raise InputError(
+                "The ordinary product with noise that is white in space has no limit as the mesh is refined. "
+                "Use the Wick product, which is Itô's, or space=fechaos.Matern(length, smoothness, std)."
+            )
+
+
+def _is_no_field(data: Any) -> bool:
+    parts = data.values() if isinstance(data, Mapping) else data if isinstance(data, tuple) else [data]
+    return any(isinstance(part, Expansion | skfem.assembly.Form) for part in parts)
 
 
 def _is_absent(data: Any) -> bool:
