@@ -8,16 +8,18 @@ from fechaos.results.marched import MarchedSolution, read_march
 from fechaos.results.migrations import migrated
 from fechaos.results.moments import MomentSolution, read_moments
 from fechaos.results.solution import Solution, read_solution
+from fechaos.results.stationary import StationarySolution, read_stationary
 from fechaos.support.errors import MeshError
 
-_READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolution]] = {
+_READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolution | StationarySolution]] = {
     "expansion": read_solution,
     "march": read_march,
     "moments": read_moments,
+    "stationary": read_stationary,
 }
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution | MarchedSolution | MomentSolution:
+def load_solution(path: str | os.PathLike[str]) -> Solution | MarchedSolution | MomentSolution | StationarySolution:
     """The solution that `solution.save(path)` wrote. It needs neither the problem nor any of its functions."""
     with open_store(path) as store:
         kind = store.description["kind"]

@@ -1,0 +1,227 @@
+"""A small subspace that holds the responses (iω C + K)⁻¹ g to all loads g at all frequencies ω.
+
+A ladder of real shifts σ spans the rates, each with one sparse LU. A visit to a shift draws a frequency near it, solves
+there in the subspace, and applies (σ C + K)⁻¹ to the residual. That is close to the error, and its strong directions
+join the basis, which makes it a rational Krylov subspace. Many loads are sketched by a few random sums. So are those
+that the products make of the covariance so far, and one random load finds any mode that grows unseen by the noise.
+
+Whenever the rank has grown by a quarter, the covariance is solved for. Its change at the worst node is the measured
+error: that of the smaller subspace, while the larger one is returned.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from fechaos.linalg.lowrank import orthonormalised
+from fechaos.linalg.lu.block import BlockLU
+from fechaos.noise.spectra import Colour
+from fechaos.results.frame import Frame
+from fechaos.results.stationary_source import State
+from fechaos.solvers.settling.covariance import Covariance
+from fechaos.solvers.settling.equation import Equation
+from fechaos.support.ram import require_memory
+from fechaos.support.types import Array
+
+_SHIFT_RATIO = 40.0  # between shifts: a smaller one saves few vectors, and costs LU factors
+_BELOW_SLOWEST = 0.03  # of the slowest rate: the lowest frequency that is visited
+_SKETCH = 12  # random sums stand for more loads than this
+_GROWTH = 1.25  # of the rank between two covariances, so that their difference is most of the error
+_GREED = 1e-2  # of the worst error of the last sweep: weaker directions wait
+_RESPONSE_SHARE = 1e-2  # of tol: the error allowed in a response, since spectra are read over many decades
+_MINOR = 0.05  # the weight of loads that serve the variance alone, or only the test of growth
+_FAINT = 1e-6  # of a component's largest variance: a smaller one is measured against this
+_ROUNDING = 1e-8  # of all components together: a smaller one may be nothing but their rounding
+_EXHAUSTED = 1e-12  # an error that no further direction lowers
+_BASIS_COPIES = 10  # alive at once, at twice the present rank: the basis, two states, and products with them
+_SAME_GROWTH = 1e-2  # Two subspaces that agree on a growth to this have not made it up.
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """`error` is the measured error of the variance at the worst node. The full mesh has no `rank`."""
+
+    state: State
+    slowest: float
+    gain: float
+    rank: int | None = None
+    coarser: State | None = None
+    error: float = 0.0
+    converged: bool = True
+
+
+def settle_in_subspace(equation: Equation, tol: float, most: int) -> Settled | None:
+    """Stops at a rank of about `most`. None if no two subspaces up to there were stable."""
+    subspace = _Subspace(equation)
+    settled, last, last_growth = None, None, np.nan
+    while subspace.rank < most:
+        subspace.grow()
+        covariance = Covariance(equation, subspace.basis, subspace.components)
+        refusal = covariance.refusal()
+        subspace.multiplied = []
+        if covariance.modes.refusal() is None and covariance.gain:
+            subspace.multiplied.append(covariance.leading_frame().compact)
+        if refusal is not None:
+            growth = covariance.gain - 1 if subspace.multiplied else covariance.modes.slowest
+            if abs(growth - last_growth) <= _SAME_GROWTH * abs(growth) or subspace.error < _RESPONSE_SHARE**2 * tol:
+                raise refusal
+            last_growth = growth
+            continue
+        state = covariance.state()
+        variance = state.frame.variance()
+        if last is not None:
+            error = worst_change(variance, last[1], equation.field_components)
+            converged = error <= tol and subspace.error <= _RESPONSE_SHARE * tol
+            coarser = _widened(last[0], state.frame)
+            settled = Settled(
+                state, covariance.modes.slowest, covariance.gain, subspace.rank, coarser, error, converged
+            )
+            if converged or subspace.error < _EXHAUSTED:
+                break
+        last = state, variance
+        if covariance.gain:
+            subspace.multiplied.append(state.frame.compact)
+    return settled
+
+
+class _Subspace:
+    """Each vector lies in one component, so that their units do not matter. `error` is the last sweep's worst."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation = equation
+        self._generator = np.random.default_rng(0)
+        count = int(np.ceil(np.log(equation.fastest / equation.slowest) / np.log(_SHIFT_RATIO)))
+        require_memory(
+            count * equation.factor_bytes, f"{count} LU factors of {equation.size:,} unknowns", "Use a coarser mesh."
+        )
+        shifts = np.geomspace(equation.slowest, equation.fastest, count + 1)[1:]
+        spread = _SHIFT_RATIO**0.5
+        self._ladder = [(equation.static, _BELOW_SLOWEST * equation.slowest, spread * equation.slowest)]
+        self._ladder += [(equation.factor(shift), shift / spread, shift * spread) for shift in shifts]
+        self._unknowns = {own: np.flatnonzero(equation.components == own) for own in np.unique(equation.components)}
+        self._probe = self._generator.standard_normal((equation.size, 1))
+        self._rows = np.zeros((0, equation.size))
+        self._capacity = self._stiffness = np.zeros((0, 0))
+        self.components = np.zeros(0, np.intp)
+        self.error = 1.0
+        self.multiplied: list[Frame] = []  # covariances whose products are loads too
+
+        by_colour: dict[Colour, list[Array]] = {}
+        for drive in equation.drives:
+            if drive.loads.any():
+                by_colour.setdefault(drive.colour, []).append(drive.loads)
+        self._loads = {colour: np.hstack(loads) for colour, loads in by_colour.items()}
+        for colour in [colour for colour in self._loads if colour.is_frozen]:
+            self._extend(equation.static.solve(self._loads.pop(colour)), _ROUNDING)
+
+    @property
+    def rank(self) -> int:
+        return len(self.components)
+
+    @property
+    def basis(self) -> Array:
+        return self._rows[: self.rank].T
+
+    def grow(self) -> None:
+        wanted = min(_GROWTH * self.rank + 1, self._equation.size)
+        while True:
+            least = _GREED * self.error
+            self.error = max(self._visit(*rung, least) for rung in self._ladder)
+            if self.rank >= wanted or self.error < _EXHAUSTED:
+                return
+
+    def _visit(self, factors: BlockLU, low: float, high: float, least: float) -> float:
+        equation, basis = self._equation, self.basis
+        omega = low * (high / low) ** self._generator.random()
+        groups = self._groups()
+        loads = np.hstack([own for own, _ in groups])
+        solved = np.linalg.solve(1j * omega * self._capacity + self._stiffness, basis.T @ loads)
+        responses = (basis @ np.ascontiguousarray(solved).view(float)).view(complex)
+        residuals = loads - 1j * omega * (equation.capacity @ responses) - equation.stiffness @ responses
+        errors = factors.solve(np.ascontiguousarray(residuals).view(float))
+        squares = np.abs(responses + errors.view(complex)) ** 2
+        first = 0
+        for own, weight in groups:
+            last = first + own.shape[1]
+            sizes = np.sqrt(np.bincount(equation.components, squares[:, first:last].sum(axis=1)))
+            sizes = np.maximum(sizes, _ROUNDING * sizes.max())
+            errors[:, 2 * first : 2 * last] *= (weight / sizes)[equation.components, None]
+            first = last
+        return self._add(errors, least)
+
+    def _groups(self) -> list[tuple[Array, float]]:
+        """Loads that are measured together, and their weights."""
+        groups = [(self._probe, _MINOR), *((self._sketched(loads), 1.0) for loads in self._loads.values())]
+        products = [drive.product for drive in self._equation.drives if sp.issparse(drive.product)]
+        for frame in self.multiplied:
+            sums = self._generator.standard_normal((len(products), _SKETCH, len(frame.weights))) @ frame.weights
+            loads = sum(product @ (frame.vectors @ own.T) for product, own in zip(products, sums, strict=True))
+            if np.any(loads):
+                groups.append((loads, _MINOR if frame is self.multiplied[-1] else _MINOR**2))
+        return groups
+
+    def _sketched(self, loads: Array) -> Array:
+        count = loads.shape[1]
+        return loads if count <= _SKETCH else loads @ self._generator.standard_normal((count, _SKETCH))
+
+    def _extend(self, columns: Array, least: float) -> None:
+        """Hold each component of each column to the fraction `least`."""
+        for own in self._unknowns.values():
+            sizes = np.linalg.norm(columns[own], axis=0)
+            columns[own] /= np.where(sizes > 0, sizes, 1.0)
+        self._add(columns, least)
+
+    def _add(self, columns: Array, least: float) -> float:
+        """Add the directions in which `columns` leave the subspace by over `least`. Returns the largest distance."""
+        columns -= self.basis @ (self.basis.T @ columns)
+        largest = 0.0
+        for component, own in self._unknowns.items():
+            block = columns[own]
+            _, sizes, mixtures = np.linalg.svd(np.linalg.qr(block, mode="r"), full_matrices=False)
+            largest = max(largest, sizes[0])
+            room = len(own) - np.count_nonzero(self.components == component)
+            strong = np.flatnonzero(sizes > max(least, _EXHAUSTED / 2, _ROUNDING * sizes[0]))[:room]
+            if len(strong):
+                new = np.zeros((len(columns), len(strong)))
+                new[own] = block @ (mixtures[strong].T / sizes[strong])
+                new -= self.basis @ (self.basis.T @ new)
+                self._append(orthonormalised(new, new), component)
+        return float(largest)
+
+    def _append(self, new: Array, component: int) -> None:
+        equation, rank = self._equation, self.rank + new.shape[1]
+        if rank > len(self._rows):
+            require_memory(
+                _BASIS_COPIES * 8.0 * rank * equation.dofs,
+                f"A subspace of rank {rank:,} on {equation.size:,} unknowns",
+                "Use a coarser mesh, fewer noises or a higher tol.",
+            )
+            rows = np.empty((2 * rank, equation.size))
+            rows[: self.rank] = self._rows[: self.rank]
+            self._rows = rows
+        self._capacity = self._bordered(self._capacity, equation.capacity, new)
+        self._stiffness = self._bordered(self._stiffness, equation.stiffness, new)
+        self._rows[self.rank : rank] = new.T
+        self.components = np.append(self.components, np.full(new.shape[1], component))
+
+    def _bordered(self, projected: Array, matrix: sp.csr_matrix, new: Array) -> Array:
+        image = matrix @ new
+        right = self.basis.T @ image
+        below = right.T if self._equation.is_symmetric else (matrix.T @ new).T @ self.basis
+        return np.block([[projected, right], [below, new.T @ image]])
+
+
+def worst_change(variance: Array, before: Array, components: Array) -> float:
+    """The largest relative difference of two variance fields."""
+    largest = np.zeros(components.max() + 1)
+    np.maximum.at(largest, components, variance)
+    floors = np.maximum(_FAINT * largest, (_ROUNDING**2 * largest.max()) or 1.0)
+    return float(np.max(np.abs(variance - before) / np.maximum(variance, floors[components])))
+
+
+def _widened(state: State, later: Frame) -> State:
+    """The same state in terms of the `later` vectors, which begin with its own."""
+    weights = state.frame.compact.weights
+    weights = np.pad(weights, ((0, 0), (0, later.weights.shape[1] - weights.shape[1])))
+    return State(replace(later, weights=weights), [], replace(state.response, vectors=later.vectors))
