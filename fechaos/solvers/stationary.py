@@ -101,7 +101,7 @@ def _settled(equation: Equation, terms: list[AssembledTerm], tol: float) -> Sett
     if not equation.is_symmetric and size <= _AFFORDABLE:
         # Modes that are far from orthogonal can magnify rounding beyond any simple bound, so it is measured.
         again = Covariance(equation, shift_factor=_OTHER_SHIFT).state().frame
-        error = worst_change(state.frame.variance(), again.variance(), equation.field_components)
+        error = worst_change(equation, state.frame.variance(), again.variance())
     return Settled(state, covariance.modes.slowest, covariance.gain, error=error)
 
 

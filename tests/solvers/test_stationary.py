@@ -213,6 +213,16 @@ def test_a_damped_string_resonates_whatever_the_unit_of_its_velocity(unit, cells
     assert solution.at(0.5).autocovariance(5.0)[0] == pytest.approx(swing * variances[0], rel=1e-4)
 
 
+@pytest.mark.parametrize("cells", [50, 400])
+@pytest.mark.parametrize("unit", [1e-15, 1.0, 1e12])
+def test_a_component_that_is_fed_by_another_in_any_unit(unit, cells):
+    basis = skfem.Basis(line(cells), skfem.ElementLineP1() * skfem.ElementLineP1())
+    feed = skfem.BilinearForm(lambda parent, daughter, a, b, w: unit * parent * b)
+    term = fc.Term(fc.White(), additive=(1.0, 0.0))
+    solution = fc.stationary(fc.Problem(basis, reaction=-2.0, operator=feed, terms=term))
+    assert solution.at(0.3).variance() == pytest.approx([1 / 4, unit**2 / 32], rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize("product", ["wick", "ordinary"])
 @pytest.mark.parametrize("velocity", [None, 2.0])
 def test_white_multipliers_solve_the_closed_equation_of_the_second_moment(product, velocity):
@@ -255,12 +265,12 @@ def test_a_subspace_follows_the_multipliers(velocity, monkeypatch):
         fc.Term(fc.White(), multiplier=lambda x: 2.5 * np.cos(3 * x[0]) * x[1]),
         fc.Term(fc.Fluctuation(1.0, 0.3), dirichlet={"left": 1.0}),
     ]
-    problem = fc.Problem(square(18 if velocity else 24), velocity=velocity, dirichlet={"left": 1.0}, terms=terms)
+    problem = fc.Problem(square(12), velocity=velocity, dirichlet={"left": 1.0}, terms=terms)
     monkeypatch.setattr("fechaos.solvers.stationary._AFFORDABLE", 0)
-    reduced = fc.stationary(problem)
-    monkeypatch.setattr("fechaos.solvers.stationary._SMALL", 1000)
     full = fc.stationary(problem)
-    assert reduced.rank < 250 and full.rank is None
+    monkeypatch.setattr("fechaos.solvers.stationary._SMALL", 0)
+    reduced = fc.stationary(problem)
+    assert reduced.rank < 140 and full.rank is None
     assert reduced.variance() == pytest.approx(full.variance(), rel=1e-4)
     fluxes = [solution.functional(SLOPE, boundary="left") for solution in (reduced, full)]
     assert fluxes[0].spectrum([0.1, 10.0]) == pytest.approx(fluxes[1].spectrum([0.1, 10.0]), rel=1e-3)

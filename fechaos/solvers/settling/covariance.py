@@ -140,7 +140,7 @@ class Covariance:
         return partial(_congruent, from_loads @ loads)
 
     def _load(self, terms: Sequence[int], covariance: Array) -> Array:
-        return sum(self._products[term](covariance) for term in terms)
+        return np.asarray(sum(self._products[term](covariance) for term in terms))
 
     def _multiplied(self, covariances: list[Array]) -> tuple[list[_Part], Array]:
         """The parts that the products add to each term's additive covariance, and the load that they all amount to."""
@@ -155,10 +155,10 @@ class Covariance:
             loads += [(self._fed_back(terms, self._load(terms, covariances[own])), (own, *terms)) for own in others]
         else:
             total = sum(covariances)
-            crossed = sum(self._load([term], total - covariances[term]) for term in terms)
+            crossed = np.asarray(sum(self._load([term], total - covariances[term]) for term in terms))
             loads.append((self._fed_back(terms, crossed), terms if len(covariances) == 2 else None))
         parts = [(covariance_root(rates.lyapunov(load)), owners) for load, owners in loads]
-        return parts, sum(load for load, _ in loads)
+        return parts, np.asarray(sum(load for load, _ in loads))
 
     def _fed_back(self, terms: Sequence[int], load: Array) -> Array:
         """The load Q = `load` + Π L Q."""

@@ -60,7 +60,8 @@ class Equation:
         components = assembly.builder.components
         self.field_components = np.zeros(self.dofs, np.intp) if components is None else components
         self.components = self.field_components[order]
-        self.is_symmetric = _is_symmetric(self.capacity) and _is_symmetric(self.stiffness)
+        self._order = order
+        self.is_symmetric = all(_is_symmetric(own, self.components) for own in (self.capacity, self.stiffness))
 
         self._analysis = Analysis(pattern[order][:, order])
         self.factor_bytes = float(self._analysis.factor_bytes)
@@ -93,11 +94,24 @@ class Equation:
     def component_sizes(self) -> Array:
         """Roughly those of their fluctuations, over the largest. They differ by many decades where the units do."""
         load = sum((np.linalg.norm(drive.loads, axis=1) for drive in self.drives), np.zeros(self.size))
-        if not (load.any() and self.components.any()):
-            return np.ones(self.components.max() + 1)
+        count = self.field_components.max() + 1
+        if count == 1 or not load.any():
+            return np.ones(count)
         response = self.factor(_BESIDE * self.slowest).solve(load * np.random.default_rng(0).standard_normal(self.size))
-        sizes = np.sqrt(np.bincount(self.components, response**2))
+        sizes = np.sqrt(np.bincount(self.components, response**2, count))
         return np.maximum(sizes, sizes[sizes > 0].min()) / sizes.max()
+
+    def families(self) -> list[list[Array]]:
+        """The unknowns of each component. Components on the same nodes stand together, and in the same order."""
+        if not self.components.any():
+            return [[np.arange(self.size)]]
+        places = self._assembly.builder.basis.doflocs[:, self._order]
+        found: dict[bytes, list[Array]] = {}
+        for component in np.unique(self.components):
+            own = np.flatnonzero(self.components == component)
+            own = own[np.lexsort(places[:, own])]
+            found.setdefault(places[:, own].tobytes(), []).append(own)
+        return list(found.values())
 
     def _drive(self, term: AssembledTerm) -> Drive:
         colour = colour_of(term.noise)
@@ -151,7 +165,7 @@ def multiplies(term: AssembledTerm) -> bool:
 
 def check_settles(assembly: Assembly, terms: list[AssembledTerm]) -> None:
     """Refuse what the statement of the problem alone rules out."""
-    data = {
+    data: dict[str, list[Assembled | None]] = {
         "diffusion, velocity, reaction, operator or Robin coefficient": [assembly.drift],
         "Dirichlet value": [assembly.lift, assembly.noisy.values],
         "source, Neumann flux or ambient value": list(assembly.source.values()),
@@ -199,8 +213,12 @@ def mean_grows(rate: float | None) -> InputError:
     )
 
 
-def _is_symmetric(matrix: sp.csr_matrix) -> bool:
-    """Each entry is set against the diagonal, since the rates may differ by many decades."""
+def _is_symmetric(matrix: sp.csr_matrix, components: Array) -> bool:
+    """Each entry is set against the diagonal, and a coupling of two components against the largest such."""
+    entries, skew = sp.coo_matrix(matrix), sp.coo_matrix(matrix - matrix.T)
+    largest = np.zeros(2 * (components.max() + 1,))
+    np.maximum.at(largest, (components[entries.row], components[entries.col]), np.abs(entries.data))
     diagonal = np.abs(matrix.diagonal())
-    skew = sp.coo_matrix(matrix - matrix.T)
-    return bool(np.all(np.abs(skew.data) <= _SYMMETRY * np.sqrt(diagonal[skew.row] * diagonal[skew.col])))
+    rows, columns = components[skew.row], components[skew.col]
+    scales = np.where(rows == columns, np.sqrt(diagonal[skew.row] * diagonal[skew.col]), largest[rows, columns])
+    return bool(np.all(np.abs(skew.data) <= _SYMMETRY * scales))

@@ -61,7 +61,9 @@ def field_loads(field: NoiseField, mean: Array, spread: sp.csr_matrix) -> tuple[
     if field.additive is not None:
         given = field.additive.field.kind.widen(field.additive.at(0.0))
         values += np.broadcast_to(given, (len(values), *field.cells.basis.dx.shape)).reshape(values.shape)
-    factor = sum(tests @ sp.diags(own) @ product.root for tests, own in zip(product.tests, values, strict=True))
+    factor: sp.csr_matrix | Array = sum(
+        tests @ sp.diags(own) @ product.root for tests, own in zip(product.tests, values, strict=True)
+    )
     return _root(factor @ factor.T), product
 
 

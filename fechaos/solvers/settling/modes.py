@@ -29,6 +29,15 @@ class Modes:
         """The least rate of decay."""
         return float(self.rates.eigenvalues.real.min())
 
+    def least_stable(self) -> tuple[complex, Array]:
+        """The rate with the least real part, and its eigenvector."""
+        place = int(np.argmin(self.rates.eigenvalues.real))
+        rate, shape, triangle = self.rates.eigenvalues[place], self.shapes[:, place], self.rates.entries
+        if place and not self.rates.is_diagonal:
+            earlier = Rates(triangle[:place, :place]).solve(-rate, triangle[:place, place])
+            shape = shape - self.shapes[:, :place] @ earlier
+        return complex(rate), shape
+
     def refusal(self) -> InputError | None:
         """Why these modes never settle, if they do not."""
         rates = self.rates.eigenvalues

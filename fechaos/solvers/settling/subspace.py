@@ -10,6 +10,7 @@ error: that of the smaller subspace, while the larger one is returned.
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,16 +27,18 @@ from fechaos.support.types import Array
 
 _SHIFT_RATIO = 40.0  # between shifts: a smaller one saves few vectors, and costs LU factors
 _BELOW_SLOWEST = 0.03  # of the slowest rate: the lowest frequency that is visited
+_TRANSPORT_VISITS = 4  # to each shift in a sweep, without symmetry: errors then sit in narrow bands of frequency
 _SKETCH = 12  # random sums stand for more loads than this
 _GROWTH = 1.25  # of the rank between two covariances, so that their difference is most of the error
+_MOST_STAGES = 40  # of such growth pass any rank, unless the subspace has stopped growing
 _GREED = 1e-2  # of the worst error of the last sweep: weaker directions wait
 _RESPONSE_SHARE = 1e-2  # of tol: the error allowed in a response, since spectra are read over many decades
 _MINOR = 0.05  # the weight of loads that serve the variance alone, or only the test of growth
 _FAINT = 1e-6  # of a component's largest variance: a smaller one is measured against this
-_ROUNDING = 1e-8  # of all components together: a smaller one may be nothing but their rounding
+_ROUNDING = 1e-8  # of a component's typical size: less may be nothing but the rounding of the others
 _EXHAUSTED = 1e-12  # an error that no further direction lowers
 _BASIS_COPIES = 10  # alive at once, at twice the present rank: the basis, two states, and products with them
-_SAME_GROWTH = 1e-2  # Two subspaces that agree on a growth to this have not made it up.
+_SAME_GROWTH = 1e-2  # A growth that is confirmed to this was not made up by the projection.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,30 +57,34 @@ class Settled:
 def settle_in_subspace(equation: Equation, tol: float, most: int) -> Settled | None:
     """Stops at a rank of about `most`. None if no two subspaces up to there were stable."""
     subspace = _Subspace(equation)
-    settled, last, last_growth = None, None, np.nan
-    while subspace.rank < most:
+    settled, last, last_gain = None, None, np.nan
+    for _ in range(_MOST_STAGES):
+        if subspace.rank >= most:
+            break
         subspace.grow()
         covariance = Covariance(equation, subspace.basis, subspace.components)
-        refusal = covariance.refusal()
         subspace.multiplied = []
-        if covariance.modes.refusal() is None and covariance.gain:
-            subspace.multiplied.append(covariance.leading_frame().compact)
-        if refusal is not None:
-            growth = covariance.gain - 1 if subspace.multiplied else covariance.modes.slowest
-            if abs(growth - last_growth) <= _SAME_GROWTH * abs(growth) or subspace.error < _RESPONSE_SHARE**2 * tol:
+        if (refusal := covariance.modes.refusal()) is not None:
+            if subspace.confirms(*covariance.modes.least_stable()):
                 raise refusal
-            last_growth = growth
+            continue
+        if covariance.gain:
+            subspace.multiplied.append(covariance.leading_frame().compact)
+        if (refusal := covariance.refusal()) is not None:
+            if abs(covariance.gain - last_gain) <= _SAME_GROWTH * abs(covariance.gain - 1) + _ROUNDING:
+                raise refusal
+            last_gain = covariance.gain
             continue
         state = covariance.state()
         variance = state.frame.variance()
         if last is not None:
-            error = worst_change(variance, last[1], equation.field_components)
+            error = worst_change(equation, variance, last[1])
             converged = error <= tol and subspace.error <= _RESPONSE_SHARE * tol
             coarser = _widened(last[0], state.frame)
             settled = Settled(
                 state, covariance.modes.slowest, covariance.gain, subspace.rank, coarser, error, converged
             )
-            if converged or subspace.error < _EXHAUSTED:
+            if converged:
                 break
         last = state, variance
         if covariance.gain:
@@ -86,7 +93,10 @@ def settle_in_subspace(equation: Equation, tol: float, most: int) -> Settled | N
 
 
 class _Subspace:
-    """Each vector lies in one component, so that their units do not matter. `error` is the last sweep's worst."""
+    """Each vector lies in one component, so that their units do not matter. `error` is the last sweep's worst.
+
+    Components on the same nodes get the same vectors, so that the projection keeps the energy of a wave.
+    """
 
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
@@ -99,7 +109,13 @@ class _Subspace:
         spread = _SHIFT_RATIO**0.5
         self._ladder = [(equation.static, _BELOW_SLOWEST * equation.slowest, spread * equation.slowest)]
         self._ladder += [(equation.factor(shift), shift / spread, shift * spread) for shift in shifts]
-        self._unknowns = {own: np.flatnonzero(equation.components == own) for own in np.unique(equation.components)}
+        if not equation.is_symmetric:
+            self._ladder = [
+                (factors, *band)
+                for factors, low, high in self._ladder
+                for band in pairwise(np.geomspace(low, high, _TRANSPORT_VISITS + 1))
+            ]
+        self._families = equation.families()
         self._probe = self._generator.standard_normal((equation.size, 1))
         self._rows = np.zeros((0, equation.size))
         self._capacity = self._stiffness = np.zeros((0, 0))
@@ -131,6 +147,18 @@ class _Subspace:
             if self.rank >= wanted or self.error < _EXHAUSTED:
                 return
 
+    def confirms(self, rate: complex, coordinates: Array) -> bool:
+        """Whether the full mesh has this mode too. If not, a step of inverse iteration on it joins the basis."""
+        equation = self._equation
+        shape = (self.basis @ coordinates).astype(complex)[:, None]
+        better = equation.static.solve((rate * (equation.capacity @ shape)).view(float))
+        weights = 1 / equation.component_sizes[equation.components, None]
+        error = np.linalg.norm(weights * (better.view(complex) - shape)) / np.linalg.norm(weights * shape)
+        if error <= _SAME_GROWTH * abs(rate.real / abs(rate)) + _ROUNDING:
+            return True
+        self._extend(better, _ROUNDING)
+        return False
+
     def _visit(self, factors: BlockLU, low: float, high: float, least: float) -> float:
         equation, basis = self._equation, self.basis
         omega = low * (high / low) ** self._generator.random()
@@ -144,8 +172,9 @@ class _Subspace:
         first = 0
         for own, weight in groups:
             last = first + own.shape[1]
-            sizes = np.sqrt(np.bincount(equation.components, squares[:, first:last].sum(axis=1)))
-            sizes = np.maximum(sizes, _ROUNDING * sizes.max())
+            typical = equation.component_sizes
+            sizes = np.sqrt(np.bincount(equation.components, squares[:, first:last].sum(axis=1), len(typical)))
+            sizes = np.maximum(sizes, _ROUNDING * typical * np.max(sizes / typical))
             errors[:, 2 * first : 2 * last] *= (weight / sizes)[equation.components, None]
             first = last
         return self._add(errors, least)
@@ -158,7 +187,7 @@ class _Subspace:
             sums = self._generator.standard_normal((len(products), _SKETCH, len(frame.weights))) @ frame.weights
             loads = sum(product @ (frame.vectors @ own.T) for product, own in zip(products, sums, strict=True))
             if np.any(loads):
-                groups.append((loads, _MINOR if frame is self.multiplied[-1] else _MINOR**2))
+                groups.append((np.asarray(loads), _MINOR if frame is self.multiplied[-1] else _MINOR**2))
         return groups
 
     def _sketched(self, loads: Array) -> Array:
@@ -167,7 +196,7 @@ class _Subspace:
 
     def _extend(self, columns: Array, least: float) -> None:
         """Hold each component of each column to the fraction `least`."""
-        for own in self._unknowns.values():
+        for own in chain.from_iterable(self._families):
             sizes = np.linalg.norm(columns[own], axis=0)
             columns[own] /= np.where(sizes > 0, sizes, 1.0)
         self._add(columns, least)
@@ -176,17 +205,22 @@ class _Subspace:
         """Add the directions in which `columns` leave the subspace by over `least`. Returns the largest distance."""
         columns -= self.basis @ (self.basis.T @ columns)
         largest = 0.0
-        for component, own in self._unknowns.items():
-            block = columns[own]
+        for family in self._families:
+            block, first = np.hstack([columns[own] for own in family]), family[0]
             _, sizes, mixtures = np.linalg.svd(np.linalg.qr(block, mode="r"), full_matrices=False)
             largest = max(largest, sizes[0])
-            room = len(own) - np.count_nonzero(self.components == component)
+            room = len(first) - np.count_nonzero(self.components == self._equation.components[first[0]])
             strong = np.flatnonzero(sizes > max(least, _EXHAUSTED / 2, _ROUNDING * sizes[0]))[:room]
-            if len(strong):
-                new = np.zeros((len(columns), len(strong)))
-                new[own] = block @ (mixtures[strong].T / sizes[strong])
-                new -= self.basis @ (self.basis.T @ new)
-                self._append(orthonormalised(new, new), component)
+            if not len(strong):
+                continue
+            directions = np.zeros((len(columns), len(strong)))
+            directions[first] = block @ (mixtures[strong].T / sizes[strong])
+            directions -= self.basis @ (self.basis.T @ directions)
+            directions = orthonormalised(directions, directions)
+            for own in family:
+                new = np.zeros_like(directions)
+                new[own] = directions[first]
+                self._append(new, self._equation.components[own[0]])
         return float(largest)
 
     def _append(self, new: Array, component: int) -> None:
@@ -212,11 +246,12 @@ class _Subspace:
         return np.block([[projected, right], [below, new.T @ image]])
 
 
-def worst_change(variance: Array, before: Array, components: Array) -> float:
+def worst_change(equation: Equation, variance: Array, before: Array) -> float:
     """The largest relative difference of two variance fields."""
-    largest = np.zeros(components.max() + 1)
+    components, typical = equation.field_components, equation.component_sizes**2
+    largest = np.zeros(len(typical))
     np.maximum.at(largest, components, variance)
-    floors = np.maximum(_FAINT * largest, (_ROUNDING**2 * largest.max()) or 1.0)
+    floors = np.maximum(_FAINT * largest, _ROUNDING**2 * typical * (np.max(largest / typical) or 1.0))
     return float(np.max(np.abs(variance - before) / np.maximum(variance, floors[components])))
 
 
