@@ -190,3 +190,19 @@ class CovarianceFactor:
         values[exact - rank : exact] = self.head.T @ values[:exact]
         values[exact:] *= self._deviations
         return values[exact - rank :]
+
+    def arrays(self) -> dict[str, Array]:
+        """All that `from_arrays` needs."""
+        later = {"neighbours": self._neighbours, "weights": self._weights, "deviations": self._deviations}
+        return {"head": self.head, **later}
+
+    @classmethod
+    def from_arrays(cls, read: Callable[[str], Array]) -> "CovarianceFactor":
+        factor = cls.__new__(cls)
+        factor.head, neighbours = read("head"), read("neighbours")
+        factor._neighbours, factor._weights, factor._deviations = neighbours, read("weights"), read("deviations")
+        known = len(factor.head) + np.arange(len(neighbours))[:, None]
+        if neighbours.shape != factor._weights.shape or np.any((neighbours < 0) | (neighbours >= known)):
+            raise ValueError("the neighbours of a covariance are not earlier points")
+        factor.is_exact, factor.width = not len(neighbours), factor.head.shape[1] + len(neighbours)
+        return factor
