@@ -18,6 +18,7 @@ from fechaos.probes.timing import Timing
 from fechaos.probes.variables import VariableRanking
 from fechaos.results.arguments import saved_position
 from fechaos.results.expansion import ExpansionSource
+from fechaos.results.fields import FieldSolution
 from fechaos.results.solution import Solution, expansion_of
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real
@@ -98,6 +99,8 @@ def estimate_error(
             "estimate_error needs the global expansion that solve returns; march and keep='moments' keep none. "
             "Printing them shows the errors that they measured themselves."
         )
+    if isinstance(solution, FieldSolution):
+        raise _other_problem("that had a term with space")
     count = whole_number("probes", probes, 2)
     seed = whole_number("seed", seed, 0)
     source = expansion_of(solution)

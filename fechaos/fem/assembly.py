@@ -1,5 +1,6 @@
 """A problem as matrices over all degrees of freedom: C du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,6 +159,24 @@ class Assembly:
             self._assembled.append(self._assemble(term, f"of term {number}", FEW_POINTS if is_late else WATCHED_POINTS))
             self._check_product(number)
         return self._assembled[:count]
+
+    def with_terms(self, terms: list[AssembledTerm], random_start: bool = True) -> "Assembly":
+        """The same equation with other terms. The Stratonovich drift of its own terms stays, whichever are left out."""
+        other = copy.copy(self)
+        other.terms = tuple(term.term for term in terms)
+        other.term_count = len(terms)
+        other._stated, other._assembled = list(other.terms), list(terms)
+        other.source = dict(self.source)
+        if self.has_random_start:
+            other.has_random_start = random_start
+            other.initial = {
+                tuple((len(terms), number) for _, number in index): vector
+                for index, vector in self.initial.items()
+                if random_start or not index
+            }
+        known = {id(term) for term in self._assembled}
+        other._add_stratonovich_drift([term for term in terms if term.stratonovich and id(term) not in known])
+        return other
 
     @property
     def has_fields(self) -> bool:

@@ -79,6 +79,10 @@ class NoiseField:
         """From values at the nodes to those at all quadrature points."""
         return self._by_point(np.array([value[0] for value in self.cells.values]))[self.nodes].T.tocsr()
 
+    def at_quadrature_points(self, values: Array) -> Array:
+        """Of values at the nodes, in the shape (cells, points)."""
+        return (self.interpolation @ values).reshape(self.cells.basis.dx.shape)
+
     @cached_property
     def root(self) -> CovarianceFactor | None:
         """R, or None for white noise."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import NoReturn
 
@@ -118,3 +119,10 @@ def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
             "errors. For a list of terms without space, use fechaos.karhunen_loeve."
         )
     return problem._assembly
+
+
+def with_assembly(problem: Problem, assembly: Assembly) -> Problem:
+    """A problem on the same basis with other matrices."""
+    other = copy.copy(problem)
+    other._assembly = assembly
+    return other

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.triple import Triple
 from fechaos.results.exporting import Extras, export
+from fechaos.results.frame import Frame
 from fechaos.results.norms import Norms
 from fechaos.results.plotting import plot
 from fechaos.results.quantities import functional_view, point_view
-from fechaos.results.source import Source, no_expansion
+from fechaos.results.source import MomentSource, no_expansion
 from fechaos.results.statistics import SAMPLES, Quantity, Statistics, warn_unless_finite
 from fechaos.results.storage import Packed, write_solution
 from fechaos.results.view import View
@@ -32,7 +33,9 @@ class BaseSolution(Statistics[Array], ABC):
     Fields are arrays over all degrees of freedom of `basis`.
     """
 
-    def __init__(self, source: Source, triple: Triple | None = None) -> None:
+    _source: MomentSource
+
+    def __init__(self, source: MomentSource, triple: Triple | None = None) -> None:
         super().__init__(source, View.whole(int(source.basis.N)))
         self._norms = Norms(Triple(source.basis) if triple is None else triple)
 
@@ -120,12 +123,26 @@ class BaseSolution(Statistics[Array], ABC):
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole solution to one HDF5 file for `load_solution`, and return the path."""
         kind, own = self._packed()
-        write_solution(path, self._source, kind, own)
+        source = self._source
+        write_solution(path, MomentSource(source.basis, source.times, self._saved_frames(), source.report), kind, own)
         return Path(path).expanduser()
 
     def _total_variance(self, t: float | None) -> float:
         return float(self._norms.of_rows(self._frame(t).compact, "L2").sum())
 
+    def _saved_frames(self) -> Sequence[Frame]:
+        return self._source.frames
+
     @abstractmethod
     def _packed(self) -> tuple[str, Packed]:
         """The name of this kind in saved files, and its own plain values and arrays."""
+
+
+def source_of(solution: BaseSolution) -> MomentSource:
+    """For the library to read and not to change."""
+    return solution._source
+
+
+def packed_of(solution: BaseSolution) -> tuple[str, Packed]:
+    """The kind of a solution in saved files, and what it saves beside the frames."""
+    return solution._packed()

@@ -98,7 +98,8 @@ class ExpansionSource(MomentSource):
             )
         return row
 
-    def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
+    def rows_by_noise(self, position: int, total: bool) -> list[Array]:
+        rows = len(self.frames[position].weights)
         terms = np.minimum(self.indices.terms_of_rows()[1 : rows + 1], self.variables.kept)
         counted = terms >= 0
         if not total:

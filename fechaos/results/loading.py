@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 
 from fechaos.io.hdf5.store import Store, open_store
+from fechaos.results.fields_storage import read_fields
 from fechaos.results.marched import MarchedSolution, read_march
 from fechaos.results.migrations import migrated
 from fechaos.results.moments import MomentSolution, read_moments
@@ -12,6 +13,7 @@ from fechaos.support.errors import MeshError
 
 _READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolution]] = {
     "expansion": read_solution,
+    "fields": read_fields,
     "march": read_march,
     "moments": read_moments,
 }

@@ -56,7 +56,7 @@ class Solution(BaseSolution):
         degrees = source.indices.degrees
         norms = self._norms.of_rows(source.frames[-1], "L2")
         by_degree = np.bincount(degrees[1 : len(norms) + 1], norms, minlength=degrees.max() + 1)[1:]
-        by_noise = np.array([norms[rows].sum() for rows in source.rows_by_noise(len(norms), total=False)])
+        by_noise = np.array([norms[rows].sum() for rows in source.rows_by_noise(len(source.times) - 1, False)])
         steps = {id(grid): len(grid) - 1 for grid in source.variables.grids}
         return "\n".join(
             [

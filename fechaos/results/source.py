@@ -47,8 +47,8 @@ class Source(Protocol):
     def row(self, index: list[tuple[int, int]]) -> int:
         """The number of a kept index: 0 for the mean, and i + 1 for row i of the frames."""
 
-    def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
-        """For each noise, those of the first `rows` rows that depend on it alone, or with `total` at all."""
+    def rows_by_noise(self, position: int, total: bool) -> list[Array]:
+        """For each noise, the rows of a frame that depend on it alone, or with `total` at all."""
 
     def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:
         """What the limit on the degree costs each quantity, or if `pooled` all together. None if it is not known."""
@@ -80,7 +80,7 @@ class MomentSource:
     def row(self, index: list[tuple[int, int]]) -> int:
         raise no_expansion("coefficient")
 
-    def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
+    def rows_by_noise(self, position: int, total: bool) -> list[Array]:
         raise no_expansion("sobol")
 
     def degree_cut(self, position: int, view: View, pooled: bool) -> DegreeCut | None:

@@ -73,7 +73,7 @@ class Statistics(Generic[Value]):
         The share is that of the noise acting alone; with `total`, its interactions with the others count too.
         """
         frame = self._frame(t)
-        groups = self._source.rows_by_noise(len(frame.weights), total)
+        groups = self._source.rows_by_noise(self._position(t), total)
         held = np.empty((len(groups), self._view.size))
         for part, piece in self._view.pieces(frame):
             for noise, rows in enumerate(groups):

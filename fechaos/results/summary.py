@@ -33,18 +33,24 @@ def share_lines(by_degree: Array, by_noise: Array, names: Sequence[str]) -> list
     total = by_degree.sum()
     if not 0 < total < np.inf:
         return []
+    return [
+        "  variance by degree:",
+        *(f"    {_percent(held / total):>10}  degree {degree}" for degree, held in enumerate(by_degree, 1)),
+        *noise_share_lines(total, by_noise, names),
+    ]
+
+
+def noise_share_lines(total: float, by_noise: Array, names: Sequence[str]) -> list[str]:
+    """How the `total` variance splits, given what each noise holds alone."""
+    if not 0 < total < np.inf:
+        return []
     strongest = np.argsort(-by_noise, kind="stable")
     noises = [(f"{term}: {names[term]}", by_noise[term]) for term in sorted(strongest[:LISTED_NOISES])]
     if len(by_noise) > LISTED_NOISES:
         noises.append((f"{len(by_noise) - LISTED_NOISES:,} others", by_noise[strongest[LISTED_NOISES:]].sum()))
     if total - by_noise.sum() > _ROUNDING * total:
         noises.append(("interactions", total - by_noise.sum()))
-    return [
-        "  variance by degree:",
-        *(f"    {_percent(held / total):>10}  degree {degree}" for degree, held in enumerate(by_degree, 1)),
-        "  variance by noise:",
-        *(f"    {_percent(held / total):>10}  {name}" for name, held in noises),
-    ]
+    return ["  variance by noise:", *(f"    {_percent(held / total):>10}  {name}" for name, held in noises)]
 
 
 def closing_lines(times: Array, report: Report, variance: float, *, truncation_in_notes: bool = False) -> list[str]:

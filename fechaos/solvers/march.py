@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
@@ -17,9 +18,11 @@ from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
 from fechaos.probes.reduction import Reduction
+from fechaos.results.fields import FieldSolution
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.stepped_paths import Model
+from fechaos.solvers.fields.run import FieldRun, refuse_noises
 from fechaos.solvers.frames import measured_errors
 from fechaos.solvers.marching.plan import Marched, MarchPlan
 from fechaos.solvers.marching.settings import MarchSettings
@@ -55,7 +58,7 @@ def march(
     executor: Executor | None = None,
     export: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-) -> MarchedSolution:
+) -> MarchedSolution | FieldSolution:
     """Solve `problem` on (0, t_end) with a new expansion in each window: the way to follow strong noise for long.
 
     times: the saved times. By default the end, or with `windows` the end of each of those.
@@ -68,10 +71,11 @@ def march(
         With 0 each window starts a new noise, which for coloured noise is another equation.
     executor: sample paths are sent to it for as long as it is open.
     export: a .pvd or .xdmf path that gets each saved time as it is reached. The result then holds only the last.
+        With a term that has `space`, all times are written at the end, and all are held.
 
     The other arguments are those of `solve`.
     """
-    assembly = assembly_of(problem)
+    assembly = assembly_of(problem, with_fields=True)
     saved = saved_times(t_end, times)
     t_end = end_time(t_end)
     modes = whole_number("modes", modes, 1)
@@ -92,6 +96,8 @@ def march(
     least_steps = _LEAST_STEPS
     if windows is not None:
         least_steps = windows * max(_STEPS_A_WINDOW, 2 * modes, math.ceil(_LEAST_STEPS / windows))
+    if assembly.has_fields:
+        refuse_noises(noises)
     noises = _kept_noises(assembly, noises)
     kept_memory = (
         None if isinstance(memory, str) and one_of("memory", memory, ["auto"]) else whole_number("memory", memory, 0)
@@ -101,6 +107,13 @@ def march(
     new_writer = None if export is None else partial(SeriesWriter, export, problem.basis)
     if new_writer is not None:
         new_writer()  # A bad name is refused before the work.
+    if assembly.has_fields:
+        plain = partial(march, t_end=t_end, windows=windows, steps=steps, times=times, degree=degree, modes=modes)
+        plain = partial(plain, memory=memory, time_basis=time_basis, scheme=scheme, reduce=reduce, executor=executor)
+        run = FieldRun(
+            problem, saved, t_end, ErrorBudget(DEFAULT_TOL), partial(plain, progress=progress), True, progress
+        )
+        return _with_fields(run, kept_memory, export)
     with Threads(), Progress(progress) as bar:
         settings = MarchSettings(
             discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
@@ -130,6 +143,15 @@ def march(
     return MarchedSolution(
         problem.basis, saved[marched.positions], marched.frames, report, model, problem.triple, run_tasks
     )
+
+
+def _with_fields(run: FieldRun, memory: int | None, export: str | os.PathLike[str] | None) -> FieldSolution:
+    if memory == 0 and run.has_coloured_part:
+        raise InputError("An additive noise with space keeps its whole memory, so memory=0 cannot apply. Leave it out.")
+    solution = run.solution()
+    if export is not None:
+        solution.export(export)
+    return solution
 
 
 def _kept_noises(assembly: Assembly, noises: int | None) -> int:

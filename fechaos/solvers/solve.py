@@ -1,6 +1,7 @@
 """`solve`: a chaos expansion from time 0 for each saved time."""
 
 from concurrent.futures import Executor
+from functools import partial
 from typing import Literal, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
@@ -19,6 +20,7 @@ from fechaos.results.variables import Variables
 from fechaos.solvers.expansion.adaptive import solve_to_tolerance
 from fechaos.solvers.expansion.fixed import solve_fixed
 from fechaos.solvers.expansion.settings import Outcome, Settings
+from fechaos.solvers.fields.run import FieldRun, refuse_noises
 from fechaos.solvers.frames import FrameMaker, first_frame, measured_errors
 from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.saved_times import end_time, saved_times
@@ -88,7 +90,7 @@ def solve(
     keep: "moments" keeps only the mean and the covariance, for coefficients that would not fit in memory.
     progress: None shows a bar on a terminal or in a notebook only.
     """
-    assembly = assembly_of(problem)
+    assembly = assembly_of(problem, with_fields=True)
     saved = saved_times(t_end, times)
     t_end = end_time(t_end)
     grid = None if steps is None else TimeGrid.even(subdivide(saved, t_end, whole_number("steps", steps, 1))[0])
@@ -101,6 +103,12 @@ def solve(
         raise InputError(
             "keep='moments' needs degree and modes, and no tol: measuring an error takes the coefficients."
         )
+    if assembly.has_fields:
+        refuse_noises(noises)
+        options = _Options(steps=steps, times=times, degree=degree, modes=modes, tol=tol, time_basis=time_basis)
+        options |= _Options(scheme=scheme, reduce=reduce, executor=executor, progress=progress)
+        plain = partial(solve, t_end=t_end, keep=keep, **options)
+        return FieldRun(problem, saved, t_end, ErrorBudget(tol or DEFAULT_TOL), plain, False, progress).solution()
     if grid is not None:
         _require_room_for_modes(assembly, modes, len(grid))
     with Threads(), Progress(progress) as bar:

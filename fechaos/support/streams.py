@@ -17,3 +17,6 @@ class Stream(IntEnum):
     NOISE_LOAD = 10
     RESIDUAL_SKETCH = 11
     RANDOM_START = 12
+    FIELD_REST = 21
+    FIELD_PATHS = 22
+    FIELD_REMAINDER = 23

@@ -1,0 +1,88 @@
+"""A term with a covariance in space as many terms without: X = Σ v_k(x) X_k(t), for copies X_k of its noise.
+
+The first v_k are the strongest Karhunen–Loève modes. If they leave out variance, a few random draws of what they leave
+out follow. The covariance is then right on average, so a solver that measures the terms it cuts measures all of X.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fechaos.fem.assembled import Assembled, total
+from fechaos.fem.assembly import AssembledTerm, Assembly
+from fechaos.fem.fields import Field, Sites
+from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.noise_field import NoiseField
+from fechaos.fem.random_fields.karhunen_loeve import modes_at_points, most_modes, signed
+from fechaos.fem.random_fields.vecchia import pairwise
+from fechaos.support.streams import Stream
+from fechaos.support.types import Array
+
+DRAWS = 16  # of the remainder. They miss the variance that it causes at a point by about √(2 / 16) of itself.
+_FAINT = 1e-3  # of the largest variance: a node with less is measured against this
+
+
+@dataclass(frozen=True)
+class ExpandedField:
+    """`terms` are `modes` modes and then the draws. The modes leave out the fraction `left_out` of the variance."""
+
+    terms: list[AssembledTerm]
+    modes: int
+    left_out: float
+
+
+def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int) -> ExpandedField:
+    """With the modes that leave out `aim` of the variance at every node, if `most` of them do."""
+    field = term.field
+    assert field is not None and field.covariance is not None
+    points, mass = field.points, assembly.mass[field.nodes][:, field.nodes]
+    modes = modes_at_points(
+        points, mass, field.covariance, max(min(most, len(field.nodes), most_modes(mass.shape[0])), 1)
+    )
+    variance = pairwise(field.covariance, points, points)
+    missing = variance[:, None] - np.cumsum(modes**2, axis=1)
+    enough = np.all(missing <= aim * np.maximum(variance, _FAINT * variance.max())[:, None], axis=0)
+    count = int(enough.argmax()) + 1 if enough.any() else modes.shape[1]
+    vectors = [signed(mode) for mode in modes.T[:count]]
+    left_out = max(mass.diagonal() @ missing[:, count - 1] / (mass.diagonal() @ variance), 0.0) if count else 0.0
+    if count and not enough.any():
+        assert field.root is not None
+        draws = field.root.apply(
+            np.random.default_rng(Stream.FIELD_REMAINDER).standard_normal((field.root.width, DRAWS))
+        )
+        weighted = mass @ modes
+        draws -= modes @ np.linalg.solve(weighted.T @ modes, weighted.T @ draws)
+        vectors += list(draws.T / np.sqrt(DRAWS))
+    return ExpandedField([_modulated(assembly, term, field, vector) for vector in vectors], count, float(left_out))
+
+
+class _Modulated(Field):
+    """A field at the quadrature points of all cells, times other values there."""
+
+    def __init__(self, field: Field, modulation: Callable[[], Array]) -> None:
+        vars(self).update(vars(field))
+        self._modulation = modulation
+
+    def at(self, sites: Sites, t: float) -> Array:
+        return super().at(sites, t) * self._modulation()
+
+
+def _modulated(assembly: Assembly, term: AssembledTerm, field: NoiseField, vector: Array) -> AssembledTerm:
+    cells = field.cells
+    modulation = partial(field.at_quadrature_points, vector)
+
+    def assembled(placed: PlacedField | None, integral: Callable[[Array], object]) -> Assembled | None:
+        if placed is None:
+            return None
+        linear = Assembled.linear_in(placed, lambda values: integral(placed.field.kind.widen(values) * modulation()))
+        return assembly.noisy.cleared(linear)
+
+    load = assembled(field.additive, cells.load)
+    return AssembledTerm(
+        term=replace(term.term, space=None),
+        operator=total([assembled(field.multiplier, cells.mass), assembled(field.transport, cells.advection)]),
+        additive={} if load is None else {(): load},
+        transport=None if field.transport is None else _Modulated(field.transport.field, modulation),
+    )

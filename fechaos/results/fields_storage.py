@@ -1,0 +1,39 @@
+"""Reads a `FieldSolution`. Its file has the frames of the inner solution, and the parts beside them."""
+
+from collections.abc import Callable
+from functools import partial
+
+from fechaos.io.hdf5.store import Store
+from fechaos.results.base import BaseSolution, source_of
+from fechaos.results.fields import FieldPart, FieldSolution
+from fechaos.results.marched import read_march
+from fechaos.results.moments import read_moments
+from fechaos.results.solution import read_solution
+from fechaos.stepping.fields.packing import unpack_paths
+from fechaos.support.types import Array
+
+_INNER_READERS: dict[str, Callable[[Store], BaseSolution]] = {
+    "expansion": read_solution,
+    "march": read_march,
+    "moments": read_moments,
+}
+
+
+def read_fields(store: Store) -> FieldSolution:
+    """The solution in a file of the kind "fields"."""
+    values = store.description["fields"]
+    kind = values["inner"]["kind"]
+    aliases = {f"{kind}/{name}": f"fields/inner/{name}" for name in values["inner"]["names"]}
+    inner = _INNER_READERS[kind](store.as_next_version(store.description | {kind: values["inner"]["values"]}, aliases))
+
+    def read(number: int, name: str) -> Array:
+        return store[f"fields/parts/{number}/{name}"]
+
+    parts = []
+    for number, part in enumerate(values["parts"]):
+        rows = [read(number, f"rows/{position}") for position in range(len(inner.times))]
+        if any(own.shape[1:] != (inner.basis.N,) for own in rows):
+            raise ValueError(f"fields/parts/{number} does not fit the basis")
+        paths = None if part["paths"] is None else unpack_paths(part["paths"], partial(read, number))
+        parts.append(FieldPart(part["term"], rows, paths))
+    return FieldSolution(inner, values["owners"], parts, values["shares"], source_of(inner).report)

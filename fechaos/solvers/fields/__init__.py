@@ -1,0 +1,1 @@
+"""What `solve` and `march` do with terms that have `space`."""

@@ -1,0 +1,1 @@
+"""The response of the equation to a noise that is a field in space."""
