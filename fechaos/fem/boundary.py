@@ -8,7 +8,7 @@ import numpy as np
 import skfem
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import Field, Kind, group
+from fechaos.fem.fields import Field, Kind, group, require_boundary
 from fechaos.fem.forms import Builder, field_load
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import PlacedField
@@ -40,6 +40,8 @@ def _outer_vertices(mesh: skfem.Mesh) -> Array:
 
 def constrained_dofs(builder: Builder, name: Any) -> Array:
     basis, mesh = builder.basis, builder.basis.mesh
+    if name is None:
+        require_boundary(mesh, "dirichlet")
     facets = None if name is None else group(mesh, "boundary", name, "dirichlet")
     if builder.components is None:
         # Only functions with a trace: a Hermite element's slope stays free.

@@ -14,6 +14,7 @@ from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.terms import Expansion, Term
 from fechaos.fem.time_series import TimeSeries
 from fechaos.mesh.groups import CellValues
+from fechaos.mesh.periodic_mesh import is_periodic
 from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -98,7 +99,15 @@ def group(mesh: skfem.Mesh, kind: str, name: Any, owner: str) -> Array:
         if groups
         else f"The mesh has none: name them in the mesh file, or with mesh.{method}(...)."
     )
+    if kind == "boundary" and is_periodic(mesh):
+        known += " The joined sides of a periodic mesh are no boundaries."
     raise InputError(f"{owner} names the unknown {kind} {name!r}. {known}")
+
+
+def require_boundary(mesh: skfem.Mesh, owner: str) -> None:
+    """Refuse a condition on the whole boundary of a mesh that has none."""
+    if is_periodic(mesh) and len(mesh.boundary_facets()) == 0:
+        raise InputError(f"{owner} is given, but the mesh is periodic all round and has no boundary. Leave it out.")
 
 
 # The values of one entry of a field's lists and dicts at some sites, or None to leave it out.

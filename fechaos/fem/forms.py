@@ -11,7 +11,7 @@ import skfem
 from skfem.assembly.form.coo_data import COOData
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind, group
+from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind, group, require_boundary
 from fechaos.fem.histories.form_sampler import form_history
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
@@ -72,6 +72,8 @@ class Builder:
         """A named boundary, or the whole one for None."""
         if name not in self._boundaries:
             mesh = self.basis.mesh
+            if name is None:
+                require_boundary(mesh, owner)
             facets = mesh.boundary_facets() if name is None else group(mesh, "boundary", name, owner)
             self._boundaries[name] = self.cells.on_facets(facets)
         return self._boundaries[name]

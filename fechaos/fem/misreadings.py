@@ -6,6 +6,7 @@ import numpy as np
 
 from fechaos.fem.fields import Sites
 from fechaos.fem.functions import TIME_NAMES, Function
+from fechaos.mesh.periodic_mesh import opened
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
@@ -70,7 +71,7 @@ def _interpolation_knots(function: Any) -> Array | None:
 
 def _is_profile(knots: Array, sites: Sites) -> bool:
     """Whether the mesh is a line, and the knots cover the sites without reaching a whole mesh beyond it."""
-    nodes = sites.basis.mesh.doflocs
+    nodes = opened(sites.basis.mesh).doflocs
     if len(nodes) > 1:
         return False
     length = np.ptp(nodes)

@@ -17,8 +17,7 @@ from fechaos.support.errors import InputError
 
 # What to write in place of keywords that newcomers try.
 _INSTEAD = {
-    "periodic": "It is the mesh that is periodic: pass one such as skfem.MeshLine1DG.init_tensor(x, periodic=[0]) "
-    "or skfem.MeshTri1DG.init_tensor(x, y, periodic=[0, 1]).",
+    "periodic": "It is the mesh that is periodic: pass fechaos.periodic(mesh, axes) as the domain.",
     "stabilize": "It is spelt stabilise.",
 }
 

@@ -11,6 +11,7 @@ import skfem
 
 from fechaos.fem.pattern import Pattern
 from fechaos.mesh import skfem_internals
+from fechaos.mesh.periodic_mesh import is_periodic, mapping_through, opened
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -127,11 +128,16 @@ class Region:
     def on_facets(self, facets: Array) -> "Region":
         """The same element on some facets."""
         mesh, element = self.basis.mesh, self.basis.elem
-        centre = mesh.doflocs.mean(axis=1, keepdims=True)
-        if mesh.affine or np.abs(centre).max() < _FAR_FROM_ORIGIN * np.ptp(mesh.doflocs, axis=1).max():
-            return Region(skfem.FacetBasis(mesh, element, self.basis.mapping, facets=facets), self.pattern)
+        plain = opened(mesh)
+        centre = plain.doflocs.mean(axis=1, keepdims=True)
+        if plain.affine or np.abs(centre).max() < _FAR_FROM_ORIGIN * np.ptp(plain.doflocs, axis=1).max():
+            mapping = mapping_through(mesh, plain) if is_periodic(mesh) else self.basis.mapping
+            return Region(skfem.FacetBasis(mesh, element, mapping, facets=facets), self.pattern)
         # scikit-fem inverts a curved map by Newton's method, which stalls far from the origin.
         element = skfem_internals.unbound_copy(element)
-        basis = skfem.FacetBasis(replace(mesh, doflocs=mesh.doflocs - centre), element, facets=facets)
+        moved = replace(plain, doflocs=plain.doflocs - centre)
+        basis = skfem.FacetBasis(
+            mesh if is_periodic(mesh) else moved, element, mapping_through(mesh, moved), facets=facets
+        )
         skfem_internals.set_global_coordinates(basis, np.asarray(basis.global_coordinates()) + centre[..., None])
         return Region(basis, self.pattern)

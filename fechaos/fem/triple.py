@@ -10,25 +10,20 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.region import Region
 from fechaos.linalg.lu.block import sparse_solver
+from fechaos.mesh.evaluation import leaf_elements
+from fechaos.mesh.periodic_mesh import PeriodicMesh, opened, with_nodes_of_mesh
 from fechaos.support.checks import one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 NORMS = ("H1", "L2", "H-1")
-# A periodic mesh describes its geometry with a discontinuous element.
-_PERIODIC = {
-    skfem.MeshLine1DG.elem: skfem.ElementLineP1,
-    skfem.MeshTri1DG.elem: skfem.ElementTriP1,
-    skfem.MeshQuad1DG.elem: skfem.ElementQuad1,
-    skfem.MeshHex1DG.elem: skfem.ElementHex1,
-}
 
 
 def as_basis(domain: skfem.Mesh | skfem.CellBasis) -> skfem.CellBasis:
     """The basis that a user's `domain` stands for."""
     if isinstance(domain, skfem.Mesh):
         with np.errstate(divide="ignore", invalid="ignore"):
-            basis = skfem.CellBasis(domain, _PERIODIC.get(domain.elem, domain.elem)())
+            basis = with_nodes_of_mesh(skfem.CellBasis(domain, opened(domain).elem()))
     elif isinstance(domain, skfem.CellBasis):
         basis = domain
     else:
@@ -40,6 +35,13 @@ def as_basis(domain: skfem.Mesh | skfem.CellBasis) -> skfem.CellBasis:
         raise InputError(
             "scikit-fem integrates wrongly over prisms. Split them with mesh.to_meshtet(), as load_mesh does."
         )
+    if isinstance(basis.mesh, PeriodicMesh):
+        for element in leaf_elements(basis.elem):
+            if not isinstance(element, skfem.ElementH1):
+                raise InputError(
+                    f"{type(element).__name__} cannot be used on a periodic mesh: its degrees of freedom have "
+                    "directions, which may not agree across the seam. Use Lagrange elements, or vectors of them."
+                )
     if basis.nelems != basis.mesh.nelements:
         raise InputError("The basis covers only some cells of its mesh. Build it on mesh.restrict(cells) instead.")
     collapsed = np.flatnonzero(~(np.abs(basis.dx).sum(axis=1) > 0))

@@ -4,10 +4,13 @@ from itertools import combinations
 
 import numpy as np
 import skfem
+from scipy.spatial import KDTree
 from skfem import Mesh
 
 from fechaos.mesh import groups, skfem_internals
+from fechaos.mesh.joining import Seam, joined
 from fechaos.mesh.midpoints import Midpoints
+from fechaos.mesh.periodic_mesh import same_place
 from fechaos.mesh.placement import Placement, placed
 from fechaos.mesh.raw import NO_NODE, Block, RawMesh, damaged, within_limit
 from fechaos.mesh.repair.cleaning import distinct_cells, merge_nodes
@@ -16,7 +19,7 @@ from fechaos.mesh.repair.flattening import flattened
 from fechaos.mesh.repair.splitting import needs_splitting, split_cells
 from fechaos.mesh.repair.validity import CellError, check_cells, folded_cells, folded_facets
 from fechaos.mesh.rows import distinct_rows
-from fechaos.support.errors import MeshError
+from fechaos.support.errors import InputError, MeshError
 from fechaos.support.types import Array
 
 # By dimension and number of corners: the linear class and the quadratic one.
@@ -31,7 +34,7 @@ _LARGEST_COORDINATE = np.float64(1e75)  # beyond this, squared areas overflow
 HEXAHEDRON_ORDER = [0, 4, 3, 1, 7, 5, 2, 6]  # the corner of a file's hexahedron that is each of scikit-fem's
 
 
-def build_mesh(raw: RawMesh, merge: bool) -> Mesh:
+def build_mesh(raw: RawMesh, merge: bool, periodic: bool = False) -> Mesh:
     """The mesh of the cells of highest dimension. Uses `raw` up, and adds to its doubts."""
     blocks = _highest_blocks(raw)
     raw.points, placement = flattened(raw.points, _used_nodes(raw, blocks), blocks[0].shape.dim)
@@ -42,7 +45,32 @@ def build_mesh(raw: RawMesh, merge: bool) -> Mesh:
     except CellError as error:
         place = _place(placement, error.place)
         raise MeshError(f"{error}, near {place}. Repair the geometry there and mesh it again.") from None
-    return placed(mesh, placement)
+    mesh = placed(mesh, placement)
+    return _joined_as_declared(mesh, raw) if periodic else mesh
+
+
+def _joined_as_declared(mesh: Mesh, raw: RawMesh) -> Mesh:
+    try:
+        links = raw.periodic_links()
+    except (ValueError, DeprecationWarning):
+        raise damaged("its $Periodic section holds a word that is no number") from None
+    # Cleaning has renumbered and merged nodes, so they are found again by their places.
+    vertices, tolerance = KDTree(mesh.doflocs[:, : mesh.nvertices].T), same_place(mesh)
+    seams = []
+    for dim, pairs in links:
+        gaps, found = vertices.query(np.nan_to_num(raw.points[pairs]), distance_upper_bound=2 * tolerance)
+        found = found[:, np.isfinite(gaps).all(axis=0)]
+        if found.size:
+            seams.append(Seam(found, "that $Periodic joins" if dim == mesh.dim() - 1 else None))
+    if not any(seam.name for seam in seams):
+        raise MeshError(
+            "periodic=True needs a Gmsh file whose $Periodic section joins sides of the mesh, and this has none. "
+            "Declare them with Periodic Curve or Periodic Surface, or join flat sides with fechaos.periodic(mesh, axes)."
+        )
+    try:
+        return joined(mesh, seams)
+    except InputError as error:
+        raise MeshError(str(error)[0].lower() + str(error)[1:]) from None
 
 
 def _highest_blocks(raw: RawMesh) -> list[Block]:

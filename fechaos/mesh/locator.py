@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from skfem.refdom import RefTet, RefTri
 
 from fechaos.mesh.evaluation import cell_geometry
+from fechaos.mesh.periodic_mesh import opened
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -31,10 +32,11 @@ class Locator:
 
     def __init__(self, basis: skfem.CellBasis) -> None:
         self.basis = basis
-        self._shape = basis.mesh.elem()
-        self._nodes = basis.mesh.dofs.element_dofs
+        self._mesh = mesh = opened(basis.mesh)
+        self._shape = mesh.elem()
+        self._nodes = mesh.dofs.element_dofs
         self._curved = len(self._nodes) > self._shape.refdom.nnodes
-        points = basis.mesh.doflocs.T
+        points = mesh.doflocs.T
         low, high = points[self._nodes[0]], points[self._nodes[0]]
         for node in self._nodes[1:]:
             low, high = np.minimum(low, points[node]), np.maximum(high, points[node])
@@ -90,7 +92,7 @@ class Locator:
     def _nearest_place(self, points: Array, cells: Array) -> tuple[Array, Array]:
         """Newton's method on each cell's map, in coordinates centred on the cell and scaled to it."""
         centres, radii = self._centres[cells].T, self._radii[cells]
-        nodes = (self.basis.mesh.doflocs[:, self._nodes[:, cells]] - centres[:, None]) / radii
+        nodes = (self._mesh.doflocs[:, self._nodes[:, cells]] - centres[:, None]) / radii
         target = (points - centres) / radii
         local = np.tile(self._shape.refdom.p.mean(axis=1, keepdims=True), len(cells))
         moving = np.arange(len(cells))
@@ -111,7 +113,7 @@ class Locator:
         return local, np.maximum(gaps - self._rounding / radii, 0.0)
 
     def _outside_message(self, point: Array) -> str:
-        nodes = self.basis.mesh.doflocs
+        nodes = self._mesh.doflocs
         box = " x ".join(f"[{axis.min():.10g}, {axis.max():.10g}]" for axis in nodes)
         nearest = nodes[:, np.abs(nodes - point[:, None]).max(axis=0).argmin()]
         return (

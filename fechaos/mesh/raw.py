@@ -1,5 +1,6 @@
 """A mesh as its file holds it, before it is checked and cleaned."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -62,6 +63,8 @@ class RawMesh:
     point_data: dict[str, Array] = field(default_factory=dict)
     node_sets: dict[str, Array] = field(default_factory=dict)
     outer_only: set[str] = field(default_factory=set)  # groups whose facets count only on the outer boundary
+    # Reads the nodes that a file declares one: for each link, its dimension and its pairs of shape (2, count).
+    periodic_links: Callable[[], list[tuple[int, Array]]] = list
     doubts: list[str] = field(default_factory=list)  # to be given as warnings
 
     def add_nodes(self, sources: Array, weights: Array) -> Array:

@@ -15,7 +15,24 @@ from skfem.assembly.form.form import FormExtraParams
 from fechaos.support.types import Array
 
 
-def set_groups(mesh: skfem.Mesh, boundaries: dict[str, Array], subdomains: dict[str, Array]) -> None:
+class MeshWithOwnMapping(skfem.Mesh):
+    """A mesh whose bases take their geometry from `own_mapping`, and not from its nodes and cells."""
+
+    def own_mapping(self) -> skfem.Mapping:
+        raise NotImplementedError
+
+    def _mapping(self) -> skfem.Mapping:
+        if "_cached_mapping" not in vars(self):
+            self._cached_mapping = self.own_mapping()
+        return self._cached_mapping
+
+    def _init_facets(self) -> None:
+        # The corners of a quadrilateral facet stay in their order round it, as in `MeshHex1`.
+        facets = self.refdom.facets
+        self._facets, self._t2f = self.build_entities(self.t, facets, sort=len(facets[0]) < 4)
+
+
+def set_groups(mesh: skfem.Mesh, boundaries: dict[str, Array] | None, subdomains: dict[str, Array] | None) -> None:
     """Name facets and cells in place. `with_boundaries` would copy the mesh and number its facets again."""
     mesh._boundaries = boundaries
     mesh._subdomains = subdomains

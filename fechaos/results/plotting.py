@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay
 from skfem import Mesh
-from skfem.mesh.mesh_dg import MeshDG
 
 from fechaos.io.paraview.grid import ExportGrid
+from fechaos.mesh.periodic_mesh import opened
 from fechaos.mesh.placement import placement_of
 from fechaos.results.arguments import finite_array, saved_position
 from fechaos.results.exporting import at_nodes
@@ -97,7 +97,8 @@ def _triangles(mesh: Mesh, grid: ExportGrid) -> Array:
         return grid.cells[:, Delaunay(places).simplices].reshape(-1, 3)
     cells = grid.cells.copy()
     cells[grid.inverted] = cells[grid.inverted][:, np.argsort(cell.node_order())[cell.node_order(mirrored=True)]]
-    shown = (np.bincount(mesh.t2f.ravel())[mesh.t2f] == 1) | isinstance(mesh, MeshDG)
+    facets = opened(mesh).t2f
+    shown = np.bincount(facets.ravel())[facets] == 1
     triangles = []
     for corners, outer in zip(mesh.refdom.facets, shown, strict=True):
         origin, *others = mesh.elem.doflocs[corners]

@@ -57,7 +57,7 @@ def test_terms_are_checked():
         fc.Term(fc.Fractional(0.9), dirichlet=1.0)
     with pytest.raises(fc.InputError, match="white in space"):
         fc.Matern(0.0, 0.5, 1.0)
-    with pytest.raises(TypeError, match="MeshLine1DG"):
+    with pytest.raises(TypeError, match=r"fechaos\.periodic\(mesh, axes\)"):
         fc.Problem(LINE, periodic=True)
     series = fc.Series(lambda n: frozen(dirichlet={"ab"[n]: 1.0}))
     with pytest.raises(fc.InputError, match="beyond term 0"):

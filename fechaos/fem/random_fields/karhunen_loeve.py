@@ -20,6 +20,7 @@ from fechaos.fem.random_fields.vecchia import (
     covariance_block,
     pairwise,
 )
+from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.fem.region import Region
 from fechaos.fem.sites import lagrange_components
 from fechaos.fem.terms import Term
@@ -44,6 +45,7 @@ _CERTAIN = 0.01  # A correction of an eigenvalue with a smaller standard error i
 _SIGNIFICANT = 3  # and so is one of this many standard errors.
 _WEAK_MODE = 30  # The error of a mode that is this many times weaker than the first is discounted.
 _WARNING_ERROR = 0.07  # In a mode: its square, the misplaced variance, is then half a per cent.
+_MUCH_LEFT_OUT = 0.1  # Of the variance, and so 5 % of the standard deviation.
 _SAMPLED_CELLS = 10_000  # Plenty for an average over the domain.
 
 
@@ -55,7 +57,9 @@ def karhunen_loeve(
     `covariance` is a `Matern`, or `c(x, y)` on arrays of coordinates x[0], x[1], …. Term l has the field √λ_l φ_l,
     an array over the degrees of freedom, as its multiplier, or as its additive part if `additive` is set.
     The λ_l and φ_l are the eigenvalues and the L2-orthonormal eigenfunctions of the covariance. Terms beyond
-    its rank are zero.
+    its rank are zero. On a periodic mesh the covariance is summed over the images, and keeps its variance.
+
+    Raises `AccuracyWarning` if the terms leave out more than a tenth of the variance.
     """
     count = whole_number("count", count, 1)
     Term(noise, multiplier=1.0)  # Refuses a bad noise before the long work.
@@ -68,10 +72,30 @@ def karhunen_loeve(
         raise InputError("karhunen_loeve needs a scalar basis. For a system, pass the mesh itself.")
     if count > cells.basis.N:
         raise InputError(f"count is {count}, but the basis has only {cells.basis.N} degrees of freedom. Lower it.")
+    covariance = covariance_on(cells.basis, covariance)
     found = _modes_on_basis(cells, covariance, count)
     warn_if_coarse(cells.basis, covariance)
+    if found.shape[1] == count < cells.basis.N:
+        _warn_if_too_few(cells, covariance, found)
     modes = [signed(mode) for mode in found.T] + [np.zeros(len(found)) for _ in range(count - found.shape[1])]
     return [Term(noise, additive=mode) if additive else Term(noise, multiplier=mode) for mode in modes]
+
+
+def _warn_if_too_few(cells: Region, covariance: Covariance, modes: Array) -> None:
+    """Compare Σ λ φ² with c(x, x) where the covariance was sampled, so that the mesh's own error has no part."""
+    if lagrange_components(cells.basis) is not None:
+        points, weights = cells.basis.doflocs, cells.mass().diagonal()
+        kept = np.einsum("ij,ij,i->", modes, modes, weights)
+    else:
+        points, weights = cells.x.reshape(len(cells.x), -1), cells.basis.dx.ravel()
+        kept = np.sum(modes * (cells.mass() @ modes))
+    left_out = 1 - kept / (weights @ pairwise(covariance, points, points))
+    if left_out > _MUCH_LEFT_OUT:
+        warn_accuracy(
+            f"count={modes.shape[1]} leaves out {left_out:.0%} of the variance of this field, and the error that a "
+            "solution reports does not include that. Raise count, or write the one term "
+            "fechaos.Term(noise, space=covariance, ...), which chooses its own expansion."
+        )
 
 
 def signed(mode: Array) -> Array:

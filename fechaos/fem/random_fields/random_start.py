@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from fechaos.fem.forms import Builder
 from fechaos.fem.random_fields.karhunen_loeve import modes_at_points, most_modes, signed, warn_if_coarse
 from fechaos.fem.random_fields.vecchia import EXACT_POINTS, Covariance, pairwise
+from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
@@ -26,6 +27,7 @@ def start_vectors(builder: Builder, mass: sp.csr_matrix, covariance: Covariance)
             f"A RandomField is sampled at the nodes of Lagrange elements, and {type(builder.basis.elem).__name__} is "
             "not one. Use such an element, or give initial as a fechaos.Expansion."
         )
+    covariance = covariance_on(builder.basis, covariance)
     vectors = []
     for component in range(builder.cells.components):
         dofs = np.flatnonzero(components == component)

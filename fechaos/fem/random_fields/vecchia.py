@@ -94,9 +94,9 @@ def _batches(count: int) -> Iterator[slice]:
         start += start // 4
 
 
-def _earlier_neighbours(points: Array, batch: slice) -> Array:
+def _earlier_neighbours(points: Array, batch: slice, count: int) -> Array:
     """For each point of the batch, the nearest of those before it."""
-    count, rows = _NEIGHBOURS[len(points) - 1], points.T
+    rows = points.T
     old_distances, old = KDTree(rows[: batch.start]).query(rows[batch], count)
     new_distances, new = KDTree(rows[batch]).query(rows[batch], count // 2)
     new_distances[new >= np.arange(len(new))[:, None]] = np.inf
@@ -164,7 +164,11 @@ class CovarianceFactor:
     def __init__(self, covariance: Covariance, points: Array) -> None:
         first = points[:, :EXACT_POINTS]
         self.head = covariance_factor(covariance_block(covariance, first, first), first.T, "covariance(x, y)")
-        found = [_earlier_neighbours(points, batch) for batch in _batches(points.shape[1])]
+        # A covariance that wraps round a periodic mesh knows which points are near.
+        places = covariance.rolled_up(points) if hasattr(covariance, "rolled_up") else points
+        found = [
+            _earlier_neighbours(places, batch, _NEIGHBOURS[len(points) - 1]) for batch in _batches(points.shape[1])
+        ]
         self._neighbours = np.vstack(found) if found else np.zeros((0, 1), np.intp)
         later, size = self._neighbours.shape
         self.is_exact, self.width = later == 0, self.head.shape[1] + later

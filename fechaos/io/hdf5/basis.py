@@ -9,6 +9,8 @@ from skfem.generic_utils import OrientedBoundary
 
 from fechaos.io.hdf5.elements import build_element, describe_element, skfem_class
 from fechaos.io.hdf5.store import Store, checksum
+from fechaos.mesh import skfem_internals
+from fechaos.mesh.periodic_mesh import PeriodicMesh, with_cells, with_nodes_of_mesh
 from fechaos.mesh.placement import Placement, placed, placement_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -16,10 +18,12 @@ from fechaos.support.types import Array
 
 def pack_basis(basis: skfem.CellBasis) -> tuple[dict[str, Any], dict[str, Array]]:
     """The description and the arrays from which `unpack_basis` rebuilds `basis`."""
-    mesh, placement = basis.mesh, placement_of(basis.mesh)
+    is_joined = isinstance(basis.mesh, PeriodicMesh)
+    mesh = basis.mesh.opened if is_joined else basis.mesh
+    placement = placement_of(mesh)
     element, mesh_class = describe_element(basis.elem), _mesh_class(mesh)
     _check_standard(basis)
-    boundaries, subdomains = mesh.boundaries or {}, mesh.subdomains or {}
+    boundaries, subdomains = basis.mesh.boundaries or {}, basis.mesh.subdomains or {}
     arrays = {
         "mesh/points": mesh.doflocs,
         "mesh/cells": mesh.t,
@@ -28,6 +32,8 @@ def pack_basis(basis: skfem.CellBasis) -> tuple[dict[str, Any], dict[str, Array]
         "quadrature/points": basis.X,
         "quadrature/weights": basis.W,
     }
+    if is_joined:
+        arrays["mesh/joined_cells"] = basis.mesh.t
     oriented = [getattr(facets, "ori", None) is not None for facets in boundaries.values()]
     for number, facets in enumerate(boundaries.values()):
         arrays[f"mesh/boundaries/{number}"] = facets
@@ -38,6 +44,7 @@ def pack_basis(basis: skfem.CellBasis) -> tuple[dict[str, Any], dict[str, Array]
         "mesh": mesh_class,
         "affine": bool(mesh.affine),
         "sort_t": bool(mesh.sort_t),
+        "joined": is_joined,
         "boundaries": list(boundaries),
         "oriented": oriented,
         "subdomains": list(subdomains),
@@ -58,19 +65,21 @@ def unpack_basis(description: dict[str, Any], store: Store) -> skfem.CellBasis:
     mesh = skfem_class(skfem.mesh, description["mesh"], skfem.Mesh)(
         store["mesh/points"],
         store["mesh/cells"],
-        _boundaries=boundaries or None,
-        _subdomains=subdomains or None,
         affine=description["affine"],
         sort_t=description["sort_t"],
     )
+    mesh = placed(mesh, Placement(store["mesh/origin"], store["mesh/axes"]))
+    if description.get("joined"):
+        mesh = with_cells(mesh, store["mesh/joined_cells"])
+    skfem_internals.set_groups(mesh, boundaries or None, subdomains or None)
     basis = skfem.CellBasis(
-        placed(mesh, Placement(store["mesh/origin"], store["mesh/axes"])),
+        mesh,
         build_element(description["element"]),
         quadrature=(store["quadrature/points"], store["quadrature/weights"]),
     )
     if _numbering(basis) != description["numbering"]:
         raise ValueError(f"scikit-fem {skfem.__version__} numbers its degrees of freedom in another order")
-    return basis
+    return with_nodes_of_mesh(basis)
 
 
 def _numbering(basis: skfem.CellBasis) -> int:

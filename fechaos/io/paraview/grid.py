@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 from skfem.assembly import Dofs
-from skfem.mesh.mesh_dg import MeshDG
 
 from fechaos.io.paraview.cells import cell_type
 from fechaos.mesh.evaluation import cell_geometry, evaluation_matrix
+from fechaos.mesh.periodic_mesh import opened
 from fechaos.mesh.placement import placement_of
 from fechaos.support.types import Array
 
@@ -31,11 +31,11 @@ class ExportGrid:
     """
 
     def __init__(self, basis: skfem.CellBasis) -> None:
-        mesh, self.cell_type = basis.mesh, cell_type(basis)
+        mesh, self.cell_type = opened(basis.mesh), cell_type(basis)
         element = self.cell_type.element()
         places, numbers = element.doflocs.T, Dofs(mesh, element).element_dofs
         nodal = type(basis.elem) is type(element)
-        if isinstance(mesh, MeshDG) or not (nodal or _is_continuous(basis, places, numbers)):
+        if not (nodal or _is_continuous(basis, places, numbers)):
             numbers = np.arange(numbers.size).reshape(numbers.shape, order="F")
         _, first, renumbered = np.unique(numbers, return_index=True, return_inverse=True)
         node, cell = np.divmod(first, numbers.shape[1])
@@ -43,11 +43,11 @@ class ExportGrid:
             self.matrix, self.components = sp.eye_array(basis.N, format="csr")[basis.dofs.element_dofs[node, cell]], 1
         else:
             self.matrix, self.components = evaluation_matrix(basis, cell, places[:, node])
-        self.points = placement_of(mesh).to_world(_positions(mesh, cell, places[:, node]))
+        self.points = placement_of(basis.mesh).to_world(_positions(mesh, cell, places[:, node]))
         cells, self.inverted = renumbered.reshape(numbers.shape).T, _inverted(mesh)
         self.cells = cells[:, self.cell_type.node_order()]
         self.cells[self.inverted] = cells[self.inverted][:, self.cell_type.node_order(mirrored=True)]
-        self.subdomain_numbers, self.cell_data = _subdomains(mesh)
+        self.subdomain_numbers, self.cell_data = _subdomains(basis.mesh)
 
     def point_data(self, values: Array) -> Array:
         """What `matrix` gives, as (points,) or (points, components)."""

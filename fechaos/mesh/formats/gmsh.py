@@ -101,6 +101,7 @@ class _Reader:
         self.nodes: list[tuple[Array, Array]] = [(np.zeros(0, np.int64), np.zeros((0, 3)))]
         # Each block with its cells' labels, and either its entity or each cell's group.
         self.cells: list[tuple[Block, Array, int | Array]] = []
+        self.periodic = b""  # read only on request, so a fault in it harms no one else
         self.fields: dict[str, dict[str, list[tuple[Array, Array]]]] = {"NodeData": {}, "ElementData": {}}
 
     def read_section(self, name: str, body: bytes) -> None:
@@ -121,6 +122,8 @@ class _Reader:
                 self._read_element_list(stream.rest(), int(count))
         elif name == "ParametricNodes":
             raise MeshError("its nodes are parametric. Save it with Mesh.SaveParametric = 0, or with -format msh41.")
+        elif name == "Periodic":
+            self.periodic = body
         elif name in self.fields:
             self._read_field(body, self.fields[name])
 
@@ -204,6 +207,7 @@ class _Reader:
             block.nodes = known.rows(block.nodes)
             self._add_groups(block, owner)
         raw = RawMesh(points, [block for block, _, _ in self.cells], doubts=self._doubts())
+        raw.periodic_links = lambda: [(dim, known.rows(pairs).T) for dim, pairs in self._links()]
         raw.point_data = {name: _field(parts, known) for name, parts in self.fields["NodeData"].items()}
         if self.fields["ElementData"] and self.cells:
             cells = Labels(np.concatenate([labels for _, labels, _ in self.cells]))
@@ -212,6 +216,21 @@ class _Reader:
                 for block, labels, _ in self.cells:
                     block.data[name] = field[cells.find(labels)]
         return raw
+
+    def _links(self) -> Iterator[tuple[int, Array]]:
+        """The dimension of each link in $Periodic, and the labels of its nodes, a pair in each row."""
+        if not self.periodic.strip():
+            return
+        if self.version > 4:
+            stream = self._stream(self.periodic)
+        else:  # always text
+            stream = _Stream(re.sub(rb"Affine[^\n]*", b"", self.periodic), None, self.size_bytes)
+        for _ in range(stream.one()):
+            dim = int(stream.take(3, "i4")[0])
+            if self.version > 4:
+                stream.take(stream.one(), "f8")  # the affine map, which the nodes tell too
+            yield dim, stream.take(2 * stream.one(), "size").reshape(-1, 2)
+        stream.finish()
 
     def _add_groups(self, block: Block, owner: int | Array) -> None:
         dim = block.shape.dim
