@@ -121,7 +121,7 @@ class Field:
         self.name = name
         self.kind = kind
         self.varying = False
-        self._has_functions = False
+        self.has_functions = False
         self._value = self._adopt(value, name, False)
 
     def _adopt(self, value: Any, place: str, is_component: bool) -> Any:
@@ -152,7 +152,7 @@ class Field:
             return {key: self._adopt(part, f"{place}[{key!r}]", is_component) for key, part in value.items()}
         if callable(value):
             function = as_function(place, value, is_component)
-            self._has_functions = True
+            self.has_functions = True
             self.varying = self.varying or function.varying
             return function
         if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
@@ -202,7 +202,7 @@ class Field:
             if isinstance(entry, Function):
                 found.append((entry, inside))
 
-        if self._has_functions:
+        if self.has_functions:
             self._evaluate(self._value, sites, note)
         return found
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind, group, r
 from fechaos.fem.histories.form_sampler import form_history
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
+from fechaos.fem.histories.scan import ordinary_time
+from fechaos.fem.projection import Projector
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.mesh import skfem_internals
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
+
+_OF_TERM = " of term "  # in the name of every field of a term
 
 
 def integral(
@@ -36,10 +40,10 @@ def integral(
     return Assembled.linear_in(PlacedField(field, QuadratureSites(region), check, watched), assemble)
 
 
-def field_load(region: Region, name: str, value: Any, watched: int = WATCHED_POINTS) -> Assembled | None:
+def field_load(region: Region, name: str, value: Any) -> Assembled | None:
     """∫ f v"""
     field = Field(name, value, Kind.data(region.components))
-    return integral(region, field, lambda values: region.load(field.kind.widen(values)), watched=watched)
+    return integral(region, field, lambda values: region.load(field.kind.widen(values)))
 
 
 def _real_only(name: str, form: skfem.assembly.Form) -> skfem.assembly.Form:
@@ -66,6 +70,7 @@ class Builder:
         self.cells, self.basis = cells, cells.basis
         self.tested = cells
         self.dim = int(self.basis.mesh.dim())
+        self.projector = Projector(cells)
         self._boundaries: dict[Any, Region] = {}
 
     def boundary(self, name: Any, owner: str) -> Region:
@@ -80,15 +85,38 @@ class Builder:
 
     def weighted_mass(self, field: Field | None, watched: int = WATCHED_POINTS) -> Assembled | None:
         """∫ c u v"""
-        return None if field is None else integral(self.cells, field, self.tested.mass, watched=watched)
+        return None if field is None else self._integral(field, Region.mass, watched)
 
     def advection(self, field: Field | None, sign: float, watched: int = WATCHED_POINTS) -> Assembled | None:
         """± ∫ (b · ∇u) v"""
         if field is None:
             return None
-        return integral(
-            self.cells, field, lambda values: self.tested.advection(sign * field.kind.widen(values)), watched=watched
-        )
+        return self._integral(field, lambda tested, values: tested.advection(sign * field.kind.widen(values)), watched)
+
+    def _integral(self, field: Field, assemble: Callable[[Region, Array], Any], watched: int) -> Assembled | None:
+        """Over the cells. The functions of terms get the quadrature that they need, since their errors add up."""
+        if field.is_zero:
+            return None
+
+        @cache
+        def over(region: Region) -> Assembled:
+            tested = self.tested if region is self.cells else self.tested.tested_alike(region)
+            placed = PlacedField(field, QuadratureSites(region), None, watched)
+            return Assembled.linear_in(placed, partial(assemble, tested))
+
+        if not (field.has_functions and _OF_TERM in field.name):
+            return over(self.cells)
+        if not field.varying:
+            return over(self.projector.region(field.name, partial(field.at, t=0.0)))
+        # What varies can be looked at only when the times of a run are known.
+        latest = first = over(self.projector.region(field.name, field.constant_part))
+
+        def histories(saved_times: Array, t_end: float) -> list[History]:
+            nonlocal latest
+            latest = over(self.projector.region(field.name, partial(field.at, t=ordinary_time(t_end))))
+            return latest.histories(saved_times, t_end)
+
+        return Assembled(lambda t: latest.at(t), first.constant, (LatestRun(histories),))
 
     def operator(self, name: str, value: Any) -> Assembled | None:
         """A user's bilinear form or matrix."""
@@ -112,7 +140,8 @@ class Builder:
             return None
         if self._is_form(value):
             return self._forms(name, value, skfem.LinearForm)
-        return field_load(self.tested, name, value, watched)
+        field = Field(name, value, Kind.data(self.cells.components))
+        return self._integral(field, lambda tested, values: tested.load(field.kind.widen(values)), watched)
 
     @staticmethod
     def _is_form(value: Any) -> bool:

@@ -125,6 +125,10 @@ class Region:
             total[component] += coefficients[self.basis.element_dofs[local], None] * value[component]
         return total
 
+    def tested_alike(self, other: "Region") -> "Region":
+        """`other`, the same cells with another quadrature, with test functions of this region's kind."""
+        return other
+
     def on_facets(self, facets: Array) -> "Region":
         """The same element on some facets."""
         mesh, element = self.basis.mesh, self.basis.elem

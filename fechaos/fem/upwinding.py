@@ -27,12 +27,17 @@ class Upwinded(Region):
 
     def __init__(self, cells: Region, drift: Array) -> None:
         super().__init__(cells.basis, cells.pattern)
+        self._drift = drift
         self._added = [np.einsum("aeq,caeq->ceq", drift, gradient) for gradient in self.gradients]
         self._tests = [value + added for value, added in zip(self.values, self._added, strict=True)]
 
     @property
     def tests(self) -> list[Array]:
         return self._tests
+
+    def tested_alike(self, other: Region) -> Region:
+        """With each cell's mean drift."""
+        return Upwinded(other, self._drift.mean(axis=2, keepdims=True) * np.ones_like(other.basis.dx))
 
     def stiffness(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
         """∫ (c ∇u) · ∇v − ∫ ∇·(c ∇u) τ b·∇v"""

@@ -61,11 +61,17 @@ def _joined_as_declared(mesh: Mesh, raw: RawMesh) -> Mesh:
         gaps, found = vertices.query(np.nan_to_num(raw.points[pairs]), distance_upper_bound=2 * tolerance)
         found = found[:, np.isfinite(gaps).all(axis=0)]
         if found.size:
+            if np.ptp(mesh.doflocs[:, found[0]] - mesh.doflocs[:, found[1]], axis=1).max() > 2 * tolerance:
+                raise MeshError(
+                    "its $Periodic section turns or mirrors one side onto another, and only shifted sides can be "
+                    "joined. Mesh the whole domain, or load it without periodic=True."
+                )
             seams.append(Seam(found, "that $Periodic joins" if dim == mesh.dim() - 1 else None))
     if not any(seam.name for seam in seams):
         raise MeshError(
             "periodic=True needs a Gmsh file whose $Periodic section joins sides of the mesh, and this has none. "
-            "Declare them with Periodic Curve or Periodic Surface, or join flat sides with fechaos.periodic(mesh, axes)."
+            "Declare them with Periodic Curve or Periodic Surface and save with -format msh41, "
+            "or join flat sides with fechaos.periodic(mesh, axes)."
         )
     try:
         return joined(mesh, seams)

@@ -59,7 +59,7 @@ def periodic(mesh: skfem.Mesh, axes: int | str | Iterable[int | str]) -> skfem.M
 
 
 def _checked_axes(axes: Any, dim: int) -> list[int]:
-    given = list(axes) if isinstance(axes, Iterable) and np.ndim(axes) + isinstance(axes, str | set) else [axes]
+    given = list(axes) if np.iterable(axes) else [axes]
     known = {name: axis for axis in range(dim) for name in (axis, _AXES[axis])}
     if not given or not all(isinstance(a, Integral | str) and not isinstance(a, bool) and a in known for a in given):
         raise InputError(f"axes must be one or several of {', '.join(map(repr, known))}; got {axes!r:.60}.")
@@ -94,6 +94,8 @@ def joined(mesh: skfem.Mesh, seams: list[Seam]) -> PeriodicMesh:
     """`mesh` with the vertices of the seams made one."""
     pairs = np.hstack([seam.pairs for seam in seams])
     links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(mesh.nvertices, mesh.nvertices))
+    if not np.bincount(mesh.t.ravel()).all():
+        raise InputError("The mesh has nodes that no cell uses. Drop them with mesh.remove_unused_nodes().")
     vertex = connected_components(links, directed=False)[1].astype(np.int32)
     _require_three_cells(mesh, vertex)
     # Elements with several nodes on an edge rely on corners in rising order.

@@ -51,6 +51,11 @@ class PeriodicMesh(skfem_internals.MeshWithOwnMapping):
     def elements_satisfying(self, test: Callable[[Array], Array]) -> Array:
         return self.opened.elements_satisfying(test)
 
+    def with_defaults(self) -> skfem.Mesh:
+        named = self.opened.with_defaults().boundaries
+        sides = {name: carried_facets(facets, self.opened, self) for name, facets in named.items()}
+        return self.with_boundaries({name: facets for name, facets in sides.items() if self.f2t[1, facets[0]] < 0})
+
     def element_finder(self, mapping: Any = None) -> Any:
         return self.opened.element_finder(mapping)
 
@@ -60,10 +65,10 @@ class PeriodicMesh(skfem_internals.MeshWithOwnMapping):
     def _too_late(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise InputError(
             "A periodic mesh cannot be refined, moved, cut, drawn or written by scikit-fem. Do that to the mesh before "
-            "fechaos.periodic joins its sides; mesh.opened is that mesh."
+            "fechaos.periodic joins its sides."
         )
 
-    refined = scaled = translated = morphed = mirrored = smoothed = restrict = with_defaults = _too_late
+    refined = scaled = translated = morphed = mirrored = smoothed = restrict = _too_late
     remove_unused_nodes = remove_duplicate_nodes = draw = save = to_dict = __add__ = __matmul__ = _too_late
 
 
@@ -106,7 +111,7 @@ def same_place(plain: skfem.Mesh) -> float:
 
 
 def periods_of(mesh: skfem.Mesh) -> Array | None:
-    """The shifts under which the mesh repeats, as columns: none for a plain mesh, and None if its joins are no shifts."""
+    """The shifts that repeat the mesh, as columns: none for a plain mesh, and None if its joins are no shifts."""
     periods = np.zeros((mesh.dim(), 0))
     if not is_periodic(mesh):
         return periods

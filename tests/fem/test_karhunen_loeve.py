@@ -19,6 +19,7 @@ from fechaos.fem.triple import as_basis
 from fechaos.noise.processes import White
 from fechaos.support.errors import AccuracyWarning, InputError, MemoryLimitError
 
+pytestmark = pytest.mark.filterwarnings("ignore:count=.* leaves out")
 ROUGH = Matern(0.3, 0.5, 1.0)
 SQUARE = skfem.MeshTri().refined(3)
 
@@ -213,6 +214,17 @@ def test_bad_arguments_are_refused(changes, cause):
 def test_too_many_modes_are_refused_at_once():
     with pytest.raises(MemoryLimitError, match="Lower count"):
         karhunen_loeve(line(50_000), ROUGH, White(), count=20_000)
+
+
+@pytest.mark.parametrize("element", [skfem.ElementLineP1(), skfem.ElementLineP2(), skfem.ElementLineHermite()])
+@pytest.mark.filterwarnings("error:count=.* leaves out")
+def test_too_few_terms_warn_of_the_share_that_they_leave_out(element):
+    basis, covariance = skfem.Basis(line(200), element), Matern(0.1, 0.5, 3.0)
+    left_out = 1 - exponential_eigenvalues(0.1, 5).sum()
+    with pytest.warns(AccuracyWarning, match=f"leaves out {left_out:.0%} .* Raise count, .*space=covariance"):
+        karhunen_loeve(basis, covariance, White(), count=5)
+    assert 1 - exponential_eigenvalues(0.1, 25).sum() < 0.1
+    assert len(karhunen_loeve(basis, covariance, White(), count=25)) == 25
 
 
 def test_a_length_below_the_cells_warns():

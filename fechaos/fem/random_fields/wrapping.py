@@ -32,7 +32,9 @@ _VALUES_PER_CALL = 2**15  # so that the temporaries stay in the cache
 
 
 def covariance_on(basis: skfem.CellBasis, covariance: Covariance) -> Covariance:
-    """The covariance to use on `basis`: summed over the images if its mesh is periodic, and else `covariance` itself."""
+    """The covariance to use on `basis`: summed over the images if its mesh is periodic, else `covariance` itself."""
+    if isinstance(covariance, Wrapped):
+        return covariance
     periods = periods_of(basis.mesh)
     if periods is None:
         return _unwrapped(covariance, "the sides of the mesh are not shifted copies of each other")
