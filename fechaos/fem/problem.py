@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import NoReturn
 
@@ -17,8 +18,7 @@ from fechaos.support.errors import InputError
 
 # What to write in place of keywords that newcomers try.
 _INSTEAD = {
-    "periodic": "It is the mesh that is periodic: pass one such as skfem.MeshLine1DG.init_tensor(x, periodic=[0]) "
-    "or skfem.MeshTri1DG.init_tensor(x, y, periodic=[0, 1]).",
+    "periodic": "It is the mesh that is periodic: pass fechaos.periodic(mesh, axes) as the domain.",
     "stabilize": "It is spelt stabilise.",
 }
 
@@ -118,3 +118,10 @@ def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
             "errors. For a list of terms without space, use fechaos.karhunen_loeve."
         )
     return problem._assembly
+
+
+def with_assembly(problem: Problem, assembly: Assembly) -> Problem:
+    """A problem on the same basis with other matrices."""
+    other = copy.copy(problem)
+    other._assembly = assembly
+    return other
