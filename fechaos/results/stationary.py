@@ -15,7 +15,7 @@ from fechaos.results.quantities import functional_view, point_view
 from fechaos.results.stationary_source import StationarySource, packed, read_source
 from fechaos.results.statistics import Quantity
 from fechaos.results.storage import Packed
-from fechaos.results.summary import opening_lines
+from fechaos.results.summary import noise_share_lines, opening_lines
 from fechaos.results.view import View
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import require_memory
@@ -126,12 +126,15 @@ class StationarySolution(BaseSolution):
     def __str__(self) -> str:
         source = self._source
         _, space, _, noises = opening_lines(source.basis, source.times, [], source.report)
+        by_row = self._norms.of_rows(source.state.frame, "L2")
+        by_noise = np.array([by_row[rows].sum() for rows in source.rows_by_noise(0, total=False)])
         return "\n".join(
             [
                 "fechaos stationary state",
                 space,
                 noises,
-                f"  total variance: {self._total_variance(None):.6g}",
+                f"  total variance: {by_row.sum():.6g}",
+                *noise_share_lines(by_row.sum(), by_noise, source.report.noise_names),
                 *(f"  {note}" for note in source.report.notes),
                 "    This does not cover the mesh: refine it and compare.",
             ]

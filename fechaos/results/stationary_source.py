@@ -68,7 +68,7 @@ class StationarySource(MomentSource):
             raise InputError("A stationary state has no chaos coefficients but its mean. For those use `solve`.")
         return 0
 
-    def rows_by_noise(self, rows: int, total: bool) -> list[Array]:
+    def rows_by_noise(self, position: int, total: bool) -> list[Array]:
         found: list[list[int]] = [[] for _ in self.report.noise_names]
         first = 0
         for count, terms in self.state.groups:

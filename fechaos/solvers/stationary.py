@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fechaos.discrete.diagnostics import warn_about_problem
+from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.problem import Problem, assembly_of
@@ -11,6 +13,7 @@ from fechaos.results.stationary_source import StationarySource
 from fechaos.solvers.settling.covariance import KRYLOV_VECTORS, Covariance
 from fechaos.solvers.settling.equation import Equation, check_settles, multiplies
 from fechaos.solvers.settling.subspace import Settled, settle_in_subspace, worst_change
+from fechaos.stepping.scheme import SCHEMES
 from fechaos.support.checks import number_between
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import require_memory
@@ -45,6 +48,9 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
     equation = Equation(assembly, terms)
     settled = _settled(equation, terms, tol)
 
+    # The warnings about the mesh are those of any run, and one this short has none about time.
+    instant = 1 / equation.fastest
+    warn_about_problem(Discretisation(assembly, np.array([0.0, instant]), instant, SCHEMES[0]), count, None)
     warnings = _warnings(equation, settled, tol)
     for message in warnings:
         warn_accuracy(message)

@@ -11,6 +11,7 @@ from skfem.models import unit_load
 
 import fechaos as fc
 from fechaos.fem.problem import assembly_of
+from fechaos.mesh.joining import periodic
 
 NOISES = [
     fc.White(),
@@ -286,6 +287,17 @@ def test_space_time_white_noise_gives_the_brownian_bridge():
     assert solution.at(0.5).autocovariance(0.05) == pytest.approx(4 * np.sum(np.exp(-0.05 * rates) / rates), rel=1e-3)
 
 
+def test_noise_that_is_white_on_a_periodic_square_has_its_fourier_modes():
+    mesh = periodic(square(16), (0, 1))
+    term = fc.Term(fc.Exponential(0.2), additive=1.0, space="white")
+    solution = fc.stationary(fc.Problem(mesh, diffusion=0.05, reaction=-1.0, terms=term))
+    for waves, tolerance in ((0, 1e-8), (1, 2e-2)):
+        mode = solution.functional(skfem.LinearForm(lambda v, w, k=waves: np.cos(2 * np.pi * k * w.x[0]) * v))
+        rate = 1 + 0.05 * (2 * np.pi * waves) ** 2
+        assert mode.variance() == pytest.approx(1 / (1 + waves) / (2 * rate * (1 + 0.2 * rate)), rel=tolerance)
+    assert "point values depend on the mesh" in str(solution)
+
+
 def test_a_multiplier_that_is_white_in_space_has_its_closed_form():
     """On a long line the variance is a (1 + variance), for a = multiplier² / (4 √(diffusion · decay))."""
     term = fc.Term(fc.White(), multiplier=1.2, space="white")
@@ -394,6 +406,30 @@ def test_a_state_with_nothing_random(terms, cells):
     point = solution.at(0.5)
     assert not np.any([point.variance(), point.spectrum(1.0), point.autocovariance(1.0), point.quantile(0.9)])
     assert not solution.sample(2).any() and "total variance: 0" in str(solution)
+
+
+def test_a_mesh_that_is_too_coarse_for_the_flow_is_warned_of():
+    term = fc.Term(fc.White(), additive=1.0)
+    with pytest.warns(fc.AccuracyWarning, match="Péclet"):
+        fc.stationary(fc.Problem(line(10), velocity=100.0, dirichlet=0.0, terms=term))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_change_of_units_changes_nothing_else(seed):
+    time, size = 10.0 ** np.random.default_rng(seed).uniform(-9, 9, 2)
+
+    def point(time, size):
+        terms = [
+            fc.Term(fc.Fluctuation(size, 0.1 * time), dirichlet={"left": 1.0}),
+            fc.Term(fc.Fractional(0.2), additive=size * time**0.8),
+            fc.Term(fc.White(), multiplier=time**0.5),
+        ]
+        given = {"capacity": time, "velocity": seed % 2 * 1.0, "dirichlet": size, "terms": terms}
+        return fc.stationary(fc.Problem(line(30 if seed < 2 else 400), **given)).at(0.2)
+
+    plain, scaled = point(1.0, 1.0), point(time, size)
+    assert scaled.autocovariance([0, 0.05 * time]) / size**2 == pytest.approx(plain.autocovariance([0, 0.05]), rel=1e-5)
+    assert scaled.spectrum(3 / time) / size**2 / time == pytest.approx(plain.spectrum(3.0), rel=1e-4)
 
 
 def test_limits_and_bad_arguments_are_refused(monkeypatch):
