@@ -277,6 +277,17 @@ def test_a_subspace_follows_the_multipliers(velocity, monkeypatch):
     assert fluxes[0].spectrum([0.1, 10.0]) == pytest.approx(fluxes[1].spectrum([0.1, 10.0]), rel=1e-3)
 
 
+@pytest.mark.parametrize("cells", [8, 400])
+def test_an_uncertain_dirichlet_value_scales_what_a_multiplier_adds(cells):
+    def state(value, *others):
+        terms = [fc.Term(fc.White(), multiplier=lambda x: 1 + x[0], transport=0.2), *others]
+        return fc.stationary(fc.Problem(line(cells), velocity=1.0, dirichlet={"left": value}, terms=terms))
+
+    unit, uncertain = state(1.0), state(2.0, fc.Term(fc.Frozen(), dirichlet={"left": 3.0}))
+    assert uncertain.variance() == pytest.approx(9 * unit.mean() ** 2 + (4 + 9) * unit.variance(), rel=1e-4)
+    assert uncertain.at(0.5).spectrum(1.0) == pytest.approx(13 * unit.at(0.5).spectrum(1.0), rel=1e-3)
+
+
 def test_space_time_white_noise_gives_the_brownian_bridge():
     solution = fc.stationary(
         fc.Problem(line(64), dirichlet=0.0, terms=fc.Term(fc.White(), additive=2.0, space="white"))
