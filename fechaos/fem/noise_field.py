@@ -20,6 +20,7 @@ from fechaos.fem.forms import Builder
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.random_fields.karhunen_loeve import warn_if_coarse
 from fechaos.fem.random_fields.vecchia import Covariance, CovarianceFactor, coarse_to_fine, pairwise
+from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
 from fechaos.fem.terms import Term
@@ -34,7 +35,9 @@ class NoiseField:
 
     def __init__(self, builder: Builder, term: Term, suffix: str) -> None:
         self._builder = builder
-        self.covariance: Covariance | None = None if isinstance(term.space, str) else term.space
+        self.covariance: Covariance | None = (
+            None if term.space is None or isinstance(term.space, str) else covariance_on(builder.basis, term.space)
+        )
         self.cells = builder.tested if self.covariance is not None else _with_positive_weights(builder)
         self.multiplier = self._placed(f"multiplier {suffix}", term.multiplier, Kind.scalar())
         self.transport = self._placed(f"transport {suffix}", term.transport, Kind.vector(builder.dim))
@@ -77,7 +80,7 @@ class NoiseField:
     @cached_property
     def interpolation(self) -> sp.csr_matrix:
         """From values at the nodes to those at all quadrature points."""
-        return self._by_point(np.array([value[0] for value in self.cells.values]))[self.nodes].T.tocsr()
+        return self.by_point(np.array([value[0] for value in self.cells.values]))[self.nodes].T.tocsr()
 
     def at_quadrature_points(self, values: Array) -> Array:
         """Of values at the nodes, in the shape (cells, points)."""
@@ -106,10 +109,10 @@ class NoiseField:
         assert self.additive is not None
         weights = self.cells.basis.dx
         weighted = self.additive.field.kind.widen(values) * (np.sqrt(weights) if self.is_white else weights)
-        factor = self._by_point(np.array([np.sum(weighted * test, axis=0) for test in self.cells.tests]))
+        factor = self.by_point(np.array([np.sum(weighted * test, axis=0) for test in self.cells.tests]))
         return factor if self.is_white else factor @ self.interpolation
 
-    def _by_point(self, local: Array) -> sp.csr_matrix:
+    def by_point(self, local: Array) -> sp.csr_matrix:
         """Values (local functions, cells, points) as a matrix from quadrature points to degrees of freedom."""
         basis = self.cells.basis
         rows = np.broadcast_to(basis.element_dofs[:, :, None], local.shape)

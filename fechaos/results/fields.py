@@ -100,8 +100,8 @@ class FieldSource(MomentSource):
     def sampler(self, position: int, count: int, seed: int) -> Sampler:
         if any(part.term is None for part in self.parts):
             raise InputError(
-                "Noise that is white in space, with a multiplier, gives the mean and the covariance but no samples, "
-                "quantiles or exceedance. For those, use a correlation length: space=fechaos.Matern(length, 0.5, std)."
+                "This march solved for the mean and the covariance alone, which give no samples, quantiles or "
+                "exceedance. For those use solve, with a correlation length: space=fechaos.Matern(length, 0.5, std)."
             )
         of_inner = self.inner.sampler(position, count, seed)
 

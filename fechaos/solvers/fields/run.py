@@ -2,9 +2,11 @@
 
 - If no noise multiplies u, each field adds a Gaussian part to the solution of the other terms.
 - Otherwise a field with a covariance is expanded into terms of its own, which the solver chooses among.
-- Otherwise, with a field that is white in space, the covariance of u obeys one closed equation.
+- Where there would be too many of those, and all noise is white in time, `march` solves the closed equation of the
+  covariance.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -24,7 +26,7 @@ from fechaos.results.norms import Norms
 from fechaos.results.report import MeasuredErrors
 from fechaos.results.solution import Solution
 from fechaos.solvers.fields.gaussian import FieldRows, GaussianPlan
-from fechaos.solvers.fields.second_moment import SecondMoment
+from fechaos.solvers.fields.second_moment import SecondMoment, obstacle
 from fechaos.stepping.fields.modal import Eigenmodes
 from fechaos.stepping.scheme import SCHEMES
 from fechaos.support.errors import InputError, warn_accuracy
@@ -34,7 +36,8 @@ from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
 _MOST_MODES = 256  # at the default tol, and more as 1 / tol. `solve` keeps only those that matter.
-_MOST_MARCHED_MODES = 64  # A march keeps them all, and their pairs.
+_MOST_MARCHED_MODES = 40  # A march keeps them all, with their products, and then takes minutes.
+_QUICK_MODES = 16  # With more, it is far slower than the closed second moment.
 _TERM_BYTES = 64  # for each entry of a mode's matrix, with the copies that restricting it makes
 _POINT_ERROR = 0.01  # of the variance at a node, from which the draws of a remainder are warned of
 _FAINT = 0.01  # of the largest variance: the draws' share of a smaller one is measured against this
@@ -59,6 +62,7 @@ class FieldRun:
         self._terms = assembly.first_terms(assembly.term_count or 0)
         self._fields = {number: term.field for number, term in enumerate(self._terms) if term.field is not None}
         self._norms = Norms(self.problem.triple)
+        self._obstacle = obstacle(self._terms, int(self.problem.basis.N))
         if assembly.expansion_indices:
             raise InputError(
                 "Expansion data cannot go with a term that has space. For a random start use a RandomField."
@@ -77,8 +81,12 @@ class FieldRun:
         if self.is_additive:
             return self._gaussian()
         if any(own.is_white for own in self._fields.values()):
+            self._require_closure()
             return self._closed()
-        return self._expanded()
+        expansions = {number: self._expansion(number) for number in self._fields}
+        if self.marching and self._obstacle is None and max(own.modes for own in expansions.values()) > _QUICK_MODES:
+            return self._closed()
+        return self._expanded(expansions)
 
     def _gaussian(self) -> FieldSolution:
         equation = self._equation()
@@ -100,12 +108,15 @@ class FieldRun:
             )
         return self._finished(inner, owners, [*found.items()])
 
-    def _closed(self) -> FieldSolution:
+    def _require_closure(self) -> None:
+        remedy = "give the noise a short correlation length, space=fechaos.Matern(length, 0.5, std), and use solve."
+        subject = "Noise that is white in space, in an equation where some noise multiplies u,"
+        if self._obstacle is not None:
+            raise InputError(f"{subject} needs a closed second moment, but {self._obstacle}. Change that, or {remedy}")
         if not self.marching:
-            raise InputError(
-                "solve cannot take noise that is white in space together with a multiplier, a transport or an "
-                "operator. If all noises are White() in time, use march. Or use space=fechaos.Matern(length, 0.5, std)."
-            )
+            raise InputError(f"{subject} has too many variables for solve. Use march, or {remedy}")
+
+    def _closed(self) -> FieldSolution:
         plan = SecondMoment(self._equation(), self._terms, self.budget)
         self._require_room([plan])
         inner = self.plain(with_assembly(self.problem, self._assembly.with_terms([], random_start=False)))
@@ -113,27 +124,35 @@ class FieldRun:
             found = plan.run(bar)
         return self._finished(inner, [], [(None, found)], gaussian=False)
 
-    def _expanded(self) -> FieldSolution:
-        most = _MOST_MARCHED_MODES if self.marching else round(_MOST_MODES * max(1.0, DEFAULT_TOL / self.budget.tol))
+    def _expansion(self, number: int) -> ExpandedField:
+        aim, most = self.budget.series_tail, round(_MOST_MODES * max(1.0, DEFAULT_TOL / self.budget.tol))
+        if self.marching:
+            aim, most = self.budget.truncation, _MOST_MARCHED_MODES
+        require_memory(
+            _TERM_BYTES * min(most, len(self._fields[number].nodes)) * len(self._fields) * self._assembly.mass.nnz,
+            f"The modes in space of term {number}",
+            "Use a coarser mesh.",
+        )
+        with Threads():
+            return expanded(self._assembly, self._terms[number], aim, most)
+
+    def _expanded(self, expansions: dict[int, ExpandedField]) -> FieldSolution:
         terms: list[AssembledTerm] = []
         owners: list[int] = []
-        firsts: dict[int, tuple[int, ExpandedField]] = {}
         for number, term in enumerate(self._terms):
-            own = [term]
-            if term.field is not None:
-                require_memory(
-                    _TERM_BYTES * (len(terms) + min(most, len(term.field.nodes))) * self._assembly.mass.nnz,
-                    f"The modes in space of term {number}",
-                    "Use a coarser mesh.",
+            own = expansions[number].terms if number in expansions else [term]
+            if self.marching and len(own) > _MOST_MARCHED_MODES:
+                raise InputError(
+                    f"Term {number} needs over {_MOST_MARCHED_MODES} modes in space, which is too many for march, and "
+                    f"{self._obstacle}, so the second moment is no way round that. Use solve, which keeps only the "
+                    "modes that matter, or a longer or smoother covariance."
                 )
-                with Threads():
-                    expansion = expanded(self._assembly, term, self.budget.series_tail, most)
-                firsts[number] = (len(terms), expansion)
-                own = expansion.terms
             terms += own
             owners += [number] * len(own)
         inner = self._inner(terms)
-        in_space = sum(self._remainder(inner, number, *first) for number, first in firsts.items())
+        in_space = sum(
+            self._remainder(inner, number, bisect_left(owners, number), own) for number, own in expansions.items()
+        )
         return self._finished(inner, owners, [], in_space=in_space)
 
     def _remainder(self, inner: BaseSolution, number: int, first: int, expansion: ExpandedField) -> Array:
@@ -157,10 +176,9 @@ class FieldRun:
             f"variance of its field{rest}. The truncation error includes this."
         )
         if (error := at_nodes * np.sqrt(2 / DRAWS)) > _POINT_ERROR:
-            remedy = "Use solve, which takes more modes," if self.marching else "Lower tol,"
             self._warnings.append(
                 f"Term {number} has more fine scales than {expansion.modes:,} modes in space hold, so the variance at "
-                f"a point may be off by {100 * error:.2g} %. {remedy} or use a longer or smoother covariance."
+                f"a point may be off by {100 * error:.2g} %. Lower tol, or use a longer or smoother covariance."
             )
         return shares
 

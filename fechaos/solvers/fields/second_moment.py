@@ -1,11 +1,12 @@
-"""The covariance P of u under noises that are all white in time, with a multiplier that is white in space too.
+"""The covariance P of u under noises that are all white in time, and of which some are fields in space.
 
 With the mean μ, Itô's rule closes the equation of P:
 
     C P' Cᵀ = A P Cᵀ + C P Aᵀ + Q,    Q = Σ E (B u + G)(B u + G)ᵀ.
 
-For a term that is white in space the sum runs over the quadrature points, and Q_ij = ∫ E (m u + g)² φ_i φ_j dx. A step
-is that of Crank–Nicolson on both sides of P. Q is the average over its two ends, of which the later one is predicted.
+For a term that is white in space the sum runs over the quadrature points, and Q_ij = ∫ E (m u + g)² φ_i φ_j dx. With a
+covariance c in space, Q_ij = ∬ c(x, y) E (m u + g)(x) (m u + g)(y) φ_i(x) φ_j(y) dx dy. A step is that of Crank–Nicolson
+on both sides of P. Q is the average over its two ends, of which the later one is predicted.
 
 A linear element has the variance right at its nodes, but lacks the roughness between them, which would cost the first
 order in h. So there it is the variance that is interpolated, and not u.
@@ -22,17 +23,21 @@ from fechaos.discrete.field_equation import FieldEquation, InTime
 from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm
 from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.noise_field import NoiseField
+from fechaos.fem.random_fields.vecchia import covariance_block
 from fechaos.linalg import costs
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.processes import is_white
 from fechaos.solvers.fields.gaussian import FieldRows, overflow_error, relative_change
 from fechaos.stepping.fields.system import mixed
 from fechaos.stepping.grid import TimeGrid
-from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
-MOST_UNKNOWNS = 2500  # A step then takes half a second, and a run has a few hundred.
+MOST_POINTS = (
+    2500  # degrees of freedom, or quadrature points. A step then takes half a second, and a run has a few hundred.
+)
+_PAIR_SECONDS = 2e-8  # in a step, for a pair of quadrature points of a correlated field
 _SECONDS = 240.0  # by the cost model, for a grid that is still tried
 _MATRICES = 8  # of the size of P that a step holds
 _LINEAR_FUNCTIONS = 2  # in a cell of a scalar linear element
@@ -53,12 +58,38 @@ class _Datum:
         return mixed(self.in_time.values, self._weights[step])
 
 
+class _AtPoints:
+    """A field with a covariance, in a scalar equation, at all pairs of quadrature points."""
+
+    def __init__(self, field: NoiseField, order: Array) -> None:
+        assert field.covariance is not None
+        cells, interpolation = field.cells, field.interpolation
+        self._shape = cells.basis.dx.shape
+        self._values = sp.csr_matrix(field.by_point(np.array(cells.values)[:, 0]).T)
+        self._free_values = self._values[:, order]
+        self._tests = field.by_point(np.array(cells.tests)[:, 0] * cells.basis.dx)[order]
+        self._covariance = (
+            interpolation @ (interpolation @ covariance_block(field.covariance, field.points, field.points)).T
+        )
+        self.pairs = self._covariance.size
+
+    def load_covariance(
+        self, multiplier: Array | float, additive: Array | float, mean: Array, covariance: Array
+    ) -> Array:
+        scale, offset = (np.broadcast_to(values, (1, *self._shape)).ravel() for values in (multiplier, additive))
+        scaled = sp.diags(scale) @ self._free_values
+        sizes = scale * (self._values @ mean) + offset
+        products = scaled @ (scaled @ covariance).T
+        products += np.outer(sizes, sizes)
+        products *= self._covariance
+        return self._tests @ (self._tests @ products).T
+
+
 class SecondMoment:
-    """For a problem with the assembled `terms`. Making it refuses what cannot be solved."""
+    """For a problem with the assembled `terms`, against which there is no `obstacle`."""
 
     def __init__(self, equation: FieldEquation, terms: list[AssembledTerm], budget: ErrorBudget) -> None:
         assembly = equation.discretisation.assembly
-        _require_closure(terms, len(equation.order))
         self._equation = equation
         self._budget = budget
         self._data: list[_Datum] = []
@@ -67,10 +98,16 @@ class SecondMoment:
         self._plain = [
             (self._datum(term.operator), self._datum(term.additive.get(()))) for term in terms if term.field is None
         ]
-        self._fields = [
-            (term.field.cells, self._values(term.field.multiplier), self._values(term.field.additive))
+        fields = [
+            (term.field, self._values(term.field.multiplier), self._values(term.field.additive))
             for term in terms
             if term.field is not None
+        ]
+        self._white = [(field.cells, multiplier, additive) for field, multiplier, additive in fields if field.is_white]
+        self._correlated = [
+            (_AtPoints(field, equation.order), multiplier, additive)
+            for field, multiplier, additive in fields
+            if not field.is_white
         ]
         self._lift = InTime(equation.discretisation, assembly.lift)
         start = [vector for index, vector in assembly.initial.items() if index]
@@ -83,12 +120,14 @@ class SecondMoment:
 
     @property
     def working_bytes(self) -> float:
-        return 8.0 * self._equation.discretisation.dofs**2 * _MATRICES
+        pairs = sum(points.pairs for points, _, _ in self._correlated)
+        return 8.0 * _MATRICES * (self._equation.discretisation.dofs**2 + pairs)
 
     def run(self, progress: Progress) -> FieldRows:
         equation = self._equation
         size = len(equation.order)
         step_seconds = _SOLVES * size * costs.sparse_step_seconds(size, equation.solver.analysis.factor_entries)
+        step_seconds += sum(_PAIR_SECONDS * points.pairs for points, _, _ in self._correlated)
         grid = equation.grid(equation.times, [self._lift, *(datum.in_time for datum in self._data)], from_start=True)
         with np.errstate(over="ignore", invalid="ignore"):
             coarse = [covariance.diagonal().copy() for covariance in self._covariances(grid, progress)]
@@ -162,7 +201,7 @@ class SecondMoment:
         place = np.full(len(mean), -1)
         place[order] = np.arange(size)
         total = np.zeros((size, size))
-        for cells, multiplier, additive in self._fields:
+        for cells, multiplier, additive in self._white:
             # Axes: i, j, k and l are local functions, c components, e cells and q quadrature points.
             dofs, tests, values = cells.basis.element_dofs, np.array(cells.tests), np.array(cells.values)
             rows, columns = np.broadcast_arrays(place[dofs][:, None], place[dofs][None])
@@ -177,6 +216,9 @@ class SecondMoment:
             carried = np.einsum("ikeq,kle->ileq", products, local)
             at_points = np.einsum("ileq,jleq->ijeq", carried, products) + loads[:, None] * loads[None]
             np.add.at(total, (rows[free], columns[free]), np.sum(at_points * cells.basis.dx, axis=-1)[free])
+        for points, multiplier, additive in self._correlated:
+            own = (0.0 if datum is None else datum[step] for datum in (multiplier, additive))
+            total += points.load_covariance(*own, mean, covariance)
         for operator, additive in self._plain:
             load = np.zeros(len(mean)) if additive is None else additive[step]
             if operator is not None:
@@ -188,17 +230,20 @@ class SecondMoment:
         return total
 
 
-def _require_closure(terms: list[AssembledTerm], size: int) -> None:
+def obstacle(terms: list[AssembledTerm], dofs: int) -> str | None:
+    """Why the second moment cannot be solved for, or None if it can."""
     for number, term in enumerate(terms):
-        is_correlated = term.field is not None and not term.field.is_white
-        if not is_white(term.noise) or is_correlated or not term.only_multiplies:
-            raise InputError(
-                "Noise that is white in space goes with a multiplier only where the second moment is closed: every "
-                "noise must be White() in time, without a transport, an operator or a covariance in space, and term "
-                f"{number} is not. Give the noise a short correlation length: space=fechaos.Matern(length, 0.5, std)."
-            )
-    if size > MOST_UNKNOWNS:
-        raise InputError(
-            f"Noise that is white in space goes with a multiplier on at most {MOST_UNKNOWNS:,} unknowns; got {size:,}. "
-            "Use a coarser mesh, or space=fechaos.Matern(length, smoothness, std)."
-        )
+        field = term.field
+        if not is_white(term.noise):
+            return f"term {number} is not White() in time"
+        if not term.only_multiplies or (field is not None and field.transport is not None):
+            return f"term {number} has a transport or an operator"
+        if field is None or field.is_white:
+            continue
+        if field.multiplier is not None and term.term.product == "ordinary":
+            return f"term {number} has a covariance in space and the ordinary product"
+        if field.cells.components > 1:
+            return f"term {number} has a covariance in space and u has several components"
+        if field.cells.basis.dx.size > MOST_POINTS:
+            return f"term {number} has a covariance in space on over {MOST_POINTS:,} quadrature points"
+    return f"there are over {MOST_POINTS:,} degrees of freedom" if dofs > MOST_POINTS else None
