@@ -11,6 +11,7 @@ from scipy.linalg import eigh, expm
 from scipy.stats import norm
 
 import fechaos as fc
+from fechaos.mesh.joining import periodic
 from fechaos.solvers.fields import gaussian
 
 WHITE = fc.Term(fc.White(), additive=1.0, space="white")
@@ -143,7 +144,7 @@ def test_beside_other_terms_and_a_random_start(run):
 
 
 def test_a_periodic_ring_has_the_same_variance_everywhere():
-    ring = fc.periodic(line(64), [0])
+    ring = periodic(line(64), [0])
     waves = 2 * np.pi * np.arange(-2000, 2001)
     rates = 1 + 0.05 * waves**2
     spectrum = 1 / (1 + (0.2 * waves) ** 2)
@@ -250,7 +251,7 @@ def test_what_needs_one_noise_for_each_term_is_refused(rod):
     for call in (
         lambda: fc.estimate_error(problem, rod),
         lambda: fc.estimate_error(fc.Problem(line(16)), rod),
-        lambda: fc.error_bounds(problem, 1.0, degree=1, modes=1),
+        lambda: fc.error_bounds(problem, 1.0, degree=1),
         lambda: fc.solve(problem, 1.0, noises=1),
         lambda: fc.solve(fc.Problem(line(4), terms=fc.Series(lambda number: WHITE)), 1.0),
         lambda: rod.coefficient([(0, 0)]),

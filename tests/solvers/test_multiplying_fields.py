@@ -7,6 +7,7 @@ from field_references import Dense, integrated, line
 from scipy.special import erfc
 
 import fechaos as fc
+from fechaos.mesh.joining import periodic
 from fechaos.solvers.fields import run as field_run
 
 ANDERSON = fc.Term(fc.White(), multiplier=1.0, space="white")
@@ -27,7 +28,7 @@ def test_white_noise_converges_to_the_closed_form():
     exact = np.exp(times / 4) * erfc(-np.sqrt(times) / 2)
     errors = []
     for cells in (24, 48):
-        ring = fc.periodic(line(cells, 12.0), [0])
+        ring = periodic(line(cells, 12.0), [0])
         solution = fc.march(fc.Problem(ring, diffusion=0.5, initial=1.0, terms=ANDERSON), 4.0, times=times)
         errors.append(np.array([solution.variance(t).mean() + 1 for t in times]) / exact - 1)
         np.testing.assert_allclose(solution.mean(), 1.0)
@@ -113,7 +114,9 @@ def test_a_correlated_transport_of_a_ramp_starts_as_additive_noise():
     solution = fc.solve(fc.Problem(line(20), diffusion=0.1, terms=term, **ramp), 0.5)
     dense = Dense(solution.basis, 0.1)
     exact = dense.covariance(4 * dense.correlated(covariance), 0.5).diagonal()
-    np.testing.assert_allclose(solution.variance()[dense.free], exact, rtol=0.01)
+    np.testing.assert_allclose(solution.at(np.linspace(0.1, 0.9, 17)[None]).variance(), exact[1:-1], rtol=0.01)
+    with pytest.warns(fc.AccuracyWarning, match="too low"):  # Beside the boundary, the modes in time fall short.
+        assert solution.at(0.05).variance() < 0.99 * exact[0]
 
 
 def test_a_strong_correlated_transport_is_warned_of():

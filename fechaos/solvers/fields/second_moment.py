@@ -5,8 +5,9 @@ With the mean μ, Itô's rule closes the equation of P:
     C P' Cᵀ = A P Cᵀ + C P Aᵀ + Q,    Q = Σ E (B u + G)(B u + G)ᵀ.
 
 For a term that is white in space the sum runs over the quadrature points, and Q_ij = ∫ E (m u + g)² φ_i φ_j dx. With a
-covariance c in space, Q_ij = ∬ c(x, y) E (m u + g)(x) (m u + g)(y) φ_i(x) φ_j(y) dx dy. A step is that of Crank–Nicolson
-on both sides of P. Q is the average over its two ends, of which the later one is predicted.
+covariance c in space, Q_ij = ∬ c(x, y) E (m u + g)(x) (m u + g)(y) φ_i(x) φ_j(y) dx dy.
+
+A step is that of Crank–Nicolson on both sides of P. Q is the average over its two ends, the later one predicted.
 
 A linear element has the variance right at its nodes, but lacks the roughness between them, which would cost the first
 order in h. So there it is the variance that is interpolated, and not u.

@@ -16,7 +16,7 @@ import numpy as np
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.field_equation import AdditiveField
 from fechaos.stepping.fields.paths import FieldPaths, random_signs
-from fechaos.stepping.fields.stepped import SteppedCovariance, column_seconds
+from fechaos.stepping.fields.stepped import SteppedCovariance
 from fechaos.support.progress import Progress
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
@@ -79,7 +79,7 @@ class SlowModes:
     def sample(self, paths: FieldPaths, progress: Progress) -> tuple[list[Array], str, list[str]]:
         """The rows at each saved time after 0, a note on the sampling error, and warnings."""
         order = self._equation.order
-        most = min(self._most_paths, self._affordable(len(paths.system.lengths) * column_seconds(paths.system)))
+        most = min(self._most_paths, self._affordable(paths.seconds))
         rows = [np.zeros((images.shape[1] + most, self._dofs)) for images in self._images]
         exact = np.array([np.sum(images**2, axis=1) for images in self._images])
         squares = np.zeros(exact.shape)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.stepping.fields.stepped import HELD_NUMBERS, panel_width
+from fechaos.stepping.fields.stepped import HELD_NUMBERS, column_seconds, panel_width
 from fechaos.stepping.fields.system import FieldSystem
 from fechaos.support.types import Array
 
+_DRAW_SECONDS = 5e-9  # for one random sign, and its part of a load
 _STEPS_AT_ONCE = 16  # whose loads come from one matrix product, so that the fields are read less often
 
 #: Independent values of mean 0 and variance 1, in a given shape.
@@ -44,6 +45,11 @@ class FieldPaths:
         system = self.system
         held = system.width if self.time_root is None else len(self.time_root) * system.size * len(system.factors)
         return min(panel_width(system.size), max(HELD_NUMBERS // max(held, 1) // 4 * 4, 1))
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what one path costs."""
+        return len(self.system.lengths) * (column_seconds(self.system) + _DRAW_SECONDS * self.system.width)
 
     def states(self, draw: Draw, count: int) -> Iterator[Array]:
         """`count` paths as columns, at one saved time after another from the first after 0."""
