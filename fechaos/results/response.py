@@ -20,6 +20,7 @@ from fechaos.support.types import Array
 
 _QUANTITIES_AT_ONCE = 64  # They share their frequencies, of which each keeps a few thousand values.
 _FLAT = 1e-5  # of the slowest rate, and of 1 / lag: below this a spectrum is a plain power, to its square
+_INSTANT = 1e-100  # over the fastest rate: no shorter lag differs from it, and its frequencies would overflow
 _FAR = 1e9  # over the lag: the frequencies above this add under 1e-9 of the variance to its covariance
 
 
@@ -53,6 +54,7 @@ class Response:
         """At lags above 0, shape (lags, quantities)."""
         covariance = np.zeros((len(lags), view.size))
         sizes = np.abs(self.rates.eigenvalues)
+        lags = np.maximum(lags, _INSTANT / sizes.max())
         for part, picks in self._picks(view):
             for forcing in self.forcings:
                 colour = forcing.colour
@@ -60,8 +62,7 @@ class Response:
                     covariance[:, part] += colour.variance * self._squared_gains(forcing, picks, np.zeros(1))
                     continue
                 lowest = _FLAT * min(sizes.min(), colour.rate or np.inf, 1 / lags.max())
-                # With less than rounding between its two times, a covariance needs no frequency beyond all rates.
-                highest = _FAR * max(min(1 / lags.min(), _FAR**2 * max(sizes.max(), colour.rate)), sizes.min())
+                highest = _FAR * max(1 / lags.min(), sizes.min())
                 density = partial(self._density, forcing, picks)
                 covariance[:, part] += cosine_transform(density, lowest, highest, lags) / (2 * np.pi)
                 covariance[:, part] += lowest * density(np.array([lowest])) / (colour.low_power + 1) / (2 * np.pi)

@@ -81,7 +81,7 @@ def test_one_mode_has_the_covariance_that_the_noise_gives_in_time(noise, velocit
     exact = [scalar_autocovariance(noise, 2.0, lag) for lag in lags]
     assert point.mean() == pytest.approx(1.5)
     assert point.autocovariance(lags) == pytest.approx(exact, abs=1e-6 * exact[0])
-    assert point.autocovariance(-0.4) == pytest.approx(exact[2], abs=1e-6 * exact[0])
+    assert point.autocovariance([1e-300, -0.4]) == pytest.approx([exact[0], exact[2]], abs=1e-6 * exact[0])
 
 
 @pytest.mark.parametrize("noise", [*NOISES[:4], *NOISES[5:7]], ids=repr)
