@@ -1,5 +1,6 @@
 """A problem as matrices over all degrees of freedom: C du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import Builder, integral
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import FEW_POINTS
+from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.noisy_values import NoisyValues
 from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.random_fields.random_start import start_vectors
@@ -31,12 +33,13 @@ _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scan
 
 @dataclass(frozen=True)
 class AssembledTerm:
-    """B_l, or None, and the chaos coefficients of G_l."""
+    """B_l, or None, and the chaos coefficients of G_l. A term with `space` has neither, but a `field`."""
 
     term: Term
     operator: Assembled | None
     additive: dict[Index, Assembled]
     transport: Field | None
+    field: NoiseField | None = None
 
     @property
     def noise(self) -> Noise:
@@ -157,6 +160,29 @@ class Assembly:
             self._check_product(number)
         return self._assembled[:count]
 
+    def with_terms(self, terms: list[AssembledTerm], random_start: bool = True) -> "Assembly":
+        """The same equation with other terms. The Stratonovich drift of its own terms stays, whichever are left out."""
+        other = copy.copy(self)
+        other.terms = tuple(term.term for term in terms)
+        other.term_count = len(terms)
+        other._stated, other._assembled = list(other.terms), list(terms)
+        other.source = dict(self.source)
+        if self.has_random_start:
+            other.has_random_start = random_start
+            other.initial = {
+                tuple((len(terms), number) for _, number in index): vector
+                for index, vector in self.initial.items()
+                if random_start or not index
+            }
+        known = {id(term) for term in self._assembled}
+        other._add_stratonovich_drift([term for term in terms if term.stratonovich and id(term) not in known])
+        return other
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether the noise of some term is a field in space."""
+        return any(term.field is not None for term in self._assembled)
+
     @property
     def data_indices(self) -> set[Index]:
         """Every index but the mean that the data have a coefficient for, among the terms assembled so far."""
@@ -201,6 +227,8 @@ class Assembly:
         term = self.terms.term(number) if isinstance(self.terms, Series) else self.terms[number]
         if not isinstance(term, Term):
             raise InputError(f"Term {number} must be a fechaos.Term(noise, ...); got {term!r:.60}.")
+        if term.space is not None and isinstance(self.terms, Series):
+            raise InputError(f"Term {number} of the Series has space. Such terms go into a list: terms=[term, ...].")
         return term
 
     def _upwind(self, velocity: Field) -> None:
@@ -242,6 +270,8 @@ class Assembly:
             warn_on_dirichlet_side(name)
 
     def _assemble(self, term: Term, suffix: str, watched: int) -> AssembledTerm:
+        if term.space is not None:
+            return AssembledTerm(term, None, {}, None, NoiseField(self.builder, term, suffix))
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
             self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier), watched),

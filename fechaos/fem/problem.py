@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import NoReturn
 
@@ -17,8 +18,7 @@ from fechaos.support.errors import InputError
 
 # What to write in place of keywords that newcomers try.
 _INSTEAD = {
-    "periodic": "It is the mesh that is periodic: pass one such as skfem.MeshLine1DG.init_tensor(x, periodic=[0]) "
-    "or skfem.MeshTri1DG.init_tensor(x, y, periodic=[0, 1]).",
+    "periodic": "It is the mesh that is periodic: pass fechaos.periodic(mesh, axes) as the domain.",
     "stabilize": "It is spelt stabilise.",
 }
 
@@ -108,8 +108,20 @@ class Problem:
         return f"<Problem: {self._basis.N} degrees of freedom, {type(self._basis.elem).__name__}, {terms}>"
 
 
-def assembly_of(problem: object) -> Assembly:
-    """The matrices of what a user passed as a problem."""
+def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
+    """The matrices of what a user passed as a problem. Only a caller `with_fields` is handed terms with `space`."""
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument must be a fechaos.Problem; got {type(problem).__name__}.")
+    if problem._assembly.has_fields and not with_fields:
+        raise InputError(
+            "This function cannot take a term with space. The results of solve and march print their own measured "
+            "errors. For a list of terms without space, use fechaos.karhunen_loeve."
+        )
     return problem._assembly
+
+
+def with_assembly(problem: Problem, assembly: Assembly) -> Problem:
+    """A problem on the same basis with other matrices."""
+    other = copy.copy(problem)
+    other._assembly = assembly
+    return other
