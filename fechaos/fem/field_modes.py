@@ -16,11 +16,12 @@ from fechaos.fem.fields import Field, Sites
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.random_fields.karhunen_loeve import modes_at_points, most_modes, signed
-from fechaos.fem.random_fields.vecchia import pairwise
+from fechaos.fem.random_fields.vecchia import EXACT_POINTS, pairwise
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 DRAWS = 16  # of the remainder. They miss the variance that it causes at a point by about √(2 / 16) of itself.
+_FIRST_TRY = 60  # On a large mesh the cost grows with the count, and a smooth field needs no more than these.
 _FAINT = 1e-3  # of the largest variance: a node with less is measured against this
 
 
@@ -38,12 +39,14 @@ def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int) -> 
     field = term.field
     assert field is not None and field.covariance is not None
     points, mass = field.points, assembly.mass[field.nodes][:, field.nodes]
-    modes = modes_at_points(
-        points, mass, field.covariance, max(min(most, len(field.nodes), most_modes(mass.shape[0])), 1)
-    )
     variance = pairwise(field.covariance, points, points)
-    missing = variance[:, None] - np.cumsum(modes**2, axis=1)
-    enough = np.all(missing <= aim * np.maximum(variance, _FAINT * variance.max())[:, None], axis=0)
+    most = max(min(most, len(variance), most_modes(len(variance))), 1)
+    for tried in [most] if len(variance) <= EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
+        modes = modes_at_points(points, mass, field.covariance, tried)
+        missing = variance[:, None] - np.cumsum(modes**2, axis=1)
+        enough = np.all(missing <= aim * np.maximum(variance, _FAINT * variance.max())[:, None], axis=0)
+        if enough.any():
+            break
     count = int(enough.argmax()) + 1 if enough.any() else modes.shape[1]
     vectors = [signed(mode) for mode in modes.T[:count]]
     left_out = max(mass.diagonal() @ missing[:, count - 1] / (mass.diagonal() @ variance), 0.0) if count else 0.0

@@ -19,7 +19,7 @@ from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import Builder
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.random_fields.karhunen_loeve import warn_if_coarse
-from fechaos.fem.random_fields.vecchia import Covariance, CovarianceFactor, coarse_to_fine, pairwise
+from fechaos.fem.random_fields.vecchia import Covariance, CovarianceFactor, coarse_to_fine, covariance_block, pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
@@ -27,6 +27,7 @@ from fechaos.fem.terms import Term
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
+_TESTED_ROWS = 48  # of a covariance matrix, whose average error is then known to a small part of itself
 _HIGHER_ORDERS = 6  # of quadrature that are tried for one whose weights are all positive
 
 
@@ -90,6 +91,21 @@ class NoiseField:
     def root(self) -> CovarianceFactor | None:
         """R, or None for white noise."""
         return None if self.covariance is None else CovarianceFactor(self.covariance, self.points)
+
+    def root_error(self) -> float:
+        """The relative error of R Rᵀ over some rows: the worst in the variance, and in two integrals of a row."""
+        if self.root is None or self.covariance is None or self.root.is_exact:
+            return 0.0
+        points = self.points
+        tested = np.linspace(0, points.shape[1] - 1, _TESTED_ROWS).astype(int)
+        units = (np.arange(points.shape[1])[:, None] == tested).astype(float)
+        exact = covariance_block(self.covariance, points, points[:, tested])
+        errors = self.root.apply(self.root.apply_transposed(units.copy())) - exact
+        volumes = self._builder.cells.mass().diagonal()[self.nodes, None]
+        return max(
+            float(np.abs(np.sum(weights * errors, axis=0)).sum() / (np.abs(weights * exact).sum() or 1.0))
+            for weights in (units, volumes * exact, volumes)
+        )
 
     @cached_property
     def load_factor(self) -> Assembled | None:

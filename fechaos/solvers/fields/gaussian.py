@@ -12,6 +12,7 @@ import numpy as np
 
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.field_equation import AdditiveField, FieldEquation
+from fechaos.fem.random_fields.vecchia import EXACT_POINTS
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom, is_white
@@ -36,6 +37,8 @@ _MOST_STEPS = 20_000  # of a grid that is still halved
 _ERROR_OVER_CHANGE = 1.5  # The error of a grid over what halving it changes: 4 / 3 at second order, and a margin.
 _PROBED_NODES = 21  # beside the fastest, the most loaded and the average: three whole vectors of eight
 _FAINT = 1e-4  # of the largest variance. A smaller one is measured against this.
+_FAINT_MODE = 1e-9  # The same for modes, of which the many weak ones add up.
+_ROOT_ERROR = 0.01  # of a covariance in space, from which it is warned of
 _CHECKED_TIMES = 4  # at which the grid of paths is checked, if nothing else needs stepping
 
 
@@ -50,11 +53,11 @@ class FieldRows:
     warnings: list[str] = field(default_factory=list)
 
 
-def relative_change(coarse: Array, fine: Array) -> float:
+def relative_change(coarse: Array, fine: Array, faint: float = _FAINT) -> float:
     """The largest among variances, or infinity if they overflowed."""
     if not (np.isfinite(coarse).all() and np.isfinite(fine).all()):
         return np.inf
-    return float(np.max(np.abs(coarse - fine) / (np.abs(fine) + _FAINT * fine.max() + np.finfo(float).tiny)))
+    return float(np.max(np.abs(coarse - fine) / (np.abs(fine) + faint * fine.max() + np.finfo(float).tiny)))
 
 
 def overflow_error() -> InputError:
@@ -120,6 +123,12 @@ class GaussianPlan:
             progress.stage(f"Solving for {self._name.lower()}", len(self._times) - 1)
             found = self._by_modes(progress) if self._is_modal else self._by_steps(progress)
         self._equation.solver.forget()
+        if (error := self._source.field.root_error()) > _ROOT_ERROR:
+            found.warnings.append(
+                f"The covariance in space of {self._name.lower()} is off by about {100 * error:.2g} %, and so may the "
+                "variance be: on a large mesh each node is predicted from its neighbours, which suits it badly. "
+                f"Use a mesh of at most {EXACT_POINTS:,} nodes."
+            )
         return found
 
     def _by_modes(self, progress: Progress) -> FieldRows:
@@ -133,7 +142,9 @@ class GaussianPlan:
         found = FieldRows([np.zeros((0, self._dofs))], [0.0])
         aim = _MODAL_AIM * self._budget.time_grid
         for t in self._times[1:]:
-            halvings, error = self._halved(t, lambda t, own: covariance(t, own).variances(), _MODAL_HALVINGS, aim)
+            halvings, error = self._halved(
+                t, lambda t, own: covariance(t, own).variances(), _MODAL_HALVINGS, aim, _FAINT_MODE
+            )
             found.rows.append(self._equation.spread(covariance(t, halvings).rows()))
             found.grid_errors.append(error)
             progress.tick()
@@ -181,9 +192,11 @@ class GaussianPlan:
         def variances(t: float, halvings: int) -> Array:
             return self._stepped(t, halvings).variances(self._probes)
 
-        return self._halved(t, variances, least, self._budget.time_grid)
+        return self._halved(t, variances, least, self._budget.time_grid, _FAINT)
 
-    def _halved(self, t: float, variances: Callable[[float, int], Array], least: int, aim: float) -> tuple[int, float]:
+    def _halved(
+        self, t: float, variances: Callable[[float, int], Array], least: int, aim: float, faint: float
+    ) -> tuple[int, float]:
         """How often the grid up to t must be halved for these variances, and their error then."""
         most_steps = DENSE_LIMIT if isinstance(self._source.noise, Custom) else _MOST_STEPS
         steps = len(self._source.grid([0.0, t], 0))
@@ -192,12 +205,13 @@ class GaussianPlan:
         coarse = at(halvings)
         while True:
             fine = at(halvings + 1)
-            error = _ERROR_OVER_CHANGE * relative_change(coarse, fine)
+            error = _ERROR_OVER_CHANGE * relative_change(coarse, fine, faint)
             if error <= aim:
                 return halvings, error
-            if steps * 2 ** (halvings + 2) > most_steps:
-                if not np.isfinite(fine).all():
-                    raise overflow_error()
+            is_last = steps * 2 ** (halvings + 2) > most_steps
+            if not np.isfinite(fine).all() and (is_last or not np.isfinite(coarse).all()):
+                raise overflow_error()
+            if is_last:
                 return halvings + 1, error / _ERROR_OVER_CHANGE
             coarse, halvings = fine, halvings + 1
 
