@@ -13,6 +13,7 @@ from fechaos.fem.terms import Expansion, Series, Term
 from fechaos.fem.time_series import TimeSeries
 from fechaos.fem.triple import Triple
 from fechaos.fem.types import FieldLike
+from fechaos.mesh.joining import periodic
 from fechaos.mesh.load import load_mesh
 from fechaos.noise.processes import (
     Exponential,
@@ -30,9 +31,11 @@ from fechaos.results.loading import load_solution
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.moments import MomentSolution
 from fechaos.results.solution import Solution
+from fechaos.results.stationary import StationaryQuantity, StationarySolution
 from fechaos.results.statistics import Quantity
 from fechaos.solvers.march import march
 from fechaos.solvers.solve import solve
+from fechaos.solvers.stationary import stationary
 from fechaos.support.errors import AccuracyWarning, FechaosError, InputError, MemoryLimitError, MeshError
 
 __version__ = "0.1.0"
@@ -63,6 +66,8 @@ __all__ = [
     "RandomField",
     "Series",
     "Solution",
+    "StationaryQuantity",
+    "StationarySolution",
     "Term",
     "TimeSeries",
     "Triple",
@@ -74,5 +79,7 @@ __all__ = [
     "load_mesh",
     "load_solution",
     "march",
+    "periodic",
     "solve",
+    "stationary",
 ]
