@@ -39,23 +39,32 @@ def is_faded(checked: CheckedGrid) -> bool:
 
 
 def own_grids(timing: Timing, check: GridCheck) -> Iterator[CheckedGrid]:
-    """A checked grid for each saved time after 0.
+    """A checked grid for each saved time after 0."""
+    times = timing.times[1:]
+    aim = timing.aim
+    if len(times) * check.seconds(TYPICAL_STEPS) < _CHEAP_SECONDS:
+        aim *= _CHEAP_AIM
+    return _checked_grids(timing, check, times, aim, sparing=len(check.operators.acting) > 0)
 
-    The first degree is checked at each. The higher ones are dear, so where they cannot be checked at all, a saved
-    time takes over what the next one that can be needs.
+
+def _checked_grids(
+    timing: Timing, check: GridCheck, times: Array, aim: float, sparing: bool, windowing: Windowing | None = None
+) -> Iterator[CheckedGrid]:
+    """The first degree is checked at each of the `times`.
+
+    The higher ones are dear. With `sparing` they are checked at only as many as can be afforded, and each of the others
+    takes over what the next of those needs.
     """
     shortest = timing.shortest(check.operators)
-    count = len(timing.times) - 1
+    count = len(times)
     designer = timing.designer
     timing.progress.stage("Choosing the time grids", count)
-    seconds = check.seconds(TYPICAL_STEPS)
-    aim = _CHEAP_AIM * timing.aim if count * seconds < _CHEAP_SECONDS else timing.aim
-    thorough = int(np.clip(_THOROUGH_SECONDS / seconds, 1, count)) if len(check.operators.acting) else count
+    thorough = int(np.clip(_THOROUGH_SECONDS / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
     first_degree = check.without_noise()
-    for before, position in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
-        checked = check.refined(designer.design(timing.times[position], shortest), aim)
-        for t in timing.times[before + 1 : position]:
-            light = first_degree.refined(designer.design(t, shortest), aim, least_halvings=checked.halvings)
+    for first, last in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
+        checked = check.refined(designer.design(times[last - 1], shortest), aim, windowing)
+        for t in times[first : last - 1]:
+            light = first_degree.refined(designer.design(t, shortest), aim, windowing, checked.halvings)
             yield replace(light, error=max(light.error, min(checked.error, aim)) if light.relevance.any() else 0.0)
             timing.progress.tick()
         yield checked
@@ -93,13 +102,12 @@ def _pruned_grids(
     aim = timing.budget.time_grid_aim
     pruned = {}
     positions = timing.some_positions()
-    timing.progress.stage("Choosing the time grid", len(positions))
-    for position in positions:
+    found = _checked_grids(timing, check, timing.times[1:][positions], aim, timing.has_derivatives, windowing)
+    for position, checked in zip(positions, found, strict=True):
         t = timing.times[position + 1]
-        checked = check.refined(timing.designer.design(t, full_depth), aim, windowing)
         error = checked.error
-        if timing.has_additive:
-            shortest = full_depth  # It excites the fastest modes, and a flux at one place shows them all.
+        if timing.has_additive or timing.has_derivatives:
+            shortest = full_depth  # Such noise excites the fastest modes, and a flux at one place shows them all.
         while shortest > full_depth:
             grid = timing.designer.design(t, shortest).grid.split(2**checked.halvings)
             gap = check.error_of(grid, len(grid), checked, None if windowing is None else windowing(grid))
@@ -112,7 +120,6 @@ def _pruned_grids(
         errors.variance[position] = error
         errors.faded[position] = is_faded(checked)
         errors.checked[position] = checked
-        timing.progress.tick()
     return pruned
 
 

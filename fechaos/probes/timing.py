@@ -81,6 +81,11 @@ class Timing:
         return operators.without_mean() if self._is_additive else operators
 
     @property
+    def has_derivatives(self) -> bool:
+        """Whether a term has some. It then passes variance to fast modes and back, which only higher degrees show."""
+        return not all(term.only_multiplies for term in self.discretisation.assembly.first_terms(self.full.term_count))
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether u is linear in the variables."""
         assembly = self.discretisation.assembly
@@ -179,9 +184,8 @@ class Timing:
         operators = self._for_reference(operators)
         functionals = Functionals.of(self.full, operators, self.has_additive, seed=seed)
         check = GridCheck(operators, self.noises, functionals, seed=seed)
-        if check.seconds(TYPICAL_STEPS * len(self.some_positions(self.given is None))) <= max(
-            _LIGHT_SECONDS, run_seconds
-        ):
+        seconds = check.seconds(TYPICAL_STEPS * len(self.some_positions(self.given is None)))
+        if self.has_derivatives or seconds <= max(_LIGHT_SECONDS, run_seconds):
             return check
         functionals = Functionals.of(self.full, operators, self.has_additive, PROBE_GROUP, seed)
         return GridCheck(operators, self.noises, functionals, noisy=bool(operators.ordinary), seed=seed)
