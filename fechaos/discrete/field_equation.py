@@ -25,6 +25,7 @@ from fechaos.support.types import Array
 
 _FASTEST_STEP = 0.5  # over the bound on the rates, which may be half the fastest for a consistent mass matrix
 _LEAST_STEPS = 8  # up to a saved time
+_MOST_FOLDS = 512  # of growth, beyond which a variance overflows on any grid
 _STEP_DEVIATION = 0.02  # of a datum's variance over the run, by which it may vary within a step: 13 steps a cycle,
 _STEP_SHARE = 2e-4  # unless the step holds less than this of that variance, as a short one at a jump does.
 
@@ -74,6 +75,15 @@ class FieldEquation:
         sums = self.drift.largest @ np.array([abs(drift) @ np.ones(len(self.order)) for drift in self.solver.drifts])
         return sums / np.abs(self.solver.capacity.diagonal())
 
+    @cached_property
+    def _even_growth(self) -> float:
+        """A rate at which a constant field grows everywhere. A step of twice its inverse has a singular matrix."""
+        if self.drift.histories:
+            return 0.0
+        ones = np.ones(len(self.order))
+        sums = sum(drift @ ones for drift in self.solver.drifts)
+        return float(np.min(sums / (abs(self.solver.capacity) @ ones)))
+
     def grid(self, edges: Array, data: Sequence[InTime], from_start: bool = False) -> TimeGrid:
         """From 0 through the other `edges`, graded towards each of those, and with `from_start` towards 0 too."""
         shortest = _FASTEST_STEP / max(self.rates.max(), 1 / edges[-1])
@@ -84,6 +94,7 @@ class FieldEquation:
                 distance = np.minimum(end - ends, starts) if from_start else end - ends
                 # The margin keeps rounding from halving a step that is just as long as its distance.
                 found = lengths > np.minimum(1.01 * np.maximum(distance, shortest), 1.01 * end / _LEAST_STEPS)
+                found |= (lengths * self._even_growth > 1) & (lengths * _MOST_FOLDS > end)
                 for signal in signals:
                     whole = signal.deviations([0.0], [edges[-1]])[0] + np.finfo(float).eps * signal.swing
                     within = signal.deviations(starts, ends)

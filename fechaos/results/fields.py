@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.triple import Triple
 from fechaos.results.base import BaseSolution, packed_of, source_of
+from fechaos.results.fields_packing import pack_paths
 from fechaos.results.frame import Frame
 from fechaos.results.report import Report
 from fechaos.results.sample_statistics import gathered, room_for
@@ -22,7 +23,6 @@ from fechaos.results.storage import Packed
 from fechaos.results.summary import closing_lines, noise_share_lines, opening_lines
 from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
-from fechaos.stepping.fields.packing import pack_paths
 from fechaos.stepping.fields.paths import FieldPaths
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.errors import InputError

@@ -6,10 +6,10 @@ from functools import partial
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution, source_of
 from fechaos.results.fields import FieldPart, FieldSolution
+from fechaos.results.fields_packing import unpack_paths
 from fechaos.results.marched import read_march
 from fechaos.results.moments import read_moments
 from fechaos.results.solution import read_solution
-from fechaos.stepping.fields.packing import unpack_paths
 from fechaos.support.types import Array
 
 _INNER_READERS: dict[str, Callable[[Store], BaseSolution]] = {

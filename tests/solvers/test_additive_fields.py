@@ -11,6 +11,7 @@ from scipy.linalg import eigh, expm
 from scipy.stats import norm
 
 import fechaos as fc
+from fechaos.fem.random_fields import vecchia
 from fechaos.mesh.joining import periodic
 from fechaos.solvers.fields import gaussian
 
@@ -143,6 +144,20 @@ def test_beside_other_terms_and_a_random_start(run):
         np.testing.assert_allclose(solution.sobol(), held / solution.variance(), atol=1e-3)
 
 
+def test_growth_at_the_very_rate_that_makes_a_long_step_singular():
+    problem = fc.Problem(line(8), velocity=1.0, reaction=16.0, terms=WHITE)
+    dense = Dense(problem.basis, 1.0, 1.0, reaction=16.0, dirichlet=False)
+    assert_variances(fc.solve(problem, 1.0), dense, [dense.covariance(dense.white(), 1.0)])
+
+
+@pytest.mark.parametrize("noise", [fc.White(), fc.Fractional(0.7)])
+def test_a_field_without_variance_adds_none(noise):
+    term = fc.Term(noise, additive=1.0, space=lambda x, y: 0.0)
+    solution = fc.solve(fc.Problem(line(8), velocity=1.0, initial=2.0, terms=term), 1.0, times=[0.5, 1.0])
+    np.testing.assert_allclose(solution.sample(2), 2.0)
+    assert solution.total_variance() == 0
+
+
 def test_a_periodic_ring_has_the_same_variance_everywhere():
     ring = periodic(line(64), [0])
     waves = 2 * np.pi * np.arange(-2000, 2001)
@@ -175,6 +190,23 @@ def test_a_large_mesh_keeps_slow_modes_and_measures_its_sampling_error(monkeypat
     assert np.abs(errors.mean(axis=1)).max() < 0.01
     average = skfem.LinearForm(lambda v, w: v)
     assert solution.functional(average).variance() == pytest.approx(whole.functional(average).variance(), rel=0.01)
+
+
+def test_a_covariance_on_many_nodes_is_checked_and_saved(monkeypatch, tmp_path):
+    """With few exact points, a small mesh takes the factor of a large one."""
+    monkeypatch.setattr(vecchia, "EXACT_POINTS", 80)
+
+    def solved(covariance):
+        term = fc.Term(fc.White(), additive=1.0, space=covariance)
+        return fc.solve(fc.Problem(line(200), diffusion=0.01, dirichlet=0.0, terms=term), 1.0, times=[0.5, 1.0])
+
+    covariance = fc.Matern(0.1, 1.5, 1.0)
+    solution = solved(covariance)
+    dense = Dense(solution.basis, 0.01)
+    assert_variances(solution, dense, [dense.covariance(dense.correlated(covariance), t) for t in (0.5, 1.0)])
+    np.testing.assert_allclose(fc.load_solution(solution.save(tmp_path / "many.h5")).sample(2), solution.sample(2))
+    with pytest.warns(fc.AccuracyWarning, match="predicted from its neighbours"):  # It repeats itself far away.
+        solved(lambda x, y: np.exp(-10 * np.abs(np.sin(2 * np.pi * (x[0] - y[0])))))
 
 
 @pytest.fixture(scope="module")

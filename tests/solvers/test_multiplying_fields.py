@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import skfem
-from field_references import Dense, integrated, line
+from field_references import Dense, integrated, line, lyapunov
+from scipy.linalg import expm
 from scipy.special import erfc
 
 import fechaos as fc
@@ -105,6 +106,24 @@ def test_a_field_that_is_the_same_everywhere_is_a_plain_term(tmp_path):
     np.testing.assert_allclose(field.sample(3), plain.sample(3), atol=1e-6)
     for total in (False, True):
         np.testing.assert_allclose(field.sobol(total=total), plain.sobol(total=total), atol=1e-6)
+
+
+def test_an_additive_field_beside_a_multiplier_and_a_random_start():
+    covariance, start = fc.Matern(0.3, 1.5, 1.0), fc.Matern(0.5, 2.5, 0.5)
+    terms = [fc.Term(fc.White(), additive=1.0, space=covariance), fc.Term(fc.White(), multiplier=0.5)]
+    solution = fc.solve(
+        fc.Problem(line(16), diffusion=0.1, reaction=-1.0, initial=fc.RandomField(start), terms=terms), 0.5
+    )
+    dense = Dense(solution.basis, 0.1, reaction=-1.0, dirichlet=False)
+    load, x = dense.correlated(covariance), solution.basis.doflocs
+    growing = dense.drift + 0.125 * np.eye(17)  # The multiplier adds 0.5² P to the rate of the covariance P.
+    step = expm(0.5 * growing)
+    of_field = lyapunov(growing, load, 0.5).diagonal()
+    of_start = np.diag(step @ start(x[:, :, None], x[:, None]) @ step.T)
+    variance = of_field + of_start
+    np.testing.assert_allclose(solution.variance(), variance, rtol=0.01)
+    np.testing.assert_allclose(solution.sobol(total=True)[[0, 2]], [of_field, of_start] / variance, atol=0.01)
+    np.testing.assert_allclose(solution.sobol()[0], dense.covariance(load, 0.5).diagonal() / variance, atol=0.01)
 
 
 def test_a_correlated_transport_of_a_ramp_starts_as_additive_noise():

@@ -28,7 +28,6 @@ from fechaos.support.types import Array
 
 WHOLE_UNKNOWNS = 5500  # A whole covariance then takes a quarter of a gigabyte, and its eigenvectors under a minute.
 LONGEST_SECONDS = 7200.0  # by the cost model. A longer run is refused.
-_WHOLE_SECONDS = 40.0  # for the columns at one saved time. Beyond, a correlated field is better served by slow modes.
 _MODAL_NUMBERS = 1e8  # in the load covariances of all pairs of parts
 _MODAL_SPREAD = 1e12  # of the fastest rate over the slowest that matters. Eigenvalues are then still right to 1e-4.
 _MODAL_HALVINGS = 2  # to start from. Steps cost next to nothing there,
@@ -89,9 +88,8 @@ class GaussianPlan:
         )
         last = self._stepped(times[-1], 0)
         seconds = 2 * size * last.pass_seconds
-        self._is_whole = size <= WHOLE_UNKNOWNS and (source.field.is_white or seconds <= _WHOLE_SECONDS)
         self._slow_modes = None
-        if not (self._is_modal or self._is_whole):
+        if size > WHOLE_UNKNOWNS:
             self._slow_modes = SlowModes(source, name, budget, last.pass_seconds)
             seconds = self._slow_modes.seconds
         elif not self._is_modal:

@@ -218,8 +218,8 @@ class SecondMoment:
             at_points = np.einsum("ileq,jleq->ijeq", carried, products) + loads[:, None] * loads[None]
             np.add.at(total, (rows[free], columns[free]), np.sum(at_points * cells.basis.dx, axis=-1)[free])
         for points, multiplier, additive in self._correlated:
-            own = (0.0 if datum is None else datum[step] for datum in (multiplier, additive))
-            total += points.load_covariance(*own, mean, covariance)
+            scale, offset = (0.0 if datum is None else datum[step] for datum in (multiplier, additive))
+            total += points.load_covariance(scale, offset, mean, covariance)
         for operator, additive in self._plain:
             load = np.zeros(len(mean)) if additive is None else additive[step]
             if operator is not None:

@@ -89,7 +89,7 @@ class SteppedCovariance:
     def _panels(self, count: int) -> Iterator[slice]:
         system = self.system
         held = len(system.lengths) * (system.width if self._load_covariance is None else system.size)
-        return chunks(count, 1, min(panel_width(system.size), max(HELD_NUMBERS // held // 4 * 4, 1)))
+        return chunks(count, 1, min(panel_width(system.size), max(HELD_NUMBERS // max(held, 1) // 4 * 4, 1)))
 
     def _responses(self, tests: Array) -> Array:
         """The s_k, or with `_load_covariance` what Gᵀ makes them of."""
@@ -105,7 +105,12 @@ class SteppedCovariance:
         if isinstance(self._increments, Independent):
             sums = (length * own for length, own in zip(self.system.lengths, responses, strict=True))
         else:
-            sums = (own for own in self._mixed_in_time(responses.reshape(len(responses), -1)).reshape(responses.shape))
+            sums = (
+                own
+                for own in self._mixed_in_time(responses.reshape(len(responses), responses[0].size)).reshape(
+                    responses.shape
+                )
+            )
         covariance = self._load_covariance
         return sums if covariance is None else (covariance @ own for own in sums)
 

@@ -11,18 +11,31 @@ and steps that shrink towards the end remove what the long ones leave ringing.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.fem.random_fields.vecchia import CovarianceFactor
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.sparse import joint_pattern
 from fechaos.support.types import Array
 
 KEPT_FACTOR_BYTES = 1e9  # The LUs of further step lengths are computed whenever they are needed.
 _SYMMETRY = 1e-13  # Assembly leaves a symmetric matrix this close to its transpose.
+
+
+class Root(Protocol):
+    """R, a square root of a covariance in space with `width` columns. `head` is its dense block."""
+
+    head: Array
+    width: int
+
+    def apply(self, columns: Array) -> Array: ...
+
+    def apply_transposed(self, values: Array) -> Array:
+        """`values` are overwritten."""
+
+    def arrays(self) -> dict[str, Array]: ...
 
 
 def is_symmetric(matrix: sp.csr_matrix) -> bool:
@@ -82,7 +95,7 @@ class FieldSystem:
 
     solver: StepSolver
     factors: list[sp.csr_matrix]
-    root: CovarianceFactor | None
+    root: Root | None
     lengths: Array
     drift_weights: Array
     factor_weights: Array
