@@ -13,6 +13,7 @@ COMMANDS = [
     "cluster.py",
     "estimator.py",
     "mesh_loading.py",
+    "space_noise.py --large",
     "cost_model.py",
     "sweep.py --seeds 1 2 3",
 ]

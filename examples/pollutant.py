@@ -4,8 +4,6 @@ The discharge fluctuates, and the decay rate is a random field under drifting cl
 averaged over the depth. Lengths are in metres and times in seconds.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import skfem
 from matplotlib.figure import Figure
@@ -38,6 +36,7 @@ def main(cells=24, count=10):
         fc.Matern(length=100.0, smoothness=2.5, std=1.0),
         fc.Fluctuation(std=0.4 * DECAY, correlation_time=1800.0),
         count=count,
+        product="ordinary",
     )
     problem = fc.Problem(
         mesh.with_boundaries({"inlet": lambda x: x[0] == 0}),
@@ -47,7 +46,7 @@ def main(cells=24, count=10):
         reaction=-DECAY,
         source=lambda x: DISCHARGE * outfall(x),
         dirichlet={"inlet": 0.0},
-        terms=[discharge, *(replace(term, product="ordinary") for term in clouds)],
+        terms=[discharge, *clouds],
     )
     solution = fc.solve(problem, t_end=1800.0)
     intake = solution.at(INTAKE)

@@ -10,7 +10,7 @@ import skfem
 from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, warn_on_dirichlet_side
 from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import Builder, integral
+from fechaos.fem.forms import USUAL_CARE, Builder, Care, integral
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import FEW_POINTS
 from fechaos.fem.noise_field import NoiseField
@@ -156,7 +156,9 @@ class Assembly:
         for number in range(len(self._assembled), count):
             term = self._stated[number] if number < len(self._stated) else self._term(number)
             is_late = isinstance(self.terms, Series) and number >= _LEADING_TERMS
-            self._assembled.append(self._assemble(term, f"of term {number}", FEW_POINTS if is_late else WATCHED_POINTS))
+            # The errors of many terms add up, so none may be aliased.
+            care = Care(FEW_POINTS if is_late else WATCHED_POINTS, projected=True)
+            self._assembled.append(self._assemble(term, f"of term {number}", care))
             self._check_product(number)
         return self._assembled[:count]
 
@@ -269,19 +271,21 @@ class Assembly:
         if rows[self._inner].max() < _NO_EFFECT * rows.max():
             warn_on_dirichlet_side(name)
 
-    def _assemble(self, term: Term, suffix: str, watched: int) -> AssembledTerm:
+    def _assemble(self, term: Term, suffix: str, care: Care) -> AssembledTerm:
         if term.space is not None:
             return AssembledTerm(term, None, {}, None, NoiseField(self.builder, term, suffix))
         transport = self._vector(f"transport {suffix}", term.transport)
         parts = [
-            self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier), watched),
-            self.builder.advection(transport, 1.0, watched),
+            self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier), care),
+            self.builder.advection(transport, 1.0, care),
             self.builder.operator(f"operator {suffix}", term.operator),
         ]
         self._warn_if_overridden(f"operator {suffix}", parts[-1])
         operator = total(parts)
-        loads = self._loads(f"additive {suffix}", term.additive, watched)
-        self._warn_if_overridden(f"additive {suffix}", loads.get(()))
+        loads = self._loads(f"additive {suffix}", term.additive, care)
+        if not callable(term.additive) or isinstance(term.additive, skfem.assembly.Form):
+            # A function is spared, since a wave that is finer than the mesh may load only the ends.
+            self._warn_if_overridden(f"additive {suffix}", loads.get(()))
         flux = self._flux_noise.neumann(f"neumann {suffix}", term.neumann)
         exchange = self._flux_noise.ambient(f"ambient {suffix}", term.ambient)
         if (load := total([loads.get(()), flux, exchange])) is not None:
@@ -307,8 +311,8 @@ class Assembly:
             )
         return fields
 
-    def _loads(self, name: str, data: Any, watched: int = WATCHED_POINTS) -> dict[Index, Assembled]:
-        loads = {index: self.builder.load(name, field, watched) for index, field in self._expanded(name, data).items()}
+    def _loads(self, name: str, data: Any, care: Care = USUAL_CARE) -> dict[Index, Assembled]:
+        loads = {index: self.builder.load(name, field, care) for index, field in self._expanded(name, data).items()}
         return {index: load for index, load in loads.items() if load is not None}
 
     def _diffusion_matrix(self) -> Assembled | None:

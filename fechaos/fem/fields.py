@@ -129,13 +129,13 @@ class Field:
         if isinstance(value, Matern | Noise):
             raise InputError(
                 f"{self.name} must be a field of known values, but {value!r:.60} describes a random one. A noise goes "
-                "into fechaos.Term(noise, ...), and a covariance in space into fechaos.karhunen_loeve(...), or for a "
+                "into fechaos.Term(noise, ...), and a covariance in space into its space=..., or for a "
                 "random start into initial=fechaos.RandomField(covariance)."
             )
         if isinstance(value, RandomField):
             raise InputError(
                 f"{self.name} cannot be a RandomField: only the whole initial can. For a coefficient or a source that "
-                "is random in space, use the terms of fechaos.karhunen_loeve(mesh, covariance, fechaos.Frozen(), ...)."
+                "is random in space, use fechaos.Term(fechaos.Frozen(), ..., space=covariance)."
             )
         if isinstance(value, Term):
             raise InputError(f"{self.name} cannot be a Term. Give its mean here, and the Term in terms. {_ON_BOUNDARY}")

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -24,7 +25,16 @@ from fechaos.mesh import skfem_internals
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_OF_TERM = " of term "  # in the name of every field of a term
+
+@dataclass(frozen=True)
+class Care:
+    """A scan in time watches a function at `watched` points. A `projected` one gets the quadrature that it needs."""
+
+    watched: int = WATCHED_POINTS
+    projected: bool = False
+
+
+USUAL_CARE = Care()
 
 
 def integral(
@@ -83,28 +93,28 @@ class Builder:
             self._boundaries[name] = self.cells.on_facets(facets)
         return self._boundaries[name]
 
-    def weighted_mass(self, field: Field | None, watched: int = WATCHED_POINTS) -> Assembled | None:
+    def weighted_mass(self, field: Field | None, care: Care = USUAL_CARE) -> Assembled | None:
         """∫ c u v"""
-        return None if field is None else self._integral(field, Region.mass, watched)
+        return None if field is None else self._integral(field, Region.mass, care)
 
-    def advection(self, field: Field | None, sign: float, watched: int = WATCHED_POINTS) -> Assembled | None:
+    def advection(self, field: Field | None, sign: float, care: Care = USUAL_CARE) -> Assembled | None:
         """± ∫ (b · ∇u) v"""
         if field is None:
             return None
-        return self._integral(field, lambda tested, values: tested.advection(sign * field.kind.widen(values)), watched)
+        return self._integral(field, lambda tested, values: tested.advection(sign * field.kind.widen(values)), care)
 
-    def _integral(self, field: Field, assemble: Callable[[Region, Array], Any], watched: int) -> Assembled | None:
-        """Over the cells. The functions of terms get the quadrature that they need, since their errors add up."""
+    def _integral(self, field: Field, assemble: Callable[[Region, Array], Any], care: Care) -> Assembled | None:
+        """Over the cells."""
         if field.is_zero:
             return None
 
         @cache
         def over(region: Region) -> Assembled:
             tested = self.tested if region is self.cells else self.tested.tested_alike(region)
-            placed = PlacedField(field, QuadratureSites(region), None, watched)
+            placed = PlacedField(field, QuadratureSites(region), None, care.watched)
             return Assembled.linear_in(placed, partial(assemble, tested))
 
-        if not (field.has_functions and _OF_TERM in field.name):
+        if not (field.has_functions and care.projected):
             return over(self.cells)
         if not field.varying:
             return over(self.projector.region(field.name, partial(field.at, t=0.0)))
@@ -134,14 +144,14 @@ class Builder:
         self._check(name, matrix.shape, matrix.data)
         return Assembled.fixed(matrix.astype(float))
 
-    def load(self, name: str, value: Any, watched: int = WATCHED_POINTS) -> Assembled | None:
+    def load(self, name: str, value: Any, care: Care = USUAL_CARE) -> Assembled | None:
         """A field or a user's linear form."""
         if value is None:
             return None
         if self._is_form(value):
             return self._forms(name, value, skfem.LinearForm)
         field = Field(name, value, Kind.data(self.cells.components))
-        return self._integral(field, lambda tested, values: tested.load(field.kind.widen(values)), watched)
+        return self._integral(field, lambda tested, values: tested.load(field.kind.widen(values)), care)
 
     @staticmethod
     def _is_form(value: Any) -> bool:

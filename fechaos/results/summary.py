@@ -1,5 +1,6 @@
 """The lines that `print(solution)` shows."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -45,7 +46,7 @@ def noise_share_lines(total: float, by_noise: Array, names: Sequence[str]) -> li
     if not 0 < total < np.inf:
         return []
     strongest = np.argsort(-by_noise, kind="stable")
-    noises = [(f"{term}: {names[term]}", by_noise[term]) for term in sorted(strongest[:LISTED_NOISES])]
+    noises = [(f"{term}: {_rounded(names[term])}", by_noise[term]) for term in sorted(strongest[:LISTED_NOISES])]
     if len(by_noise) > LISTED_NOISES:
         noises.append((f"{len(by_noise) - LISTED_NOISES:,} others", by_noise[strongest[LISTED_NOISES:]].sum()))
     if total - by_noise.sum() > _ROUNDING * total:
@@ -91,3 +92,8 @@ def _worst(errors: Sequence[float], times: Array, remark: str = "") -> str:
 def _percent(fraction: float) -> str:
     """Two decimals, or two digits where those would show next to nothing."""
     return f"{100 * fraction:.2f} %" if fraction >= 1e-3 or fraction == 0 else f"{100 * fraction:.2g} %"
+
+
+def _rounded(name: str) -> str:
+    """A noise's name with six digits in each number."""
+    return re.sub(r"\d+\.\d{7,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", name)

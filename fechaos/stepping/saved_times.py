@@ -16,8 +16,7 @@ def saved_times(t_end: Any, times: Any) -> Array:
     """0 and the user's `times`, sorted, each once."""
     if isinstance(t_end, float) and t_end == np.inf:
         raise InputError(
-            "t_end must be finite. For the stationary state take a t_end far beyond the slowest decay time: "
-            "a long run costs hardly more than a short one."
+            "t_end must be finite. For the state that a long run settles to, use fechaos.stationary(problem)."
         )
     end = number_between("t_end", as_written(t_end).item() if isinstance(t_end, np.floating) else t_end)
     if times is None:

@@ -8,8 +8,6 @@ from scipy.linalg import eigh
 import fechaos as fc
 from fechaos.fem.problem import assembly_of
 
-# A wave with a node at every vertex has a load at the two ends only.
-pytestmark = pytest.mark.filterwarnings("ignore:additive of term .* has no effect")
 LINE = sk.MeshLine(np.linspace(0, 1, 17))
 
 

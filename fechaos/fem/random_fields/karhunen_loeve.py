@@ -50,19 +50,26 @@ _SAMPLED_CELLS = 10_000  # Plenty for an average over the domain.
 
 
 def karhunen_loeve(
-    domain: skfem.Mesh | skfem.CellBasis, covariance: Covariance, noise: Noise, *, count: int, additive: bool = False
+    domain: skfem.Mesh | skfem.CellBasis,
+    covariance: Covariance,
+    noise: Noise,
+    *,
+    count: int,
+    additive: bool = False,
+    product: str = "wick",
 ) -> list[Term]:
     """The `count` strongest terms of a noise that is `noise` in time and has `covariance` in space.
 
     `covariance` is a `Matern`, or `c(x, y)` on arrays of coordinates x[0], x[1], …. Term l has the field √λ_l φ_l,
     an array over the degrees of freedom, as its multiplier, or as its additive part if `additive` is set.
     The λ_l and φ_l are the eigenvalues and the L2-orthonormal eigenfunctions of the covariance. Terms beyond
-    its rank are zero. On a periodic mesh the covariance is summed over the images, and keeps its variance.
+    its rank are zero. All have the given `product`.
+    On a periodic mesh the covariance is summed over the images, and keeps its variance.
 
     Raises `AccuracyWarning` if the terms leave out more than a tenth of the variance.
     """
     count = whole_number("count", count, 1)
-    Term(noise, multiplier=1.0)  # Refuses a bad noise before the long work.
+    Term(noise, multiplier=1.0, product=product)  # Refuses a bad noise or product before the long work.
     if not isinstance(additive, bool | np.bool_):
         raise InputError(f"additive must be True or False; got {additive!r:.60}.")
     if not callable(covariance):
@@ -78,7 +85,7 @@ def karhunen_loeve(
     if found.shape[1] == count < cells.basis.N:
         _warn_if_too_few(cells, covariance, found)
     modes = [signed(mode) for mode in found.T] + [np.zeros(len(found)) for _ in range(count - found.shape[1])]
-    return [Term(noise, additive=mode) if additive else Term(noise, multiplier=mode) for mode in modes]
+    return [Term(noise, additive=mode) if additive else Term(noise, multiplier=mode, product=product) for mode in modes]
 
 
 def _warn_if_too_few(cells: Region, covariance: Covariance, modes: Array) -> None:

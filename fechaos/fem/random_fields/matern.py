@@ -35,7 +35,7 @@ class Matern:
         if np.isscalar(self.length) and self.length == 0:
             raise InputError(
                 "length must be above 0. A length of 0 is noise that is white in space, which has no covariance "
-                "function. Come close to it with fechaos.karhunen_loeve and a length of a few cells."
+                "function. Write fechaos.Term(noise, additive=..., space='white')."
             )
         for name in ("length", "std"):
             object.__setattr__(self, name, number_between(name, getattr(self, name)))

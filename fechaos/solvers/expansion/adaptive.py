@@ -328,7 +328,8 @@ class _Search:
         given = [name for name in ("degree", "modes", "noises") if getattr(settings, name) is not None]
         if self._series_tail > self._budget.series_tail and settings.noises is None:
             remedy = (
-                f"The series decays too slowly for its first {self._operators.term_count:,} terms to do. Raise tol."
+                f"The series decays too slowly for its first {self._operators.term_count:,} terms to do. Raise tol. "
+                "For noise that is a field in space, use one Term with space."
             )
         elif limit is Limit.MEMORY:
             remedy = "More do not fit in memory. Raise tol, save fewer times, use a coarser mesh, or use march."

@@ -26,8 +26,8 @@ class FieldProduct:
             acted += field.multiplier.at(0.0) * np.array(cells.values)
         if field.transport is not None:
             acted += np.sum(field.transport.at(0.0) * np.array(cells.gradients), axis=2)
-        self.values = [_by_point(field, own).T.tocsr() for own in acted.swapaxes(0, 1)]
-        self.tests = [spread.T @ _by_point(field, own) for own in np.array(cells.tests).swapaxes(0, 1)]
+        self.values = [field.by_point(own).T.tocsr() for own in acted.swapaxes(0, 1)]
+        self.tests = [spread.T @ field.by_point(own) for own in np.array(cells.tests).swapaxes(0, 1)]
         self._weights = cells.basis.dx.ravel()
         if field.root is None:
             self.root = sp.diags(np.sqrt(self._weights))
@@ -69,11 +69,3 @@ def field_loads(field: NoiseField, mean: Array, spread: sp.csr_matrix) -> tuple[
 
 def _root(covariance: sp.csr_matrix | Array) -> Array:
     return covariance_root(covariance if isinstance(covariance, np.ndarray) else covariance.toarray())
-
-
-def _by_point(field: NoiseField, local: Array) -> sp.csr_matrix:
-    """Values (local functions, cells, points) as a matrix from quadrature points to degrees of freedom."""
-    basis = field.cells.basis
-    rows = np.broadcast_to(basis.element_dofs[:, :, None], local.shape)
-    columns = np.broadcast_to(np.arange(basis.dx.size).reshape(basis.dx.shape), local.shape)
-    return sp.csr_matrix((local.ravel(), (rows.ravel(), columns.ravel())), (basis.N, basis.dx.size))
