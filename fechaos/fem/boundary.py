@@ -15,6 +15,7 @@ from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.traces import Traces, has_partial_trace, is_discontinuous, parts_of
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
@@ -38,31 +39,36 @@ def _outer_vertices(mesh: skfem.Mesh) -> Array:
     return np.unique(facets[:, first[counts == 1]])
 
 
+def _traces(builder: Builder, name: Any) -> Traces:
+    return Traces(builder.boundary(name, "dirichlet"))
+
+
 def constrained_dofs(builder: Builder, name: Any) -> Array:
     basis, mesh = builder.basis, builder.basis.mesh
     if name is None:
         require_boundary(mesh, "dirichlet")
     facets = None if name is None else group(mesh, "boundary", name, "dirichlet")
+    if any(map(is_discontinuous, parts_of(basis.elem))):
+        raise InputError(
+            "dirichlet finds no degrees of freedom on that boundary for a discontinuous element, or for such a part "
+            "of a composite. Put the condition into your own operator, or use robin."
+        )
     if builder.components is None:
-        # Only functions with a trace: a Hermite element's slope stays free.
-        dofs = basis.get_dofs(facets).all()
-        trace = builder.boundary(name, "dirichlet").mass().diagonal()[dofs]
-        volume = builder.cells.mass().diagonal()[dofs]
-        dofs = dofs[trace / volume > _NO_TRACE * np.max(trace / volume, initial=0.0)]
+        dofs = _traces(builder, name).dofs(builder.cells.mass().diagonal())
     elif basis.facet_dofs.size or basis.edge_dofs.size:
         dofs = basis.get_dofs(facets).all()
     else:
         dofs = basis.nodal_dofs[:, _outer_vertices(mesh) if facets is None else mesh.facets[:, facets]]
-    if dofs.size == 0:
-        raise InputError(
-            "dirichlet finds no degrees of freedom on that boundary. With a discontinuous element, "
-            "put the condition into your own operator."
-        )
     return np.unique(dofs)
 
 
 def dirichlet_owners(builder: Builder, dirichlet: Any) -> Array:
-    """For each degree of freedom, the number of the entry that gives its value, or −1."""
+    """For each degree of freedom, the number of the entry that gives its value, or −1. For noisy values."""
+    if dirichlet is not None and has_partial_trace(builder.basis.elem):
+        raise InputError(
+            "Noise in Dirichlet values is not supported with H(div), H(curl) and Morley elements. "
+            "Use a Lagrange element, or robin with noise in its ambient value."
+        )
     owners = np.full(builder.basis.N, -1)
     for number, (name, _, _) in enumerate(by_boundary("dirichlet", dirichlet)):
         owners[constrained_dofs(builder, name)] = number
@@ -74,7 +80,7 @@ def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Assembled]:
     parts = []
     for name, label, value in by_boundary("dirichlet", dirichlet):
         dofs = constrained_dofs(builder, name)
-        parts.append((dofs, builder.nodal_values(label, value, dofs, partial(builder.boundary, name, label))))
+        parts.append((dofs, builder.nodal_values(label, value, dofs, partial(_traces, builder, name))))
 
     size = builder.basis.N
     owner = np.full(size, -1)

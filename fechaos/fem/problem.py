@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
-from typing import NoReturn
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
+import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.terms import Expansion, Series, Term
+from fechaos.fem.traces import is_discontinuous, is_morley, parts_of
 from fechaos.fem.triple import Triple, as_basis
 from fechaos.fem.types import FieldLike, FormLike, OperatorLike, RobinLike
+from fechaos.mesh.evaluation import leaf_elements
 from fechaos.support.errors import InputError
 
 # What to write in place of keywords that newcomers try.
@@ -39,9 +43,10 @@ class Problem:
     `capacity` is positive and constant in time. `stabilise=True` upwinds the equation along the velocity (SUPG).
 
     All that does not depend on time is checked and assembled here, so a problem cannot be changed afterwards.
+    It pickles if its fields do, and is assembled again when it is loaded.
     """
 
-    __slots__ = ("_assembly", "_basis", "_triple")
+    __slots__ = ("_assembly", "_basis", "_statement", "_triple")
 
     def __init__(
         self,
@@ -70,22 +75,45 @@ class Problem:
         if not isinstance(terms, Series | Iterable) or isinstance(terms, str | Mapping):
             raise InputError(f"terms must be a list of fechaos.Term, or a fechaos.Series; got {terms!r:.60}.")
         self._basis = as_basis(domain)
+        if operator is None:
+            _require_continuous(self._basis.elem)
         self._triple = Triple(self._basis)
-        self._assembly = Assembly(
-            self._triple.region,
-            terms if isinstance(terms, Series) else tuple(terms),
-            capacity=capacity,
-            stabilise=stabilise,
-            diffusion=diffusion,
-            velocity=velocity,
-            reaction=reaction,
-            operator=operator,
-            source=source,
-            initial=initial,
-            dirichlet=dirichlet,
-            neumann=neumann,
-            robin=robin,
-        )
+        terms = terms if isinstance(terms, Series) else tuple(terms)
+        given = {
+            "capacity": capacity,
+            "stabilise": stabilise,
+            "diffusion": diffusion,
+            "velocity": velocity,
+            "reaction": reaction,
+            "operator": operator,
+            "source": source,
+            "initial": initial,
+            "dirichlet": dirichlet,
+            "neumann": neumann,
+            "robin": robin,
+        }
+        self._assembly = Assembly(self._triple.region, terms, **given)
+        self._statement: dict[str, Any] | None = _snapshot({"terms": terms, **given})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._statement is None:
+            raise TypeError("A problem that was derived from another cannot be pickled. Pickle the original.")
+        basis = self._basis
+        if not any(isinstance(leaf, skfem.ElementGlobal) for leaf in leaf_elements(basis.elem)):
+            return _restated, (basis, self._statement)
+        # A global element keeps lambdas once it is used, so its basis is built again.
+        element = copy.deepcopy(basis.elem)
+        for leaf in leaf_elements(element):
+            for cached in ("V", "_pbasis"):
+                vars(leaf).pop(cached, None)
+        recipe = partial(skfem.CellBasis, basis.mesh, element, basis.mapping, quadrature=basis.quadrature)
+        return _restated, (recipe, self._statement)
+
+    def __copy__(self) -> Problem:
+        other = object.__new__(type(self))
+        for name in Problem.__slots__:
+            setattr(other, name, getattr(self, name))
+        return other
 
     @property
     def basis(self) -> skfem.CellBasis:
@@ -108,6 +136,33 @@ class Problem:
         return f"<Problem: {self._basis.N} degrees of freedom, {type(self._basis.elem).__name__}, {terms}>"
 
 
+def _require_continuous(element: skfem.Element) -> None:
+    for part in parts_of(element):
+        if is_discontinuous(part) or is_morley(part):
+            raise InputError(
+                f"{type(part).__name__} is discontinuous, so diffusion would not pass rightly between cells. "
+                "Use a continuous element, or give the coupling as your own operator."
+            )
+
+
+def _snapshot(value: Any) -> Any:
+    """`value` with its own arrays and containers, which the caller may go on to change. Functions are shared."""
+    if isinstance(value, np.ndarray) or sp.issparse(value):
+        return value.copy()
+    if isinstance(value, Mapping):
+        return {key: _snapshot(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_snapshot, value))
+    if isinstance(value, Term | Expansion | RandomField):
+        value = copy.copy(value)
+        vars(value).update(_snapshot(vars(value)))
+    return value
+
+
+def _restated(basis: skfem.CellBasis | partial[skfem.CellBasis], statement: dict[str, Any]) -> Problem:
+    return Problem(basis() if isinstance(basis, partial) else basis, **statement)
+
+
 def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
     """The matrices of what a user passed as a problem. Only a caller `with_fields` is handed terms with `space`."""
     if not isinstance(problem, Problem):
@@ -123,5 +178,5 @@ def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
 def with_assembly(problem: Problem, assembly: Assembly) -> Problem:
     """A problem on the same basis with other matrices."""
     other = copy.copy(problem)
-    other._assembly = assembly
+    other._assembly, other._statement = assembly, None
     return other
