@@ -10,7 +10,7 @@ import skfem
 from numpy.typing import ArrayLike
 
 from fechaos.fem.triple import Triple
-from fechaos.results.exporting import Extras, export
+from fechaos.results.exporting import Extras, export, to_meshio
 from fechaos.results.frame import Frame
 from fechaos.results.norms import Norms
 from fechaos.results.plotting import plot
@@ -23,6 +23,7 @@ from fechaos.support.checks import one_of
 from fechaos.support.types import Array
 
 if TYPE_CHECKING:  # Matplotlib is optional.
+    import meshio
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -112,7 +113,8 @@ class BaseSolution(Statistics[Array], ABC):
     ) -> Path:
         """Write the mean, variance and std for ParaView, and return the path.
 
-        A .pvd or .xdmf gets every saved time and a .vtu the last, unless `t` picks one. On request there are also
+        A .pvd or .xdmf gets every saved time and a .vtu the last, unless `t` picks one. A .vtk, .msh, .med, .dat, .tec,
+        .avs or .ply holds one time too. On request there are also
         `samples` realisations, the `coefficients` of a list of indices, `quantiles` and the `exceedance` of levels
         (exact if u is Gaussian, and otherwise from `count` samples),
         and each noise's `sobol` shares.
@@ -120,12 +122,31 @@ class BaseSolution(Statistics[Array], ABC):
         export(self._source, path, t, Extras(samples, coefficients, quantiles, exceedance, sobol, count, seed))
         return Path(path).expanduser()
 
+    def to_meshio(
+        self,
+        t: float | None = None,
+        *,
+        samples: int = 0,
+        coefficients: Iterable[Sequence[tuple[int, int]]] = (),
+        quantiles: ArrayLike = (),
+        exceedance: ArrayLike = (),
+        sobol: bool = False,
+        count: int = SAMPLES,
+        seed: int = 0,
+    ) -> "meshio.Mesh":
+        """A `meshio.Mesh` with the fields that `export` writes, at the saved time `t` or the last."""
+        return to_meshio(self._source, t, Extras(samples, coefficients, quantiles, exceedance, sobol, count, seed))
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole solution to one HDF5 file for `load_solution`, and return the path."""
         kind, own = self._packed()
         source = self._source
         write_solution(path, MomentSource(source.basis, source.times, self._saved_frames(), source.report), kind, own)
         return Path(path).expanduser()
+
+    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, str]:
+        """A notebook shows the summary that `print` gives."""
+        return {"text/plain": str(self)}
 
     def _total_variance(self, t: float | None) -> float:
         return float(self._norms.of_rows(self._frame(t).compact, "L2").sum())

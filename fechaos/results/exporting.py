@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from fechaos.io.atomic import checked_path, remove_abandoned, writing
-from fechaos.io.paraview.grid import ExportGrid
+from fechaos.io.paraview.grid import ExportGrid, Fields
+from fechaos.io.paraview.meshio_formats import MESHIO_FORMATS, as_meshio
 from fechaos.io.paraview.series import SERIES_FORMATS, SeriesWriter
-from fechaos.io.paraview.vtu import Fields, VtuFormat
+from fechaos.io.paraview.vtu import VtuFormat
 from fechaos.results.arguments import finite_array, probabilities, saved_position
 from fechaos.results.source import Source
 from fechaos.results.statistics import Statistics
@@ -62,7 +63,7 @@ class Extras:
 
 
 def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
-    """Write the time `t`. For None, a series gets all saved times and a .vtu the last."""
+    """Write the time `t`. For None, a series gets all saved times and any other file the last."""
     target = checked_path(path)
     chosen = float(source.times[saved_position(source.times, t)])
     if target.suffix.lower() in SERIES_FORMATS:
@@ -75,16 +76,28 @@ def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
             writer.publish()
         finally:
             writer.discard()
-    elif target.suffix.lower() == ".vtu":
+    elif (suffix := target.suffix.lower()) in (".vtu", *MESHIO_FORMATS):
         grid = ExportGrid(source.basis)
+        fields = _point_data(at_nodes(source, grid), grid, chosen, extras)
         remove_abandoned(target)
         with writing(target):
-            VtuFormat(grid).write_frame(target, chosen, _point_data(at_nodes(source, grid), grid, chosen, extras))
+            if suffix == ".vtu":
+                VtuFormat(grid).write_frame(target, chosen, fields)
+            else:
+                MESHIO_FORMATS[suffix].write(target, grid, fields)
     else:
         raise InputError(
-            f"Cannot export to {target.name!r}: end the name in .pvd or .xdmf for all times, or .vtu for one. "
+            f"Cannot export to {target.name!r}: end the name in .pvd or .xdmf for all times, or for one in .vtu, "
+            f"{', '.join(MESHIO_FORMATS)}. `to_meshio` gives the fields for other writers. "
             "To keep the whole solution, use `save`."
         )
+
+
+def to_meshio(source: Source, t: float | None, extras: Extras) -> Any:
+    """The `meshio.Mesh` of the time `t`, or of the last."""
+    chosen = float(source.times[saved_position(source.times, t)])
+    grid = ExportGrid(source.basis)
+    return as_meshio(grid, _point_data(at_nodes(source, grid), grid, chosen, extras))
 
 
 def at_nodes(source: Source, grid: ExportGrid, check_tails: bool = True) -> Statistics[Array]:

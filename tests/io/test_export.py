@@ -185,7 +185,7 @@ def test_a_new_export_clears_its_own_old_frames_only(suffix, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("u.vtk", {}, r"\.pvd or \.xdmf"),
+        ("u.stl", {}, r"\.pvd or \.xdmf"),
         ("u.pvd", {"t": 0.3}, "saved times"),
         ("u.pvd", {"samples": -1}, "samples"),
         ("u.pvd", {"quantiles": [95]}, "between 0 and 1"),

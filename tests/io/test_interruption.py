@@ -14,6 +14,7 @@ from fechaos.support.errors import MeshError
 
 resource = pytest.importorskip("resource")
 NAMES = ["u.pvd", "u.xdmf", "u.vtu", "u.h5"]
+OTHER_FORMATS = ["u.vtk", "u.msh", "u.med", "u.dat", "u.avs", "u.ply"]
 
 # Each child of this script dies, with no clean-up, just before it would put the named file in place.
 KILLED = """
@@ -47,6 +48,21 @@ def test_a_full_disk(name, room, tmp_path):
     try:
         with pytest.raises(MeshError, match="free space"):
             write(larger, tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5, 0.999])
+@pytest.mark.parametrize("name", ["u.vtu", *OTHER_FORMATS])
+def test_a_full_disk_under_meshio(name, share, tmp_path):
+    solution = arbitrary(make_basis("triangle"))
+    size = solution.export(tmp_path / name).stat().st_size
+    before, limits = contents(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * size), limits[1]))
+    try:
+        with pytest.raises(MeshError, match="free space"):
+            solution.export(tmp_path / name)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert contents(tmp_path) == before

@@ -11,10 +11,10 @@ from fechaos.support.types import Array
 
 @dataclass(frozen=True)
 class CellType:
-    """One kind of cell in VTK and XDMF files."""
+    """One kind of cell, with its names in meshio and in XDMF."""
 
     element: type[skfem.Element]
-    vtk: int
+    meshio: str
     xdmf: str
     places: str  # the reference coordinates of the nodes in VTK's order, doubled, a digit for each axis
 
@@ -31,19 +31,19 @@ _QUAD8, _HEX20 = f"{_QUAD} 10 21 12 01", f"{_HEX} 100 210 120 010 102 212 122 01
 
 # For each shape, by rising number of nodes.
 CELL_TYPES = (
-    CellType(skfem.ElementLineP1, 3, "Polyline", "0 2"),
-    CellType(skfem.ElementLineP2, 21, "Edge_3", "0 2 1"),
-    CellType(skfem.ElementTriP1, 5, "Triangle", "00 20 02"),
-    CellType(skfem.ElementTriP2, 22, "Triangle_6", "00 20 02 10 11 01"),
-    CellType(skfem.ElementQuad1, 9, "Quadrilateral", _QUAD),
-    CellType(skfem.ElementQuadS2, 23, "Quadrilateral_8", _QUAD8),
-    CellType(skfem.ElementQuad2, 28, "Quadrilateral_9", f"{_QUAD8} 11"),
-    CellType(skfem.ElementTetP1, 10, "Tetrahedron", "000 200 020 002"),
-    CellType(skfem.ElementTetP2, 24, "Tetrahedron_10", "000 200 020 002 100 110 010 001 101 011"),
-    CellType(skfem.ElementHex1, 12, "Hexahedron", _HEX),
-    CellType(skfem.ElementHexS2, 25, "Hexahedron_20", _HEX20),
-    CellType(skfem.ElementHex2, 29, "Hexahedron_27", f"{_HEX20} 011 211 101 121 110 112 111"),
-    CellType(skfem.ElementWedge1, 13, "Wedge", "000 200 020 002 202 022"),
+    CellType(skfem.ElementLineP1, "line", "Polyline", "0 2"),
+    CellType(skfem.ElementLineP2, "line3", "Edge_3", "0 2 1"),
+    CellType(skfem.ElementTriP1, "triangle", "Triangle", "00 20 02"),
+    CellType(skfem.ElementTriP2, "triangle6", "Triangle_6", "00 20 02 10 11 01"),
+    CellType(skfem.ElementQuad1, "quad", "Quadrilateral", _QUAD),
+    CellType(skfem.ElementQuadS2, "quad8", "Quadrilateral_8", _QUAD8),
+    CellType(skfem.ElementQuad2, "quad9", "Quadrilateral_9", f"{_QUAD8} 11"),
+    CellType(skfem.ElementTetP1, "tetra", "Tetrahedron", "000 200 020 002"),
+    CellType(skfem.ElementTetP2, "tetra10", "Tetrahedron_10", "000 200 020 002 100 110 010 001 101 011"),
+    CellType(skfem.ElementHex1, "hexahedron", "Hexahedron", _HEX),
+    CellType(skfem.ElementHexS2, "hexahedron20", "Hexahedron_20", _HEX20),
+    CellType(skfem.ElementHex2, "hexahedron27", "Hexahedron_27", f"{_HEX20} 011 211 101 121 110 112 111"),
+    CellType(skfem.ElementWedge1, "wedge", "Wedge", "000 200 020 002 202 022"),
 )
 
 

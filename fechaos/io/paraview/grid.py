@@ -1,6 +1,7 @@
 """A basis as ParaView will see it: points, cells, and the map from degrees of freedom to point values."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,13 +14,29 @@ from fechaos.mesh.periodic_mesh import opened
 from fechaos.mesh.placement import placement_of
 from fechaos.support.types import Array
 
+Fields = Iterable[tuple[str, Array]]
+
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _ESCAPES = str.maketrans({character: f"&#{ord(character)};" for character in '&<>"\t\n\r'})
 
 
+def escaped(name: str) -> str:
+    """`name` as XML text in ASCII. Characters that XML cannot hold become U+FFFD."""
+    return _NOT_XML.sub("\ufffd", name).translate(_ESCAPES).encode("ascii", "xmlcharrefreplace").decode()
+
+
 def quoted(name: str) -> str:
-    """`name` as the value of an XML attribute. Characters that XML cannot hold become U+FFFD."""
-    return '"' + _NOT_XML.sub("\ufffd", name).translate(_ESCAPES) + '"'
+    """`name` as the value of an XML attribute."""
+    return f'"{escaped(name)}"'
+
+
+def split_wider_than(components: int, fields: Fields) -> Fields:
+    """Fields with more components than that become one field for each."""
+    for name, values in fields:
+        if values.ndim == 1 or values.shape[1] <= components:
+            yield name, values
+        else:
+            yield from ((f"{name}_{number}", column) for number, column in enumerate(values.T))
 
 
 class ExportGrid:

@@ -16,8 +16,8 @@ import numpy as np
 import skfem
 
 from fechaos.io.atomic import PARTIAL, checked_path, remove_abandoned, replacing, writing
-from fechaos.io.paraview.grid import ExportGrid
-from fechaos.io.paraview.vtu import Fields, VtuFormat
+from fechaos.io.paraview.grid import ExportGrid, Fields
+from fechaos.io.paraview.vtu import VtuFormat
 from fechaos.io.paraview.xdmf import XdmfFormat
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

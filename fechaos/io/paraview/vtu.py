@@ -1,78 +1,47 @@
-"""VTK's XML formats: a .vtu for one time, and a .pvd that lists them."""
+"""VTK's XML formats: a .vtu for one time, which meshio writes, and a .pvd that lists them, which it does not know."""
 
-import base64
-import zlib
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from fechaos.io.atomic import replacing
-from fechaos.io.paraview.grid import ExportGrid, quoted
-from fechaos.support.chunks import chunks
-from fechaos.support.types import Array
-
-Fields = Iterable[tuple[str, Array]]
-_TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
-_BLOCK = 1 << 20  # bytes compressed at a time; longer blocks pack no better, as zlib looks back only 32 kB
-_HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile version="1.0" byte_order="LittleEndian"'
+from fechaos.io.paraview.grid import ExportGrid, Fields, escaped, quoted
+from fechaos.io.paraview.meshio_formats import as_meshio, for_vtk
 
 
 class VtuFormat:
-    """Writes frames on one grid, which is encoded once."""
+    """Writes frames on one grid."""
 
     suffix = ".vtu"
 
     def __init__(self, grid: ExportGrid) -> None:
         self._grid = grid
-        count, nodes = grid.cells.shape
-        self._geometry = b"".join(
-            [
-                b"<CellData>\n",
-                *(_data_array(name, values) for name, values in grid.cell_data.items()),
-                b"</CellData>\n<Points>\n",
-                _data_array("Points", grid.points),
-                b"</Points>\n<Cells>\n",
-                _data_array("connectivity", grid.cells.astype(np.int64).ravel()),
-                _data_array("offsets", nodes * np.arange(1, count + 1, dtype=np.int64)),
-                _data_array("types", np.full(count, grid.cell_type.vtk, np.uint8)),
-                b"</Cells>\n",
-            ]
-        )
 
     def write_frame(self, path: Path, t: float, fields: Fields) -> str:
         """Write one time, and return its entry for `index`."""
-        grid = self._grid
+        # meshio puts names into the XML as they are, in the locale's encoding.
+        mesh = for_vtk(as_meshio(self._grid, fields, escaped))
         with replacing(path) as file:
-            file.write(
-                f'{_HEAD} type="UnstructuredGrid" header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
-                "<UnstructuredGrid>\n<FieldData>\n".encode()
-            )
-            file.write(_data_array("TimeValue", np.array([t])))
-            for name, number in grid.subdomain_numbers.items():
-                file.write(_data_array(f"subdomain {name}", np.array([number], np.int32)))
-            file.write(
-                f'</FieldData>\n<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}">\n'
-                '<PointData Scalars="mean">\n'.encode()
-            )
-            for name, values in fields:
-                file.write(_data_array(name, values))
-            file.writelines([b"</PointData>\n", self._geometry, b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"])
+            mesh.write(file.name, "vtu", header_type="UInt64")
+            # It also drops field data, and names no array for ParaView to colour by.
+            text = file.read().replace(b"<Piece ", self._field_data(t) + b"<Piece ", 1)
+            file.seek(0)
+            file.write(text.replace(b"<PointData>", b'<PointData Scalars="mean">', 1))
         return f'<DataSet timestep="{t!r}" part="0" file={quoted(path.name)}/>\n'
+
+    def _field_data(self, t: float) -> bytes:
+        entries = [("Float64", "TimeValue", t)] if np.isfinite(t) else []
+        entries += [("Int32", f"subdomain {name}", number) for name, number in self._grid.subdomain_numbers.items()]
+        arrays = "".join(
+            f'<DataArray type="{kind}" Name={quoted(name)} NumberOfTuples="1" format="ascii">{value!r}</DataArray>\n'
+            for kind, name, value in entries
+        )
+        return f"<FieldData>\n{arrays}</FieldData>\n".encode()
 
     @staticmethod
     def index(entries: list[str]) -> str:
         """The text of the .pvd."""
-        return f'{_HEAD} type="Collection">\n<Collection>\n{"".join(entries)}</Collection>\n</VTKFile>\n'
-
-
-def _data_array(name: str, values: Array) -> bytes:
-    raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes()
-    blocks = [zlib.compress(raw[part], 1) for part in chunks(len(raw), 1, _BLOCK)]
-    sizes = np.array([len(blocks), _BLOCK, len(raw) - _BLOCK * (len(blocks) - 1), *map(len, blocks)], "<u8")
-    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
-    tag = (
-        f'<DataArray type="{_TYPES[values.dtype.str[1:]]}" Name={quoted(name)}{components} '
-        f'NumberOfTuples="{len(values)}" format="binary">'
-    )
-    return tag.encode() + base64.b64encode(sizes.tobytes()) + base64.b64encode(b"".join(blocks)) + b"</DataArray>\n"
+        return (
+            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile version="1.0" type="Collection">\n'
+            f"<Collection>\n{''.join(entries)}</Collection>\n</VTKFile>\n"
+        )

@@ -1,4 +1,8 @@
-"""XDMF: an XML index of HDF5 files, one for each time. The first also holds the mesh."""
+"""XDMF: an XML index of HDF5 files, one for each time. The first also holds the mesh.
+
+meshio's own series will not do: it puts its HDF5 file into the working folder, rewrites it in place, and adds a grid
+beside the times.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -6,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from fechaos.io.atomic import replacing_hdf5
-from fechaos.io.paraview.grid import ExportGrid, quoted
-from fechaos.io.paraview.vtu import Fields
+from fechaos.io.paraview.grid import ExportGrid, Fields, quoted, split_wider_than
 from fechaos.support.types import Array
+
+_WIDEST_VECTOR = 3  # Readers misread more components than this.
 
 
 class XdmfFormat:
@@ -28,7 +33,7 @@ class XdmfFormat:
                 self._mesh, self._mesh_file = self._write_mesh(file, path), path
             attributes = "".join(
                 _attribute(name, "Node", values, _data_item(file, path, f"point_data_{number}", values))
-                for number, (name, values) in enumerate(_narrow(fields))
+                for number, (name, values) in enumerate(split_wider_than(_WIDEST_VECTOR, fields))
             )
         return f'<Grid Name="solution" GridType="Uniform">\n<Time Value="{t!r}"/>\n{self._mesh}{attributes}</Grid>\n'
 
@@ -54,15 +59,6 @@ class XdmfFormat:
         for name, number in grid.subdomain_numbers.items():
             lines.append(f'<Information Name={quoted(f"subdomain {name}")} Value="{number}"/>\n')
         return "".join(lines)
-
-
-def _narrow(fields: Fields) -> Fields:
-    """Readers misread vectors of more than three components, so those are written one by one."""
-    for name, values in fields:
-        if values.ndim == 1 or values.shape[1] <= 3:
-            yield name, values
-        else:
-            yield from ((f"{name}_{number}", column) for number, column in enumerate(values.T))
 
 
 def _data_item(file: Any, path: Path, key: str, values: Array) -> str:
