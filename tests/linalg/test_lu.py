@@ -215,6 +215,7 @@ def test_ordering_is_a_repeatable_permutation(pattern):
     assert (order == nested_dissection(pattern)).all()
 
 
+@pytest.mark.skipif(not metis.is_usable(), reason="needs PyMetis")
 def test_a_large_graph_gets_the_same_order_from_another_process(monkeypatch):
     matrix = heat(2, 30)
     expected = nested_dissection(matrix)
@@ -226,6 +227,7 @@ def test_a_large_graph_gets_the_same_order_from_another_process(monkeypatch):
     assert (nested_dissection(matrix) == expected).all()
 
 
+@pytest.mark.skipif(not metis.is_usable(), reason="needs PyMetis")
 def test_ordering_fills_less_than_minimum_degree():
     matrix = heat(3, 20)
     theirs = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

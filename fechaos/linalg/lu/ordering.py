@@ -1,8 +1,8 @@
 """The order of the unknowns that keeps the factors sparse.
 
 Nested dissection finds a small separator that splits the graph in two, numbers it last, and repeats on both halves. No
-fill joins the halves. METIS finds the separators. A postorder of the elimination tree then makes the columns of each
-supernode adjacent, without changing the fill.
+fill joins the halves. METIS finds the separators, or `level_sets` where it is missing. A postorder of the elimination
+tree then makes the columns of each supernode adjacent, without changing the fill.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.linalg.lu import metis
+from fechaos.linalg.lu import level_sets, metis
 from fechaos.linalg.lu.elimination import Graph, elimination_tree, graph_of, postorder, square_matrix
 from fechaos.support.types import Array
 
@@ -26,7 +26,7 @@ def nested_dissection(pattern: Any) -> Array:
     graph = graph_of(rows)
     if not len(graph.neighbours):
         return np.arange(rows.shape[0])
-    order = _interruptible_metis(graph)
+    order = _interruptible_metis(graph) if metis.is_usable() else level_sets.dissect(graph)
     graph = graph_of(rows[order][:, order])
     parent, counts = elimination_tree(graph)
     gathered = _gather(parent, counts)
