@@ -15,6 +15,7 @@ from fechaos.results.exporting import at_nodes
 from fechaos.results.source import Source
 from fechaos.support.checks import one_of, whole_number
 from fechaos.support.errors import FechaosError, InputError
+from fechaos.support.notebook import in_notebook
 from fechaos.support.types import Array
 
 STATISTICS = ("mean", "variance", "std")
@@ -72,6 +73,10 @@ def _new_axes(panels: int, dim: int) -> list[Any]:
         raise FechaosError("`plot` needs Matplotlib. Install it with: pip install matplotlib") from None
     # A program that uses pyplot expects `plt.show()` to show the figure. Others get one that needs no display.
     make = getattr(sys.modules.get("matplotlib.pyplot"), "figure", Figure)
+    if in_notebook():
+        from fechaos.results.notebook_figure import notebook_figure
+
+        make = notebook_figure
     figure = make(figsize=(_PANEL_WIDTH * panels, _PANEL_HEIGHT), layout="constrained")
     return [figure.add_subplot(1, panels, n + 1, projection="3d" if dim == 3 else None) for n in range(panels)]
 

@@ -1,0 +1,8 @@
+"""Finds out whether the program runs in a Jupyter kernel."""
+
+import sys
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
