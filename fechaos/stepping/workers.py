@@ -6,7 +6,8 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -22,9 +23,15 @@ _resident: dict[str, System] = {}  # in a worker: the latest system, with its fa
 _resident_lock = threading.Lock()
 
 
-def _run_task(token: str, packed: bytes, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+class _SystemMissing:
+    """The answer of a worker that got a task without a system, and does not hold it."""
+
+
+def _run_task(token: str, packed: bytes | None, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     with _resident_lock:
         if token not in _resident:
+            if packed is None:
+                return _SystemMissing()
             system = pickle.loads(packed)
             for earlier in _resident.values():
                 if earlier.factors.token == system.factors.token:
@@ -54,6 +61,39 @@ def _is_open(executor: Any) -> bool:
     return True
 
 
+class _Parcel:
+    """A pickled system on its way to the workers.
+
+    Dask is given it once, and tasks refer to that copy. Other executors cannot address a worker, so the first task for
+    each worker carries it. Any task that then finds no system is sent again, with it.
+    """
+
+    def __init__(self, packed: bytes, executor: Any) -> None:
+        self.token = uuid.uuid4().hex
+        self.packed = packed
+        self.scattered: Any = None
+        self._copies_due = _worker_count(executor)
+        if hasattr(executor, "_client") and executor._client.nthreads():
+            with suppress(OSError):  # A worker may die meanwhile.
+                self.scattered = executor._client.scatter(self.packed, broadcast=True, hash=False)
+
+    def for_next_task(self) -> Any:
+        if self.scattered is not None and self.scattered.status == "finished":
+            return self.scattered
+        self._copies_due -= 1
+        return self.packed if self._copies_due >= 0 else None
+
+
+def _outcome(future: Future[Any], carried: Any) -> Any:
+    """A task's result. Dask cancels a task whose system was lost with the workers that held it."""
+    try:
+        return future.result()
+    except CancelledError:
+        if carried is None or isinstance(carried, bytes):
+            raise
+        return _SystemMissing()
+
+
 class Workers:
     """Calls `function(system, *arguments)`. An executor gets matrices, never the user's functions."""
 
@@ -66,7 +106,8 @@ class Workers:
         if executor is not None and not _is_open(executor):
             raise InputError("The executor has been shut down, or its client closed. Pass one that is running.")
         self._executor = executor
-        self._parcels: weakref.WeakKeyDictionary[System, tuple[str, bytes]] = weakref.WeakKeyDictionary()
+        self._parcels: weakref.WeakKeyDictionary[System, _Parcel] = weakref.WeakKeyDictionary()
+        self._latest: _Parcel | None = None
 
     @property
     def remote(self) -> bool:
@@ -83,18 +124,27 @@ class Workers:
         if self._executor is None:
             yield from enumerate(function(system, *task) for task in tasks)
             return
-        parcel = self._parcel(system)
+        parcel, executor = self._parcel(system), self._executor
         waiting = enumerate(tasks)
         most = _TASKS_A_WORKER * self.count
-        running: dict[Future[Any], int] = {}
+        running: dict[Future[Any], tuple[int, tuple[Any, ...], Any]] = {}
+
+        def submit(number: int, task: tuple[Any, ...], carried: Any) -> None:
+            running[executor.submit(_run_task, parcel.token, carried, function, task)] = number, task, carried
+
         try:
             while True:
                 for number, task in islice(waiting, most - len(running)):
-                    running[self._executor.submit(_run_task, *parcel, function, task)] = number
+                    submit(number, task, parcel.for_next_task())
                 if not running:
                     return
                 for future in wait(running, timeout=_WAIT_SECONDS, return_when=FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
+                    number, task, carried = running.pop(future)
+                    result = _outcome(future, carried)
+                    if isinstance(result, _SystemMissing):
+                        submit(number, task, parcel.packed)
+                    else:
+                        yield number, result
         finally:
             for future in running:
                 future.cancel()
@@ -113,7 +163,11 @@ class Workers:
                 yield arrived.pop(due)
                 due += 1
 
-    def _parcel(self, system: System) -> tuple[str, bytes]:
+    def _parcel(self, system: System) -> _Parcel:
+        """The probes often follow the coefficients with an equal system, which the workers then hold already."""
         if system not in self._parcels:
-            self._parcels[system] = (uuid.uuid4().hex, pickle.dumps(system, pickle.HIGHEST_PROTOCOL))
+            packed = pickle.dumps(system, pickle.HIGHEST_PROTOCOL)
+            if self._latest is None or self._latest.packed != packed:
+                self._latest = _Parcel(packed, self._executor)
+            self._parcels[system] = self._latest
         return self._parcels[system]

@@ -15,6 +15,7 @@ from rod import rod
 
 import fechaos as fc
 from fechaos.linalg.sparse import SparseSpace
+from fechaos.stepping import workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 FULL = {"steps": 12, "times": [0.5, 1.0], "degree": 3, "modes": 3, "reduce": False}
@@ -85,6 +86,35 @@ def test_users_functions_stay_on_the_client():
     with pytest.raises(fc.InputError, match="shut down"):
         fc.solve(problem, 1.0, executor=pool)
     assert_same(marched, fc.march(problem, 1.0, windows=4, modes=3, steps=12))
+
+
+@pytest.mark.parametrize("kind", ["pool", "forgetful pool", "dask", "forgetful dask"])
+def test_tasks_carry_no_system_that_the_workers_hold(kind, client, monkeypatch):
+    monkeypatch.setattr("fechaos.discrete.coefficients.PARTITION_BYTES", 2000)
+    carried = []
+    with ThreadPoolExecutor(1) as pool:
+        executor = client.get_executor() if "dask" in kind else pool
+        submit = executor.submit
+
+        def counting(function, *arguments):
+            if arguments:
+                carried.append(arguments[1])
+            if len(carried) == 4 and kind == "forgetful pool":
+                submit(workers._resident.clear)
+            future = submit(function, *arguments)
+            if len(carried) == 4 and kind == "forgetful dask":
+                client.cancel(carried[0])
+            return future
+
+        monkeypatch.setattr(executor, "submit", counting)
+        spread = fc.solve(rod("white"), 1.0, executor=executor, **FULL)
+    assert_same(spread, fc.solve(rod("white"), 1.0, **FULL))
+    copies = [packed for packed in carried if isinstance(packed, bytes)]
+    assert len(carried) > 4
+    if "forgetful" in kind:
+        assert len(copies) > len(set(copies))
+    else:
+        assert len(copies) == (len(set(copies)) if kind == "pool" else 0)
 
 
 def test_a_worker_factors_once(monkeypatch):
