@@ -16,6 +16,7 @@ from fechaos.mesh.raw import NO_NODE, Block, RawMesh, damaged, within_limit
 from fechaos.mesh.repair.cleaning import distinct_cells, merge_nodes
 from fechaos.mesh.repair.contact import covered_facets
 from fechaos.mesh.repair.flattening import flattened
+from fechaos.mesh.repair.ghosts import drop_ghost_cells
 from fechaos.mesh.repair.splitting import needs_splitting, split_cells
 from fechaos.mesh.repair.validity import CellError, check_cells, folded_cells, folded_facets
 from fechaos.mesh.rows import distinct_rows
@@ -92,7 +93,10 @@ def _highest_blocks(raw: RawMesh) -> list[Block]:
             raise damaged("a field does not have one value for each cell")
     if any(len(values) != len(raw.points) for values in raw.point_data.values()):
         raise damaged("a field does not have one value for each node")
+    drop_ghost_cells(raw)
     blocks = [block for block in raw.blocks if block.shape.dim == dim]
+    if not blocks:
+        raise MeshError("all its cells are marked as ghosts or as hidden. Load the piece that owns them.")
     within_limit(sum(len(block.nodes) for block in blocks), "cells")
     return blocks
 

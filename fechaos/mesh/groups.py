@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from skfem import Mesh
 
+from fechaos.mesh.orientation import normals_of, oriented
 from fechaos.mesh.raw import Block, RawMesh
 from fechaos.mesh.repair.splitting import split_faces
 from fechaos.mesh.rows import positions, row_keys, sorted_set
@@ -59,14 +60,14 @@ def as_field(values: Array) -> Array:
 def boundaries(mesh: Mesh, raw: RawMesh, vertex_of: Array) -> dict[str, Array]:
     """The mesh's facets in each group. `vertex_of` gives the vertex for each of the file's nodes, or -1."""
     groups = {}
-    for name, facets in _facet_groups(mesh, raw, vertex_of).items():
+    for name, (facets, normals) in _facet_groups(mesh, raw, vertex_of).items():
         if facets[0] < 0:
-            facets = facets[1:]
+            facets, normals = facets[1:], normals[1:]
             raw.doubts.append(
                 f"{'part' if len(facets) else 'all'} of the group {name!r} is left out, because it does not lie on "
                 "the sides of the cells. Embed it in the domain, or save the cells next to it too."
             )
-        groups[name] = facets[mesh.f2t[1, facets] < 0] if name in raw.outer_only else facets
+        groups[name] = facets[mesh.f2t[1, facets] < 0] if name in raw.outer_only else oriented(mesh, facets, normals)
     outer = mesh.boundary_facets()
     for name, nodes in raw.node_sets.items():
         if name not in groups:
@@ -74,8 +75,8 @@ def boundaries(mesh: Mesh, raw: RawMesh, vertex_of: Array) -> dict[str, Array]:
     return {name: facets.astype(np.int32) for name, facets in groups.items() if len(facets)}
 
 
-def _facet_groups(mesh: Mesh, raw: RawMesh, vertex_of: Array) -> dict[str, Array]:
-    """The sorted facets of each group, led by -1 if some of its cells are no facets."""
+def _facet_groups(mesh: Mesh, raw: RawMesh, vertex_of: Array) -> dict[str, tuple[Array, Array]]:
+    """The sorted facets of each group, led by -1 if some of its cells are no facets, and their normals in the file."""
     blocks = [block for block in raw.blocks if block.shape.dim == mesh.dim() - 1 and block.groups]
     if not blocks:
         return {}
@@ -83,12 +84,19 @@ def _facet_groups(mesh: Mesh, raw: RawMesh, vertex_of: Array) -> dict[str, Array
     found = _find_facets(mesh, np.concatenate([corners for corners, _ in pieces]))
     members, start = defaultdict(list), 0
     for block, (_, parent) in zip(blocks, pieces, strict=True):
+        normals = normals_of(block, raw.points)
         for name, rows in block.groups.items():
             first, last = np.searchsorted(parent, rows), np.searchsorted(parent, rows, side="right") - 1
-            members[name].append(found[start + np.concatenate([first[first <= last], last[first < last]])])
+            own = np.concatenate([first[first <= last], last[first < last]])
+            members[name].append((found[start + own], normals[parent[own]] * (-1 if name in block.turned else 1)))
         start += len(parent)
-    groups = {name: sorted_set(np.concatenate(parts)) for name, parts in members.items()}
-    return {name: facets for name, facets in groups.items() if len(facets)}
+    groups = {}
+    for name, parts in members.items():
+        facets, normals = (np.concatenate(column) for column in zip(*parts, strict=True))
+        facets, first = np.unique(facets, return_index=True)
+        if len(facets):
+            groups[name] = facets, normals[first]
+    return groups
 
 
 def _as_facets(corners: Array, width: int) -> tuple[Array, Array]:

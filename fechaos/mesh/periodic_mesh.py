@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 import skfem
-from skfem.generic_utils import OrientedBoundary
 from skfem.mesh.mesh_dg import MeshDG
 
 from fechaos.mesh import skfem_internals
+from fechaos.mesh.orientation import OrientedFacets
 from fechaos.mesh.placement import Placement, placement_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -142,14 +142,14 @@ def renumbered_facets(facets: Array, numbers: Array, source: skfem.Mesh, target:
     if getattr(facets, "ori", None) is None:
         return np.asarray(numbers)
     cells = source.f2t[facets.ori, facets]  # type: ignore[attr-defined]
-    return OrientedBoundary(numbers, (target.f2t[0, numbers] != cells).astype(np.int32))
+    return OrientedFacets(numbers, (target.f2t[0, numbers] != cells).astype(np.int32))
 
 
 def chosen_facets(facets: Array, mask: Array) -> Array:
     """Those of `facets` in the mask, with their orientations if they have any."""
     orientations = getattr(facets, "ori", None)
     chosen = np.asarray(facets)[mask]
-    return chosen if orientations is None else OrientedBoundary(chosen, orientations[mask])
+    return chosen if orientations is None else OrientedFacets(chosen, orientations[mask])
 
 
 class _ThroughOpened:

@@ -26,6 +26,8 @@ class Block:
     nodes: Array
     groups: dict[str, Array] = field(default_factory=dict)
     data: dict[str, Array] = field(default_factory=dict)
+    owners: Array | None = None  # if these are sides of cells: the corners of the cell that each faces out of
+    turned: set[str] = field(default_factory=set)  # groups in which the cells face against the order of their nodes
 
     @classmethod
     def of(cls, dim: int, nodes: Array) -> "Block":
@@ -51,7 +53,16 @@ class Block:
 
     def facets(self, side: int, rows: Array) -> "Block":
         """The facet number `side` of each of the cells `rows`."""
-        return Block.of(self.shape.dim - 1, self.nodes[rows][:, self.shape.facets[side]])
+        block = Block.of(self.shape.dim - 1, self.nodes[rows][:, self.shape.facets[side]])
+        block.owners = self.corners[rows]
+        return block
+
+    def keep(self, mask: Array) -> None:
+        """Drop the cells outside `mask`."""
+        numbers = np.cumsum(mask) - 1
+        self.nodes, self.owners = self.nodes[mask], None if self.owners is None else self.owners[mask]
+        self.groups = {name: numbers[rows[mask[rows]]] for name, rows in self.groups.items()}
+        self.data = {name: values[mask] for name, values in self.data.items()}
 
 
 @dataclass

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import skfem
 from skfem.assembly import Dofs
-from skfem.generic_utils import OrientedBoundary
 
 from fechaos.io.hdf5.elements import build_element, describe_element, skfem_class
 from fechaos.io.hdf5.store import Store, checksum
 from fechaos.mesh import skfem_internals
+from fechaos.mesh.orientation import OrientedFacets
 from fechaos.mesh.periodic_mesh import PeriodicMesh, with_cells, with_nodes_of_mesh
 from fechaos.mesh.placement import Placement, placed, placement_of
 from fechaos.support.errors import InputError
@@ -60,7 +60,7 @@ def unpack_basis(description: dict[str, Any], store: Store) -> skfem.CellBasis:
     for number, name in enumerate(description["boundaries"]):
         boundaries[name] = store[f"mesh/boundaries/{number}"]
         if description["oriented"][number]:
-            boundaries[name] = OrientedBoundary(boundaries[name], store[f"mesh/orientations/{number}"])
+            boundaries[name] = OrientedFacets(boundaries[name], store[f"mesh/orientations/{number}"])
     subdomains = {name: store[f"mesh/subdomains/{number}"] for number, name in enumerate(description["subdomains"])}
     mesh = skfem_class(skfem.mesh, description["mesh"], skfem.Mesh)(
         store["mesh/points"],

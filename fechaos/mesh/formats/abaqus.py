@@ -11,16 +11,19 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from fechaos.mesh.formats.abaqus_parameters import Parameters
 from fechaos.mesh.formats.abaqus_parts import Part, assemble
 from fechaos.mesh.formats.coordinate_systems import Frame
 from fechaos.mesh.formats.source import decoded, numbers, with_includes
 from fechaos.mesh.raw import RawMesh, damaged, unsupported
+from fechaos.mesh.shapes import SHAPE_OF
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 _INCLUDE = re.compile(rb"(?i)\n[ \t]*\*include\s*,\s*input[ \t]*=[ \t]*(\"[^\"\n]*\"|[^,\n]*).*")
 _KEYWORD = re.compile(rb"\n[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)")
-_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETER", "SYMMETRICMODELGENERATION"}
+_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION"}
+_MESH_KEYWORDS = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "PART", "INSTANCE", "SYSTEM"}
 # The dimension of each family of elements. The digits that follow its name count the nodes.
 _FAMILIES = [
     (1, r"(?:T|RB)[23]D|R2D|DCC?1D|AC1D|RAX"),
@@ -28,6 +31,8 @@ _FAMILIES = [
     (3, r"(?:C|DC|DCC|AC|EC|FC|F|Q|QEC|EMC|COH)3D|SC|CSS"),
 ]
 _BEAMS = r"(?:B|PIPE|ELBOW)[23]([123])"
+_SHELLS = r"D?S\d|STRI|M3D"
+_SHORTEST_FULL_LINE = 10  # entries after which writers wrap an element's nodes; Abaqus allows 16
 _NO_CELLS = r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|ITS|D$"
 
 
@@ -59,6 +64,7 @@ class _Deck:
     opened: list[str] = field(default_factory=list)
     scope: Part | None = None
     frame: Frame = field(default_factory=Frame)
+    doubts: list[str] = field(default_factory=list)
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -72,6 +78,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     if deck.opened:
         raise damaged(f"*{deck.opened[-1]} has no *END {deck.opened[-1]}")
     raw = assemble(deck.model, deck.instances or list(deck.parts.values()))
+    raw.doubts += deck.doubts
     if _looks_cut(raw, last, ends_in_line=not data.rstrip(b" \t").endswith((b"\n", b"\r"))):
         raw.doubts.append("the deck ends among its elements and leaves nodes unused. Is the file cut short?")
     return raw
@@ -93,13 +100,21 @@ def _looks_cut(raw: RawMesh, last_keyword: str, ends_in_line: bool) -> bool:
 
 def _keywords(data: bytes, path: Path) -> Iterator[_Keyword]:
     pieces = _KEYWORD.split(re.sub(rb"\n[ \t]*\*\*.*", b"", with_includes(data, path, _INCLUDE)))
+    parameters = Parameters()
+    for line, body in zip(pieces[1::2], pieces[2::2], strict=True):
+        if _squeezed(_words(decoded(line))[0]) == "PARAMETER":
+            parameters.define(decoded(body))
     for line, body in zip(pieces[1::2], pieces[2::2], strict=True):
         name, *settings = _words(decoded(line))
+        if is_mesh := _squeezed(name) in _MESH_KEYWORDS:
+            settings = [parameters.filled(setting) for setting in settings]
         pairs = (setting.partition("=") for setting in settings)
         options = {_squeezed(key): value.strip() for key, _, value in pairs}
         if "INPUT" in options and _squeezed(name) in ("NODE", "ELEMENT"):
             body = with_includes(f'*include, input="{options["INPUT"]}"'.encode(), path, _INCLUDE)
             body = re.sub(rb"\n[ \t]*\*\*.*", b"", body)
+        if is_mesh and b"<" in body:
+            body = parameters.filled(decoded(body)).encode()
         yield _Keyword(_squeezed(name), options, body)
 
 
@@ -162,7 +177,8 @@ def _read_mesh(deck: _Deck, part: Part, keyword: _Keyword) -> None:
         points = deck.frame.to_world(Frame(kind=system).to_world(rows[:, 1:4]))
         part.add_nodes(rows[:, 0].astype(np.int64), points, options.get("NSET"))
     elif keyword.name == "ELEMENT" and keyword.body.strip():
-        part.add_elements(*_element_rows(keyword), options.get("ELSET"))
+        is_thin = bool(re.match(f"{_SHELLS}|{_BEAMS}", options.get("TYPE", "").upper()))
+        part.add_elements(*_element_rows(keyword, deck.doubts), options.get("ELSET"), is_thin)
     elif keyword.name in ("NSET", "ELSET"):
         name, instance = options[keyword.name], options.get("INSTANCE")
         if keyword.name == "NSET" and "ELSET" in options:
@@ -177,11 +193,22 @@ def _read_mesh(deck: _Deck, part: Part, keyword: _Keyword) -> None:
         else:
             part.add_members(keyword.name, name, "labels", keyword.values(np.int64), instance)
     elif keyword.name == "SURFACE":
-        for row in keyword.rows():
-            if options.get("TYPE", "").upper() == "NODE":
-                part.add_members("NSET", options["NAME"], "name", row[0], None)
-            elif options.get("TYPE", "ELEMENT").upper() == "ELEMENT" and not {"COMBINE", "CROP"} & options.keys():
-                part.faces.append((options["NAME"], row[0], row[1].upper() if len(row) > 1 else ""))
+        _read_surface(deck, part, keyword)
+
+
+def _read_surface(deck: _Deck, part: Part, keyword: _Keyword) -> None:
+    options, rows = keyword.options, keyword.rows()
+    name, kind = options["NAME"], _squeezed(options.get("TYPE", "ELEMENT"))
+    if "COMBINE" in options:
+        operands = [word for row in rows for word in row if word]
+        part.combinations.append((name, options["COMBINE"].upper() or "UNION", operands))
+    elif "CROP" in options or kind == "CUTTINGSURFACE":
+        deck.doubts.append(f"the surface {name!r} is left out, as it is cropped or cut. List its element faces.")
+    elif kind == "NODE":
+        for row in rows:
+            part.add_members("NSET", name, "name", row[0], None)
+    elif kind == "ELEMENT":  # The other types are analytical, and no part of the mesh.
+        part.faces += [(name, row[0], row[1].upper() if len(row) > 1 else "") for row in rows]
 
 
 def _node_rows(keyword: _Keyword) -> Array:
@@ -197,7 +224,7 @@ def _node_rows(keyword: _Keyword) -> Array:
     )
 
 
-def _element_rows(keyword: _Keyword) -> tuple[int, Array]:
+def _element_rows(keyword: _Keyword, doubts: list[str]) -> tuple[int, Array]:
     """The dimension of the elements, 0 for such as springs, and the label and nodes of each."""
     kind = keyword.options.get("TYPE", "").upper()
     if re.match(_NO_CELLS, kind):
@@ -208,12 +235,40 @@ def _element_rows(keyword: _Keyword) -> tuple[int, Array]:
     else:
         dim, width = _family(kind)
         if dim == 3 and keyword.first_width() > 1 + width:  # Gmsh mislabels the cells that Abaqus lacks.
-            width = len(re.split(rb"(?<=\d)[ \t]*\n", keyword.body.lstrip(), maxsplit=1)[0].split(b",")) - 1
+            listed = len(re.split(rb"(?<=\d)[ \t]*\n", keyword.body.lstrip(), maxsplit=1)[0].split(b",")) - 1
+            width = listed if SHAPE_OF.get((3, listed)) is SHAPE_OF.get((3, width)) else width
         kept = width
+    values, first = keyword.values(np.int64), keyword.first_width()
+    lines = keyword.body.strip().count(b"\n") + 1
+    if first == 1 + width and len(values) == lines * first:
+        return dim, values.reshape(lines, first)[:, : 1 + kept]
+    rows, surplus = _wrapped_rows(keyword, width)
+    if len(surplus) and not np.isin(surplus, np.append(rows[:, 1:], 0)).all():
+        doubts.append(
+            f"elements of the type {kind} list more than {width} nodes, and the rest are left out. Is the type right?"
+        )
+    return dim, rows[:, : 1 + kept]
+
+
+def _wrapped_rows(keyword: _Keyword, width: int) -> tuple[Array, Array]:
+    """The label and nodes of each element, and the further nodes on its last line, which CalculiX passes over."""
     values = keyword.values(np.int64)
-    if len(values) % (1 + width) or keyword.first_width() > 1 + width or keyword.first_width() < min(1 + width, 5):
-        raise damaged(f"an element of type {kind} does not have {width} nodes")
-    return dim, values.reshape(-1, 1 + width)[:, : 1 + kept]
+    fault = damaged(f"an element of type {keyword.options['TYPE']} does not have {width} nodes")
+    starts, position, filled = [], 0, 0
+    for line in keyword.body.replace(b",", b" ").replace(b"\xc2\xa0", b" ").split(b"\n"):
+        if not (count := len(line.split())):
+            continue
+        if not filled:
+            starts.append(position)
+        if (not filled and count < min(1 + width, 5)) or (
+            0 < filled < _SHORTEST_FULL_LINE and filled + count > 1 + width
+        ):
+            raise fault
+        position, filled = position + count, filled + count if filled + count <= width else 0
+    if filled:
+        raise fault
+    places = np.array(starts)[:, None] + np.arange(1 + width)
+    return values[places], np.delete(values, places.ravel())
 
 
 def _family(kind: str) -> tuple[int, int]:

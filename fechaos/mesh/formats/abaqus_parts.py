@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 _NONE = np.zeros(0, dtype=np.int64)
+# A face is the number _SIDES * element + side, where the last side stands for the element itself.
+_SIDES = 7
+_WHOLE = _SIDES - 1
+_COMBINATIONS: dict[str, Any] = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
 
 
 @dataclass
@@ -27,23 +32,34 @@ class Part:
     elements: list[tuple[int, Array]] = field(default_factory=list)  # dimension, and rows of label and nodes
     members: list[tuple[str, str, str, Any, str | None]] = field(default_factory=list)
     faces: list[tuple[str, str, str]] = field(default_factory=list)  # surface, element set or label, side
+    combinations: list[tuple[str, str, list[str]]] = field(default_factory=list)  # surface, operation, operands
+    is_thin: list[bool] = field(default_factory=list)  # for each of `elements`: whether they are shells or beams
 
     def instance(self, name: str, frame: Frame) -> "Part":
-        return Part(name, frame, [*self.nodes], [*self.elements], [*self.members], [*self.faces])
+        lists: list[list[Any]] = [self.nodes, self.elements, self.members, self.faces, self.combinations, self.is_thin]
+        return Part(name, frame, *(entries.copy() for entries in lists))
 
     def add_nodes(self, labels: Array, points: Array, name: str | None) -> None:
         self.nodes.append((labels, points))
         if name:
             self.add_members("NSET", name, "labels", labels, None)
 
-    def add_elements(self, dim: int, rows: Array, name: str | None) -> None:
+    def add_elements(self, dim: int, rows: Array, name: str | None, is_thin: bool) -> None:
         self.elements.append((dim, rows))
+        self.is_thin.append(is_thin)
         if name:
             self.add_members("ELSET", name, "labels", rows[:, 0], None)
 
     def add_members(self, kind: str, name: str, how: str, what: Any, instance: str | None) -> None:
         """Add to an "NSET" or "ELSET": "labels", a "range" of them, a "name" or label, or the "nodes of" a set."""
         self.members.append((kind, name, how, what, instance))
+
+
+@dataclass
+class _Surface:
+    name: str
+    faces: Array
+    outer_only: bool = False
 
 
 class _Scope:
@@ -59,6 +75,7 @@ class _Scope:
         self.labels = {"NSET": node_labels(labels, points), "ELSET": elements}
         self.sets: dict[tuple[str, str], list[Array]] = defaultdict(list)
         self.spelling: dict[tuple[str, str], str] = {}  # Abaqus ignores case, and we keep the first spelling
+        self.surfaces: dict[str, _Surface] = {}
 
     def rows(self, kind: str, labels: Array) -> Array:
         """The rows of the labels, with -1 for those that do not exist."""
@@ -88,6 +105,8 @@ class _Assembly:
     def __init__(self, scopes: list[_Scope]) -> None:
         self.model, self.instances = scopes[-1], {scope.part.name.upper(): scope for scope in scopes[:-1]}
         self.blocks = [block for scope in scopes for block in scope.blocks()]
+        self.is_thin = [is_thin for scope in scopes for is_thin in scope.part.is_thin]
+        self.dim = max((block.shape.dim for block in self.blocks), default=0)
         self.starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
         self.raw = RawMesh(np.concatenate([scope.points for scope in scopes]), list(self.blocks))
         for scope in scopes:
@@ -95,8 +114,13 @@ class _Assembly:
                 owner = self.instances[instance.upper()] if instance else scope
                 scope.sets[kind, name.upper()].append(self._members(owner, kind, how, what))
                 scope.spelling.setdefault((kind, name.upper()), name)
-        self.taken = {name for _, name in self.model.sets} | {name.upper() for name, _, _ in self.model.part.faces}
+        self.taken = {name for _, name in self.model.sets} | {
+            name.upper() for name, _, _ in [*self.model.part.faces, *self.model.part.combinations]
+        }
         for scope in scopes:
+            self._find_surfaces(scope)
+            for name, operation, operands in scope.part.combinations:
+                self._combine(scope, name, operation, operands)
             self._add_sets(scope)
             self._add_surfaces(scope)
 
@@ -131,9 +155,12 @@ class _Assembly:
         raise MeshError(f"it uses the set {name!r} without defining it. If the file is not corrupt, define the set.")
 
     def _by_block(self, elements: Array) -> list[tuple[Block, Array]]:
+        return [(self.blocks[index], rows) for index, rows in self._by_index(elements)]
+
+    def _by_index(self, elements: Array) -> list[tuple[int, Array]]:
         elements = elements[elements >= 0]
         owners = np.searchsorted(self.starts, elements, side="right") - 1
-        return [(self.blocks[index], elements[rows] - self.starts[index]) for index, rows in rows_by_value(owners)]
+        return [(index, elements[rows] - self.starts[index]) for index, rows in rows_by_value(owners)]
 
     def _names(self, scope: _Scope, name: str) -> list[str]:
         """A part's set goes by its own name, unless the assembly uses that, and by instance.name among several."""
@@ -160,29 +187,79 @@ class _Assembly:
                     for block, rows in self._by_block(members):
                         block.add_group(name, rows)
 
-    def _add_surfaces(self, scope: _Scope) -> None:
+    def _find_surfaces(self, scope: _Scope) -> None:
         elements = defaultdict(list)
-        for surface, members, side in scope.part.faces:
-            elements[surface, side].append(self._named(scope, "ELSET", members))
-        for (surface, side), parts in elements.items():
-            names = self._names(scope, surface)
-            if side in ("", "EDGE"):
+        for name, members, side in scope.part.faces:
+            everything = self.starts[-1]  # A line without a set means the outside of the whole model.
+            elements[name, side].append(self._named(scope, "ELSET", members) if members else np.arange(everything))
+        for (name, side), parts in elements.items():
+            surface = scope.surfaces.setdefault(name.upper(), _Surface(name, _NONE))
+            surface.outer_only |= side in ("", "EDGE")
+            if (members := np.concatenate(parts)).min(initial=0) < 0:
+                self.raw.doubts.append(f"the surface {name!r} lists labels that do not exist. Is the file cut short?")
+            for index, rows in self._by_index(members):
+                if (sides := self._sides(index, side)) is None:
+                    self.raw.doubts.append(
+                        f"part of the surface {name!r} is left out: a {self.blocks[index].shape.name} has no side "
+                        f"{side}. Name its sides S1, S2 and so on, or E1, E2 and so on for the edges of a shell."
+                    )
+                faces = _SIDES * (self.starts[index] + rows[:, None]) + np.array(sides or [], dtype=np.int64)
+                surface.faces = np.append(surface.faces, faces)
+
+    def _sides(self, index: int, label: str) -> list[int] | None:
+        """The sides that `label` means for the elements of a block, or None if they have no such side."""
+        shape = self.blocks[index].shape
+        if shape.dim == 0:
+            return []
+        if label in ("SPOS", "SNEG", "SP", "SN") or (not label and shape.dim < self.dim):
+            return [_WHOLE]
+        if label in ("", "EDGE"):
+            return list(range(len(shape.facets)))
+        if not (match := re.fullmatch(r"(S|E|END)([1-6])", label)) or (match[1] == "E" and shape.dim == 3):
+            return None
+        side = int(match[2]) - 1
+        if match[1] == "S" and self.is_thin[index]:  # CalculiX counts a shell's two faces first, and a beam's flanks.
+            if shape.dim == 1 or side < 2:
+                return [_WHOLE]
+            side -= 2
+        return [side] if side < len(shape.facets) else None
+
+    def _combine(self, scope: _Scope, name: str, operation: str, operands: list[str]) -> None:
+        if operation not in _COMBINATIONS:
+            raise MeshError(f"COMBINE={operation} is not supported. List the faces of the surface {name!r}.")
+        surfaces = [surface for operand in operands if (surface := self._surface(scope, operand))]
+        if surfaces and len(surfaces) == len(operands):
+            faces = reduce(_COMBINATIONS[operation], [surface.faces for surface in surfaces])
+            deciding = surfaces[:1] if operation == "DIFFERENCE" else surfaces
+            scope.surfaces[name.upper()] = _Surface(name, faces, any(surface.outer_only for surface in deciding))
+            return
+        try:
+            nodes = [self._named(scope, "NSET", operand) for operand in operands]
+        except MeshError:
+            nodes = []
+        if not nodes:
+            self.raw.doubts.append(f"the surface {name!r} is left out, as not all its parts were read. List its faces.")
+            return
+        scope.sets["NSET", name.upper()].append(reduce(_COMBINATIONS[operation], nodes))
+        scope.spelling.setdefault(("NSET", name.upper()), name)
+
+    def _surface(self, scope: _Scope, name: str) -> _Surface | None:
+        instance, _, rest = name.upper().partition(".")
+        if name.upper() not in scope.surfaces and instance in self.instances:
+            return self.instances[instance].surfaces.get(rest)
+        return scope.surfaces.get(name.upper()) or self._owner(scope, "ELSET").surfaces.get(name.upper())
+
+    def _add_surfaces(self, scope: _Scope) -> None:
+        for surface in scope.surfaces.values():
+            names = self._names(scope, surface.name)
+            if surface.outer_only:
                 self.raw.outer_only.update(names)
-            for block, rows in self._by_block(np.concatenate(parts)):
-                for facets in _faces(block, rows, side):
+            for side, members in rows_by_value(surface.faces % _SIDES):
+                for block, rows in self._by_block(surface.faces[members] // _SIDES):
+                    facets = Block(block.shape, block.nodes[rows]) if side == _WHOLE else block.facets(side, rows)
                     self.raw.blocks.append(facets)
                     for name in names:
                         facets.add_group(name)
-
-
-def _faces(block: Block, rows: Array, side: str) -> list[Block]:
-    if side in ("SPOS", "SNEG"):
-        return [Block(block.shape, block.nodes[rows])]
-    if side in ("", "EDGE"):
-        return [block.facets(index, rows) for index in range(len(block.shape.facets))]
-    if match := re.fullmatch(r"(?:S|E|END)([1-6])", side):
-        return [block.facets(int(match[1]) - 1, rows)]
-    return []
 
 
 def _ends(points: Array, nodes: Array) -> Array:

@@ -23,7 +23,9 @@ _ERECTIONS = {
     (3, 0, 0): (2, [0]), (4, 0, 0): (2, [1, 0]), (0, 4, 0): (3, [0]), (0, 4, 1): (4, [0]), (0, 2, 3): (3, [0, 1, 2]),
     (0, 0, 6): (4, [0, 1, 2, 3]),
 }  # fmt: skip
-_HEADING = re.compile(rb"\(\s*(?:[01]\s*\"[^\"]*\"|([23]0)?(10|12|13|58|59)\s*\(([\s\da-fA-F]*)\)\s*([()]))")
+_HEADING = re.compile(
+    rb"\(\s*(?:[01]\s*\"[^\"]*\"|([23]0)?(10|12|13|58|59)\s*\(([\s\da-fA-F]*)\)\s*(\(\s*\)\s*\)|[()]|End of Binary))"
+)
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+[^\s()]+\s+([^\s()]+)")
 _NUMBERS_PER_CELL = 96  # both ends of each edge of each face of a hexahedron, in both directions
 
@@ -45,8 +47,10 @@ def read(data: bytes, path: Path) -> RawMesh:
             for corners, sides in _faces(_whole_numbers(body, precision and 4), count, kinds[1]):
                 raw.blocks.append(Block.of(min(corners.shape[1] - 1, 2), corners - 1))
                 raw.blocks[-1].add_group(name)
+                if corners.shape[1] > 2:  # Flux counts from a face's first cell, to which its right-hand normal points.
+                    raw.blocks[-1].turned.add(name)
                 faces.append((corners - 1, sides))
-        elif section == _CELLS and body.strip() and kinds[1:] and kinds[1] in _CELL_TYPES:  # meshio's own dialect
+        elif section == _CELLS and kinds[1:] and kinds[1] in _CELL_TYPES and _lists_nodes(body, precision, count):
             dim, width = _CELL_TYPES[kinds[1]]
             raw.blocks.append(Block.of(dim, _whole_numbers(body, precision).reshape(count, width) - 1))
         elif section == _CELLS:
@@ -63,7 +67,14 @@ def read(data: bytes, path: Path) -> RawMesh:
         for name, first, last in zones:
             block.add_group(name, np.arange(*np.searchsorted(labels, [first, last + 1])))
         raw.blocks.append(block)
+    if faces and zones and claimed[_CELLS] > 0:
+        raw.doubts.append(f"{claimed[_CELLS]:,} cells are in no zone that could be read. Export the mesh as text.")
     return raw
+
+
+def _lists_nodes(body: bytes, precision: int, count: int) -> bool:
+    """In meshio's dialect a cell zone lists the nodes of its cells. Fluent's lists their types, or nothing."""
+    return (len(body) // precision if precision else len(body.split(maxsplit=2 * count))) > 2 * count
 
 
 def _sections(data: bytes) -> Iterator[tuple[int, int, list[int], bytes]]:

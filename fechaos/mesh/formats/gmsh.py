@@ -141,7 +141,7 @@ class _Reader:
                     parent_dim = int(stream.take(2, "i4")[0])
                     stream.take(stream.one(), "i4")
                 stream.take(3 if dim == 0 and self.version > 4 else 6, "f8")
-                groups = np.abs(stream.take(stream.one(), "i4")).tolist()
+                groups = stream.take(stream.one(), "i4").tolist()  # negative where the group turns the entity over
                 # The cut between two partitions inherits the groups of what it cuts, but is not in them.
                 self.entity_groups[dim, number] = groups if parent_dim == dim else []
                 if dim:
@@ -238,11 +238,12 @@ class _Reader:
             members = [(number, np.arange(len(block.nodes))) for number in self.entity_groups.get((dim, owner), [])]
         else:
             members = list(rows_by_value(owner))
-        for number, rows in members:
-            if name := self.names[dim].get(number):
-                block.add_group(name, rows)
-            elif number:
-                block.add_group(f"{number} (unnamed)" if str(number) in self.names[dim].values() else str(number), rows)
+        for signed, rows in members:
+            if number := abs(signed):
+                unnamed = f"{number} (unnamed)" if str(number) in self.names[dim].values() else str(number)
+                block.add_group(name := self.names[dim].get(number) or unnamed, rows)
+                if signed < 0:
+                    block.turned.add(name)
 
     def _doubts(self) -> list[str]:
         saved = max((block.shape.dim for block, _, _ in self.cells if len(block.nodes)), default=0)

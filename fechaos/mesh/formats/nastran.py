@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from fechaos.mesh.formats.coordinate_systems import Frame
-from fechaos.mesh.formats.source import decoded, node_labels, with_includes
+from fechaos.mesh.formats.source import decoded, node_labels, unix_lines, with_includes
 from fechaos.mesh.raw import NO_NODE, Block, RawMesh, damaged, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.errors import MeshError
@@ -20,7 +20,8 @@ from fechaos.support.types import Array
 
 # The dimension of each element, its number of corners, and its greatest number of nodes.
 _ELEMENTS = {
-    "CROD": (1, 2, 2), "CBAR": (1, 2, 2), "CBEAM": (1, 2, 2), "CTUBE": (1, 2, 2),
+    "CROD": (1, 2, 2), "CBAR": (1, 2, 2), "CBEAM": (1, 2, 2), "CTUBE": (1, 2, 2), "CONROD": (1, 2, 2),
+    "CBEAM3": (1, 2, 2),
     "CTRIA3": (2, 3, 3), "CTRIAR": (2, 3, 3), "CTRIA6": (2, 3, 6), "CTRIAX": (2, 3, 6),
     "CQUAD4": (2, 4, 4), "CQUADR": (2, 4, 4), "CSHEAR": (2, 4, 4), "CQUAD8": (2, 4, 8), "CQUAD9": (2, 4, 9),
     "CQUAD": (2, 4, 9), "CQUADX": (2, 4, 9),
@@ -30,7 +31,17 @@ _ELEMENTS = {
     "CTETRA": (3, 4, 10), "CPYRAM": (3, 5, 13), "CPYRA": (3, 5, 13), "CPENTA": (3, 6, 15), "CHEXA": (3, 8, 20),
 }  # fmt: skip
 _OTHER_CELLS = ("CTRI", "CQUAD", "CTET", "CPYR", "CPENT", "CHEX")
-_INCLUDE = re.compile(rb"(?i)\n[ \t]*include[ \t]+('[^'\n]*'|.*).*")
+# Cells and groups that are passed over, with a warning.
+_UNREAD = (
+    "CBEND", "CPIPE", "CAXIF", "CFLUID", "CIHEX", "CWEDGE", "CQDMEM", "CQDPLT", "CTRMEM", "CTRPLT", "CTRBSC",
+    "CTRSHL", "CTRAP", "CCONEAX", "CIS2D", "CRAC", "CHAC", "CIF", "CHBDY", "CTAXI", "CQAXI", "CTPSTN", "CQPSTN", "SET3",
+)  # fmt: skip
+_INCLUDE = re.compile(rb"(?i)\n[ \t]*include(?:[ \t]+|(?='))('[^']{0,1024}'|.*).*")
+# How Patran and Simcenter note the name of the property that follows.
+_NAMES_BEFORE = re.compile(
+    r"\n\$(?: Elements and Element Properties for region|\* +Property) ?: *(.*)\n(?:[ \t]*(?:\$.*)?\n){0,9}"
+    r"P[A-Z]\w*\*?[ \t,]+(\d+)"
+)
 # How HyperMesh, Femap and ANSA note the name of a property.
 _NAMES = re.compile(
     r'\$(?:HMNAME PROP +(\d+) *"(.*?)"| *Femap(?: with [\w ]+?)? Property (\d+) : (.*)'
@@ -39,10 +50,13 @@ _NAMES = re.compile(
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    text = decoded(with_includes(data, path, _INCLUDE))
+    text = decoded(with_includes(_without_solver_includes(unix_lines(data)), path, _INCLUDE, nearest_first=True))
     grids, frames, default_frame = array("d"), {}, 0
     elements: dict[tuple[int, int], array[int]] = defaultdict(lambda: array("q"))
+    unread = set()
     for name, fields in _cards(_bulk(text)):
+        if name == "CONROD":  # It has no property.
+            fields.insert(1, "")
         if name == "GRID":
             label, frame, *point = (*fields, "", "", "", "")[:5]
             grids.extend((int(label), int(frame or -1), *map(_real, point)))
@@ -56,13 +70,32 @@ def read(data: bytes, path: Path) -> RawMesh:
             default_frame = int(fields[1] or 0)
         elif name.startswith(_OTHER_CELLS):
             raise unsupported(f"{name} elements")
+        elif name.startswith(_UNREAD):
+            unread.add(name)
         elif name.startswith(("=", "EGRID", "GRIDG")):
             raise MeshError("entries that generate others are not supported. Export every node and element.")
     rows = np.array(grids).reshape(-1, 5)
     points = rows[:, 2:]
     for number, members in rows_by_value(np.where(rows[:, 1] < 0, default_frame, rows[:, 1])):
         points[members] = _frame(number, frames).to_world(points[members])
-    return RawMesh(points, _blocks(elements, rows[:, 0].astype(np.int64), points, text))
+    raw = RawMesh(points, _blocks(elements, rows[:, 0].astype(np.int64), points, text))
+    if unread and not raw.blocks:
+        raise unsupported(f"only {', '.join(sorted(unread))} entries")
+    if unread:
+        raw.doubts.append(
+            f"the {', '.join(sorted(unread))} entries are left out. If you need their cells or groups, export them "
+            "as rods, shells or solids with a property of their own."
+        )
+    return raw
+
+
+def _without_solver_includes(data: bytes) -> bytes:
+    """What is included before or after the bulk data holds no mesh, and is often not sent along."""
+    data = b"\n" + data
+    start = re.search(rb"(?i)\n[ \t]*BEGIN +BULK", data) or re.search(rb"(?i)\n[ \t]*CEND\b", data)
+    end = re.search(rb"(?i)\n[ \t]*ENDDATA", data)
+    first, last = start.start() if start else 0, end.end() if end else len(data)
+    return (_INCLUDE.sub(b"", data[:first]) + data[first:last] + _INCLUDE.sub(b"", data[last:]))[1:]
 
 
 def _bulk(text: str) -> str:
@@ -96,6 +129,8 @@ def _fields(line: str) -> tuple[str, list[str]]:
     if "," in line:
         head, *fields = map(str.strip, line.split(","))
         count = 4 if "*" in head else 8
+        while len(fields) > 1 and not fields[-1]:
+            fields.pop()
         if len(fields) == count + 1 or re.fullmatch(r"\*.*|\+(?![\d.]).*", fields[-1]):
             fields.pop()  # the mark of a continuation
         return head, fields + [""] * (count - len(fields))
@@ -127,7 +162,8 @@ def _frame(number: int, frames: dict[int, tuple[str, int, list[float]]]) -> Fram
 
 def _blocks(elements: "dict[tuple[int, int], array[int]]", labels: Array, points: Array, text: str) -> list[Block]:
     known, blocks = node_labels(labels, points), []
-    names = {int("".join(found[::2])): "".join(found[1::2]).strip() for found in _NAMES.findall(text)}
+    names = {int(number): name.strip() for name, number in _NAMES_BEFORE.findall(text)}
+    names |= {int("".join(found[::2])): "".join(found[1::2]).strip() for found in _NAMES.findall(text)}
     for (dim, width), values in elements.items():
         rows = np.array(values).reshape(-1, 1 + width)
         given = rows[:, 1:] != 0

@@ -14,6 +14,7 @@ from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 _MAX_INCLUDES = 1000  # far more than a real deck has; it stops files that include each other
+_LAST_NUMBER = 1_234_567  # put after a text, since older versions of NumPy stop at a bad word without an error
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -73,15 +74,19 @@ def decoded(text: bytes) -> str:
     return text.decode("latin-1")
 
 
-def with_includes(data: bytes, path: Path, statement: re.Pattern[bytes]) -> bytes:
-    """Text with each `statement`, whose group 1 names a file, replaced by that file."""
+def with_includes(data: bytes, path: Path, statement: re.Pattern[bytes], nearest_first: bool = False) -> bytes:
+    """Text with each `statement`, whose group 1 names a file, replaced by that file.
+
+    The file is sought beside `path`, then beside the file that holds the statement, or the other way round.
+    """
     count = 0
 
     def expanded(text: bytes, chain: list[Path]) -> bytes:
         def contents(match: re.Match[bytes]) -> bytes:
             nonlocal count
             count = within_limit(count + 1, "included files", _MAX_INCLUDES)
-            file = beside(path, decoded(match[1]), chain[-1])
+            name = "".join(line.strip() for line in decoded(match[1]).split("\n"))
+            file = beside(chain[-1], name, path) if nearest_first and chain[1:] else beside(path, name, chain[-1])
             if file.resolve() in chain:
                 raise MeshError(f"{file} includes itself. Remove that line.")
             return b"\n" + expanded(read_bytes(file), [*chain, file.resolve()])
@@ -111,9 +116,11 @@ def numbers(text: bytes, dtype: Any = float) -> Array:
         return np.zeros(0, dtype)
     for spelling in (lambda: text, lambda: re.sub(rb"(?<=[\d.])[dD]", b"e", text).replace(b"\xc2\xa0", b" ")):
         try:
-            return np.fromstring(spelling(), dtype=dtype, sep=" ")
+            values = np.fromstring(b"%b %d" % (spelling(), _LAST_NUMBER), dtype=dtype, sep=" ")
         except (ValueError, DeprecationWarning):
             continue
+        if len(values) and values[-1] == _LAST_NUMBER:
+            return values[:-1]
     pattern = rb"[-+]?\d+" if np.dtype(dtype).kind in "iu" else rb"(?i)[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf)"
     words = (match[0] for match in re.finditer(rb"\S+", text))
     word = next((word for word in words if not re.fullmatch(pattern, word)), b"")

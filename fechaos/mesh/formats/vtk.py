@@ -13,6 +13,7 @@ import numpy as np
 from fechaos.mesh.formats.source import decoded, numbers, unix_lines
 from fechaos.mesh.formats.vtk_cells import CellList, grid_block, poly_data_cells, vtk_blocks
 from fechaos.mesh.raw import RawMesh, damaged, within_limit
+from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 _DTYPES = {
@@ -26,6 +27,7 @@ _COMPONENTS = {
     "TENSORS6": (6,),
     "GLOBAL_IDS": (),
     "PEDIGREE_IDS": (),
+    "EDGE_FLAGS": (),
 }
 _CELL_LISTS = {
     "CELLS": "CELLS",
@@ -34,6 +36,8 @@ _CELL_LISTS = {
     "POLYGONS": "POLYS",
     "TRIANGLE_STRIPS": "STRIPS",
 }
+_DATASETS = ("UNSTRUCTURED_GRID", "POLYDATA", "STRUCTURED_POINTS", "STRUCTURED_GRID", "RECTILINEAR_GRID")
+_TEXTS = ("string", "utf8_string", "variant")
 _LINE = re.compile(rb"\s*(.*)\n?")
 
 
@@ -43,15 +47,19 @@ class _Cursor:
     def __init__(self, data: bytes) -> None:
         self.binary = bool(re.match(rb"(?i)\s*.*\n.*\n\s*BINARY", data))
         self.data = data if self.binary else unix_lines(data)
-        start = re.search(rb"(?i)\n\s*(ASCII|BINARY)\s+(?=DATASET)", self.data)
+        start = re.search(rb"(?i)\n\s*(ASCII|BINARY)\s+(?=DATASET|FIELD)", self.data)
         if not start:
             raise damaged("its header lacks ASCII or BINARY, or DATASET")
         self.position = start.end()
+        self.components = 1  # of the last array
 
     def words(self) -> list[str]:
         """The next line that is not blank, and not part of a METADATA block."""
         while (line := _LINE.match(self.data, self.position)) and line[1].strip().upper() == b"METADATA":
-            end = re.compile(rb"\n[ \t\r]*\n|\Z").search(self.data, line.end() - 1)
+            self.position = line.end()
+            if self.is_at(b"COMPONENT_NAMES"):  # A component without a name has a blank line.
+                self._skip_lines(1 + self.components)
+            end = re.compile(rb"\n[ \t\r]*\n|\Z").search(self.data, self.position - 1)
             self.position = end.end() if end else len(self.data)
         self.position = line.end() if line else len(self.data)
         return decoded(line[1]).split() if line else []
@@ -63,9 +71,12 @@ class _Cursor:
     def array(self, kind: str, *shape: int) -> Array:
         count, dtype = math.prod(shape), np.dtype(">" + _DTYPES.get(kind.lower(), "u1"))
         size = count * (dtype.itemsize if self.binary else 1)
+        if kind.lower() not in (*_DTYPES, "bit"):
+            raise MeshError(f"it holds an array of the type {kind[:40]!r}, which cannot be read. Save it as .vtu.")
+        self.components = math.prod(shape[1:])
         if kind.lower() == "bit" and self.binary:
             return np.unpackbits(self.array("unsigned_char", -(-count // 8)))[:count].reshape(shape)
-        if kind.lower() not in (*_DTYPES, "bit") or not 0 <= size <= len(self.data) - self.position:
+        if not 0 <= size <= len(self.data) - self.position:
             raise damaged(f"it claims {count:,} values of the type {kind}, which it does not hold")
         if self.binary:
             self.position += size
@@ -85,14 +96,24 @@ class _Cursor:
                 raise damaged("it ends inside an array")
         return self.data[start : self.position]
 
-    def skip_strings(self, count: int) -> None:
-        for _ in range(within_limit(count, "strings", len(self.data))):
-            if self.binary:  # The first two bits tell how many bytes hold the length.
-                width = 8 >> (self.data[self.position] >> 6)
-                length = int.from_bytes(self.data[self.position : self.position + width]) % 2 ** (8 * width - 2)
-                self.position += width + length
-            else:
-                self.position = self.data.index(b"\n", self.position) + 1
+    def field(self, name: str, kind: str, *shape: int) -> dict[str, Array]:
+        """The next array under its name, or nothing if it holds text."""
+        if kind.lower() not in _TEXTS:
+            return {name: self.array(kind, *shape)}
+        self.components = math.prod(shape[1:])
+        count = within_limit(math.prod(shape), "strings", len(self.data))
+        if not self.binary or kind.lower() == "variant":
+            self._skip_lines(count)
+            return {}
+        for _ in range(count):  # The first two bits tell how many bytes hold the length.
+            width = 8 >> (self.data[self.position] >> 6)
+            length = int.from_bytes(self.data[self.position : self.position + width]) % 2 ** (8 * width - 2)
+            self.position += width + length
+        return {}
+
+    def _skip_lines(self, count: int) -> None:
+        for _ in range(count):
+            self.position = self.data.index(b"\n", self.position) + 1
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -103,18 +124,24 @@ def read(data: bytes, path: Path) -> RawMesh:
     section, count = "DATASET", 0
     while words := cursor.words():
         keyword = words[0].upper()
+        if keyword == "DATASET" and words[1].upper() not in _DATASETS:
+            raise MeshError(f"it holds a VTK {words[1][:40]}, which is not a grid. Save it as an unstructured grid.")
         if keyword in fields:
             section, count = keyword, int(words[1]) if keyword != "DATASET" else 0
         elif keyword == "POINTS":
             geometry[keyword] = cursor.array(words[2], int(words[1]), 3)
         elif keyword in ("CELL_TYPES", "X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES"):
             geometry[keyword] = cursor.array([*words, "int"][2], int(words[1]))
-        elif keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
+        elif keyword in ("DIMENSIONS", "EXTENT", "DIRECTION", "ORIGIN", "SPACING", "ASPECT_RATIO"):
             geometry[keyword.replace("ASPECT_RATIO", "SPACING")] = np.array(words[1:], dtype=float)
         elif keyword in _CELL_LISTS:
             cells[_CELL_LISTS[keyword]] = _cell_list(cursor, int(words[1]), int(words[2]))
         else:
             fields[section] |= _attribute(cursor, words, count)
+    if "EXTENT" in geometry:
+        geometry["DIMENSIONS"] = geometry["EXTENT"][1::2] - geometry["EXTENT"][::2] + 1
+    if not geometry and fields["DATASET"]:
+        raise MeshError("it holds fields, but no cells. Save them with their grid.")
     if "DIMENSIONS" in geometry:
         dimensions = geometry["DIMENSIONS"].astype(int).tolist()
         block = grid_block(dimensions, fields["CELL_DATA"])
@@ -147,9 +174,9 @@ def _attribute(cursor: _Cursor, words: list[str], count: int) -> dict[str, Array
     if keyword == "SCALARS":
         if cursor.is_at(b"LOOKUP_TABLE"):
             cursor.words()
-        return {name: cursor.array(words[2], count, int([*words, "1"][3]))}
+        return cursor.field(name, words[2], count, int([*words, "1"][3]))
     if keyword in _COMPONENTS:
-        return {name: cursor.array(words[2], count, *_COMPONENTS[keyword])}
+        return cursor.field(name, words[2], count, *_COMPONENTS[keyword])
     if keyword == "TEXTURE_COORDINATES":
         return {name: cursor.array(words[3], count, int(words[2]))}
     if keyword == "FIELD":
@@ -166,11 +193,8 @@ def _field_arrays(cursor: _Cursor, arrays: int, count: int) -> dict[str, Array]:
         if (words := cursor.words()) == ["NULL_ARRAY"]:
             continue
         name, width, rows, kind = words
-        if kind.lower() in ("string", "utf8_string"):
-            cursor.skip_strings(int(rows) * int(width))
-        elif len(values := cursor.array(kind, int(rows), int(width))) == count:
-            fields[unquote(name)] = values
-    return fields
+        fields |= cursor.field(unquote(name), kind, int(rows), int(width))
+    return {name: values for name, values in fields.items() if len(values) == count or not count}
 
 
 def _grid_points(geometry: dict[str, Array], dimensions: list[int]) -> Array:
@@ -179,8 +203,11 @@ def _grid_points(geometry: dict[str, Array], dimensions: list[int]) -> Array:
     if "X_COORDINATES" in geometry:
         axes = [geometry[f"{axis}_COORDINATES"] for axis in "XYZ"]
     else:
-        origin, spacing = geometry.get("ORIGIN", np.zeros(3)), geometry.get("SPACING", np.ones(3))
-        axes = [origin[i] + spacing[i] * np.arange(dimensions[i]) for i in range(3)]
+        first, spacing = geometry.get("EXTENT", np.zeros(6))[::2], geometry.get("SPACING", np.ones(3))
+        axes = [spacing[i] * (first[i] + np.arange(dimensions[i])) for i in range(3)]
     if list(map(len, axes)) != dimensions:
         raise damaged("the coordinates do not match DIMENSIONS")
-    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
+    points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
+    if "DIRECTION" in geometry:
+        points = points @ geometry["DIRECTION"].reshape(3, 3).T
+    return points + geometry.get("ORIGIN", 0.0)

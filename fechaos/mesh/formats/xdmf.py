@@ -29,6 +29,7 @@ _CODES = {
     1: (0, 0), 2: (1, 0), 3: (2, 0), 4: (2, 3), 5: (2, 4), 6: (3, 4), 7: (3, 5), 8: (3, 6), 9: (3, 8), 34: (1, 3),
     35: (2, 9), 36: (2, 6), 37: (2, 8), 38: (3, 10), 39: (3, 13), 40: (3, 15), 41: (3, 18), 48: (3, 20), 50: (3, 27),
 }  # fmt: skip
+_AS_A_GRID = "To make groups, write the facets as a grid of their own, with tags."
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -50,11 +51,29 @@ def read(data: bytes, path: Path) -> RawMesh:
                 continue
             name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
             if centre == "Node":
-                point_data[name].append((spans[key], document.array(attribute[0])))
+                point_data[name].append((spans[key], document.values(attribute)))
             elif centre == "Cell":
-                _add_cell_data(cells, name, document.array(attribute[0]), is_tag=name == grid.get("Name"))
+                _add_cell_data(cells, name, document.values(attribute), is_tag=name == grid.get("Name"))
+            elif centre in ("Face", "Edge"):
+                raw.doubts.append(f"the values {name!r} on {centre.lower()}s are left out. {_AS_A_GRID}")
+        for members in grid.iterfind("Set"):
+            _add_set(document, members, raw, cells, spans[key].start)
     raw.point_data = {name: _point_field(parts, len(raw.points)) for name, parts in point_data.items()}
     return raw
+
+
+def _add_set(
+    document: "_Document", members: Element, raw: RawMesh, cells: list[tuple[Block, Array]], first_node: int
+) -> None:
+    name, kind = members.get("Name", ""), members.get("SetType") or members.get("Type")
+    if kind == "Node":
+        raw.node_sets[name] = first_node + integers(document.values(members).ravel())
+    elif kind == "Cell":
+        chosen = document.values(members)
+        for block, rows in cells:
+            block.add_group(name, np.flatnonzero(np.isin(rows, chosen)))
+    else:
+        raw.doubts.append(f"the set {name!r}, of the type {kind}, is left out. {_AS_A_GRID}")
 
 
 def _grids(grids: Iterator[Element]) -> Iterator[Element]:
@@ -99,22 +118,37 @@ class _Document:
     def points(self, geometry: Element) -> Array:
         kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
         if kind in ("X_Y", "X_Y_Z"):
-            points = np.column_stack([self.array(item).ravel() for item in geometry])
+            points = np.column_stack([self.array(item).ravel() for item in geometry.iterfind("DataItem")])
         elif kind in ("X", "XY", "XYZ"):
-            points = self.array(geometry[0]).reshape(-1, len(kind))
+            points = self.values(geometry).reshape(-1, len(kind))
         else:
             raise MeshError(f"its geometry is of the type {kind}. Export an unstructured mesh.")
         return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
+    def values(self, parent: Element) -> Array:
+        """The array of an element, which may hold notes beside it."""
+        if (item := self._followed(parent).find("DataItem")) is None:
+            raise MeshError(f"a {parent.tag} has no DataItem of its own. Export plain arrays.")
+        return self.array(item)
+
     def array(self, item: Element) -> Array:
         item = self._followed(item)
+        if (item.get("ItemType") or item.get("Type", "")).lower() == "hyperslab":
+            selection, source = item.findall("DataItem")
+            return _shaped(self.array(source)[_slab(integers(self.array(selection)).reshape(3, -1))], item)
         if item.get("ItemType", "Uniform") != "Uniform":
             raise MeshError(f"data of the type {item.get('ItemType')} are not supported. Export plain arrays.")
         text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
         if storage.startswith("H"):
-            name, dataset = text.rsplit(":", 1)
+            place, _, selection = text.partition("|")  # OpenGeoSys adds start:stride:count:shape.
+            name, dataset = place.rsplit(":", 1)
             with h5py.File(beside(self.path, name), "r") as file:
-                return stored(file[dataset])
+                if dataset not in file:
+                    raise MeshError(f"{name} has no array {dataset}. Keep the two files of one export together.")
+                if not selection:
+                    return stored(file[dataset])
+                rows = [numbers(part.encode(), np.int64)[: file[dataset].ndim] for part in selection.split(":")[:3]]
+                return _shaped(stored(file[dataset], _slab(np.array(rows))), item)
         shape = [int(size) for size in item.attrib["Dimensions"].split()]
         kind = (item.get("NumberType") or item.get("DataType") or "Float").lower()
         values = numbers(text.encode()) if storage == "XML" else self._binary(item, kind, math.prod(shape))
@@ -129,13 +163,25 @@ class _Document:
         return np.fromfile(file, order + code, offset=int(item.get("Seek", 0)))[:count]
 
 
+def _slab(selection: Array) -> tuple[slice, ...]:
+    """The part of an array with a start, a stride and a count along each axis, which are the rows of `selection`."""
+    return tuple(slice(start, start + stride * count, stride) for start, stride, count in selection.T.tolist())
+
+
+def _shaped(values: Array, item: Element) -> Array:
+    """A slab in the shape that `item` gives it, without the axis of its one time step."""
+    shape = [int(size) for size in item.get("Dimensions", "").split()]
+    values = values.reshape(shape) if shape and math.prod(shape) == values.size else values
+    return values[0] if values.ndim > 1 and len(values) == 1 else values
+
+
 def _cells(document: _Document, topology: Element) -> list[tuple[Block, Array]]:
     """The blocks of a topology, each with the numbers of its cells."""
     kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
     family = next((name for name in _FAMILIES if kind.startswith(name)), None)
     if kind != "mixed" and (family is None or not len(topology)):
         raise unsupported(f"a topology of the type {kind}")
-    values = integers(document.array(topology[0]).ravel())
+    values = integers(document.values(topology).ravel())
     if family is None:
         return _mixed_cells(values)
     dim, corners = _FAMILIES[family]
