@@ -132,7 +132,7 @@ class Region:
     def on_facets(self, facets: Array) -> "Region":
         """The same element on some facets."""
         mesh, element = self.basis.mesh, self.basis.elem
-        if np.shape(getattr(facets, "ori", None)) != np.shape(facets):
+        if np.shape(getattr(facets, "ori", ())) != np.shape(facets):
             facets = np.asarray(facets)  # What NumPy derives from oriented facets has their class, and no orientation.
         plain = opened(mesh)
         centre = plain.doflocs.mean(axis=1, keepdims=True)

@@ -22,7 +22,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: _divide, ast.Pow: math.pow,
     ast.USub: operator.neg, ast.UAdd: operator.pos,
 }  # fmt: skip
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"abs": abs, "int": int, "float": float, "min": min, "max": max} | {
+_FUNCTIONS: dict[str, Callable[..., Any]] = {"abs": abs, "int": int, "float": float, "min": min, "max": max}
+_FUNCTIONS |= {
     name: getattr(math, name)
     for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sqrt", "exp", "log", "log10", "pow")
 }

@@ -195,9 +195,9 @@ class _Assembly:
         for (name, side), parts in elements.items():
             surface = scope.surfaces.setdefault(name.upper(), _Surface(name, _NONE))
             surface.outer_only |= side in ("", "EDGE")
-            if (members := np.concatenate(parts)).min(initial=0) < 0:
+            if (chosen := np.concatenate(parts)).min(initial=0) < 0:
                 self.raw.doubts.append(f"the surface {name!r} lists labels that do not exist. Is the file cut short?")
-            for index, rows in self._by_index(members):
+            for index, rows in self._by_index(chosen):
                 if (sides := self._sides(index, side)) is None:
                     self.raw.doubts.append(
                         f"part of the surface {name!r} is left out: a {self.blocks[index].shape.name} has no side "

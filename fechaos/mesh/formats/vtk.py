@@ -188,7 +188,7 @@ def _attribute(cursor: _Cursor, words: list[str], count: int) -> dict[str, Array
 
 
 def _field_arrays(cursor: _Cursor, arrays: int, count: int) -> dict[str, Array]:
-    fields = {}
+    fields: dict[str, Array] = {}
     for _ in range(arrays):
         if (words := cursor.words()) == ["NULL_ARRAY"]:
             continue

@@ -134,8 +134,8 @@ class _Document:
     def array(self, item: Element) -> Array:
         item = self._followed(item)
         if (item.get("ItemType") or item.get("Type", "")).lower() == "hyperslab":
-            selection, source = item.findall("DataItem")
-            return _shaped(self.array(source)[_slab(integers(self.array(selection)).reshape(3, -1))], item)
+            slab, source = item.findall("DataItem")
+            return _shaped(self.array(source)[_slab(integers(self.array(slab)).reshape(3, -1))], item)
         if item.get("ItemType", "Uniform") != "Uniform":
             raise MeshError(f"data of the type {item.get('ItemType')} are not supported. Export plain arrays.")
         text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
