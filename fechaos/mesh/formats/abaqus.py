@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from fechaos.mesh.formats.abaqus_parameters import Parameters
 from fechaos.mesh.formats.abaqus_parts import Part, assemble
 from fechaos.mesh.formats.coordinate_systems import Frame
-from fechaos.mesh.formats.source import decoded, numbers, with_includes
+from fechaos.mesh.formats.source import decoded, numbers, records, with_includes
 from fechaos.mesh.raw import RawMesh, damaged, unsupported
 from fechaos.mesh.shapes import SHAPE_OF
 from fechaos.support.errors import MeshError
@@ -78,6 +78,8 @@ def read(data: bytes, path: Path) -> RawMesh:
     if deck.opened:
         raise damaged(f"*{deck.opened[-1]} has no *END {deck.opened[-1]}")
     raw = assemble(deck.model, deck.instances or list(deck.parts.values()))
+    if raw.blocks and not any(block.shape.dim for block in raw.blocks):
+        raise unsupported("only springs, masses, network elements and the like")
     raw.doubts += deck.doubts
     if _looks_cut(raw, last, ends_in_line=not data.rstrip(b" \t").endswith((b"\n", b"\r"))):
         raw.doubts.append("the deck ends among its elements and leaves nodes unused. Is the file cut short?")
@@ -242,17 +244,16 @@ def _element_rows(keyword: _Keyword, doubts: list[str]) -> tuple[int, Array]:
     lines = keyword.body.strip().count(b"\n") + 1
     if first == 1 + width and len(values) == lines * first:
         return dim, values.reshape(lines, first)[:, : 1 + kept]
-    rows, surplus = _wrapped_rows(keyword, width)
-    if len(surplus) and not np.isin(surplus, np.append(rows[:, 1:], 0)).all():
+    listed_shape, shape = SHAPE_OF.get((dim, first - 1)), SHAPE_OF.get((dim, width))
+    if listed_shape and shape and listed_shape.corners > shape.corners:
         doubts.append(
             f"elements of the type {kind} list more than {width} nodes, and the rest are left out. Is the type right?"
         )
-    return dim, rows[:, : 1 + kept]
+    return dim, _wrapped_rows(keyword, values, width)[:, : 1 + kept]
 
 
-def _wrapped_rows(keyword: _Keyword, width: int) -> tuple[Array, Array]:
-    """The label and nodes of each element, and the further nodes on its last line, which CalculiX passes over."""
-    values = keyword.values(np.int64)
+def _wrapped_rows(keyword: _Keyword, values: Array, width: int) -> Array:
+    """The label and nodes of each element. Like CalculiX, we pass over further nodes on its last line."""
     fault = damaged(f"an element of type {keyword.options['TYPE']} does not have {width} nodes")
     starts, position, filled = [], 0, 0
     for line in keyword.body.replace(b",", b" ").replace(b"\xc2\xa0", b" ").split(b"\n"):
@@ -267,8 +268,7 @@ def _wrapped_rows(keyword: _Keyword, width: int) -> tuple[Array, Array]:
         position, filled = position + count, filled + count if filled + count <= width else 0
     if filled:
         raise fault
-    places = np.array(starts)[:, None] + np.arange(1 + width)
-    return values[places], np.delete(values, places.ravel())
+    return records(values, np.array(starts), 1 + width)
 
 
 def _family(kind: str) -> tuple[int, int]:
