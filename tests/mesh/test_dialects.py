@@ -104,7 +104,7 @@ def test_surplus_nodes_on_some_lines(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "ET,1,MESH200,6\n" + NBLOCK + "-1\n" + EBLOCK,
+        "solid=1\nET,1,MESH200,6\n" + NBLOCK + "-1\n" + EBLOCK,
         "ETBLOCK,1,1\n(2i9,19a9)\n        1      200        6\n-1\n" + NBLOCK + EBLOCK,
         "et,1,plane55\n"
         + NBLOCK

@@ -59,15 +59,16 @@ class Interpreter:
     def _run(self, statement: str) -> None:
         command, *given = (word.strip() for word in re.sub(r"^\s*(\w+)\s*=", r"*SET,\1,", statement).split(","))
         command, given = command.upper(), given + [""] * 10
-        words = [self._parameters.get(word, word) for word in map(str.upper, given)]
+        labels = [word.upper() for word in given]  # A parameter may be called as a label is, such as SOLID.
+        words = [self._parameters.get(label, label) for label in labels]
         if command in ("*SET", "*GET", "*DO"):
             self._parameters[given[0].upper()] = words[1] if command == "*SET" else "?"
         elif command in ("N", "E", "EN", "EMORE"):
             self._read_listed(command, words)
         elif command.endswith("BLOCK"):
-            self._read_block(command, given[0], words)
+            self._read_block(command, given[0], labels)
         elif command in ("NSEL", "ESEL", "ALLS", "ALLSEL", "CMSEL", "CM") or command[:3] in ("NSL", "ESL"):
-            self._read_selection(command, given[0], words)
+            self._read_selection(command, given[0], labels[:3] + words[3:])
         elif command[:4] in _UNREAD and _UNREAD[command[:4]].startswith(command):
             self.deck.unread.add(_UNREAD[command[:4]])
         else:

@@ -39,7 +39,7 @@ _UNREAD = (
 _INCLUDE = re.compile(rb"(?i)\n[ \t]*include(?:[ \t]+|(?='))('[^']{0,1024}'|.*).*")
 # How Patran and Simcenter note the name of the property that follows.
 _NAMES_BEFORE = re.compile(
-    r"\n\$(?: Elements and Element Properties for region|\* +Property) ?: *(.*)\n(?:[ \t]*(?:\$.*)?\n){0,9}"
+    r"\n\$(?:\sElements\sand\sElement\sProperties\sfor\sregion|\*\s+Property)\s?:(.*)\n(?:[ \t]*(?:\$.*)?\n){0,9}"
     r"P[A-Z]\w*\*?[ \t,]+(\d+)"
 )
 # How HyperMesh, Femap and ANSA note the name of a property.
