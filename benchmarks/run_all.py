@@ -14,6 +14,7 @@ COMMANDS = [
     "estimator.py",
     "mesh_loading.py",
     "space_noise.py --large",
+    "ordering.py",
     "cost_model.py",
     "sweep.py --seeds 1 2 3",
 ]

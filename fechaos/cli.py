@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import fechaos as fc
 from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.terms import PRODUCTS
+from fechaos.io.paraview.meshio_formats import MESHIO_FORMATS
 from fechaos.mesh.summary import describe
 from fechaos.stepping.scheme import SCHEMES
 
@@ -31,7 +32,7 @@ _TERM_FLAGS = {part: part for part in ("multiplier", "transport", "additive", "p
     part: f"noisy-{part}" for part in _BOUNDARY_PARTS
 }
 _COEFFICIENTS = {"capacity": 1.0, "diffusion": 1.0, "reaction": 0.0, "source": 0.0, "initial": 0.0}
-_OUTPUTS = (".pvd", ".vtu", ".xdmf", ".h5")
+_OUTPUTS = (".pvd", ".vtu", ".xdmf", *MESHIO_FORMATS, ".h5")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -319,13 +319,6 @@ class Assembly:
         cells, tested = self.builder.cells, self.builder.tested
         if self.diffusion.is_zero:
             self._check_diffusion(np.zeros((1, 1)))
-        basis = cells.basis
-        broken = isinstance(basis.elem, skfem.ElementTriMorley) or not (basis.nodal_dofs.size or basis.facet_dofs.size)
-        if broken and not self.has_own_operator:
-            raise InputError(
-                f"{type(basis.elem).__name__} is discontinuous, so diffusion would not pass rightly between cells. "
-                "Use a continuous element, or give the coupling as your own operator."
-            )
         return integral(cells, self.diffusion, lambda values: tested.stiffness(-values), self._check_diffusion)
 
     def _check_diffusion(self, values: Array) -> None:

@@ -17,7 +17,8 @@ from fechaos.fem.terms import Expansion, Series, Term
 from fechaos.fem.traces import is_discontinuous, is_morley, parts_of
 from fechaos.fem.triple import Triple, as_basis
 from fechaos.fem.types import FieldLike, FormLike, OperatorLike, RobinLike
-from fechaos.mesh.evaluation import leaf_elements
+from fechaos.mesh.elements import leaf_elements
+from fechaos.mesh.skfem_internals import unbound_copy
 from fechaos.support.errors import InputError
 
 # What to write in place of keywords that newcomers try.
@@ -102,10 +103,7 @@ class Problem:
         if not any(isinstance(leaf, skfem.ElementGlobal) for leaf in leaf_elements(basis.elem)):
             return _restated, (basis, self._statement)
         # A global element keeps lambdas once it is used, so its basis is built again.
-        element = copy.deepcopy(basis.elem)
-        for leaf in leaf_elements(element):
-            for cached in ("V", "_pbasis"):
-                vars(leaf).pop(cached, None)
+        element = unbound_copy(basis.elem)
         recipe = partial(skfem.CellBasis, basis.mesh, element, basis.mapping, quadrature=basis.quadrature)
         return _restated, (recipe, self._statement)
 

@@ -12,7 +12,7 @@ import numpy as np
 import skfem
 
 from fechaos.fem.region import Region, stacked
-from fechaos.mesh.evaluation import leaf_elements
+from fechaos.mesh.elements import leaf_elements
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

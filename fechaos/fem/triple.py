@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.region import Region
 from fechaos.linalg.lu.block import sparse_solver
-from fechaos.mesh.evaluation import leaf_elements
+from fechaos.mesh.elements import leaf_elements
 from fechaos.mesh.periodic_mesh import PeriodicMesh, opened, with_nodes_of_mesh
 from fechaos.support.checks import one_of
 from fechaos.support.errors import InputError

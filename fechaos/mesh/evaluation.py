@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import skfem
 
 from fechaos.mesh import skfem_internals
+from fechaos.mesh.elements import leaf_elements
 from fechaos.support.types import Array
 
 _ROUNDING = 1e-14  # of a shape function's value, which is at most about 1
@@ -39,15 +40,6 @@ def evaluation_matrix(basis: skfem.CellBasis, cells: Array, local: Array) -> tup
         entries.append(values.ravel()[row])
     places = (np.concatenate(rows), np.concatenate(columns))
     return sp.csr_array((np.concatenate(entries), places), shape=(values.size, basis.N)), len(values)
-
-
-def leaf_elements(element: skfem.Element) -> list[skfem.Element]:
-    """The elements that a vector, composite or broken element is made of."""
-    if isinstance(element, skfem.ElementComposite):
-        return [leaf for part in element.elems for leaf in leaf_elements(part)]
-    if isinstance(element, skfem.ElementVector | skfem.ElementDG):
-        return leaf_elements(element.elem)
-    return [element]
 
 
 def _is_scale_free(element: skfem.Element) -> bool:

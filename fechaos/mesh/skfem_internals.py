@@ -12,6 +12,7 @@ import numpy as np
 import skfem
 from skfem.assembly.form.form import FormExtraParams
 
+from fechaos.mesh.elements import leaf_elements
 from fechaos.support.types import Array
 
 
@@ -70,7 +71,9 @@ def forget_last_values(element: skfem.ElementLinePp) -> None:
 def unbound_copy(element: skfem.Element) -> skfem.Element:
     """A copy for use on another mesh. An `ElementGlobal` keeps the functions of the first mesh that it meets."""
     result = copy.deepcopy(element)
-    vars(result).pop("V", None)
+    for leaf in leaf_elements(result):
+        for cached in ("V", "_pbasis"):
+            vars(leaf).pop(cached, None)
     return result
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import skfem
 
-from fechaos.mesh.evaluation import leaf_elements
+from fechaos.mesh.elements import leaf_elements
 from fechaos.support.types import Array
 
 
