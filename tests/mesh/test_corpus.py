@@ -1,4 +1,4 @@
-"""Files with known measures: ours, and a larger corpus if FECHAOS_MESH_CORPUS names its folder."""
+"""Files with known measures: ours, and a larger corpus if FECHAOS_MESH_CORPUS lists its folders."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from mesh_checks import DATA, assert_measures, refusal
 from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import AccuracyWarning
 
-CORPUS = os.environ.get("FECHAOS_MESH_CORPUS")
+CORPUS = [folder for folder in os.environ.get("FECHAOS_MESH_CORPUS", "").split(os.pathsep) if folder]
 
 
 def entries(folder):
@@ -26,7 +26,8 @@ def check(path, expected):
     if "merge" in expected["about"]:
         with pytest.warns(AccuracyWarning, match="merge=True"):
             load_mesh(path)
-    mesh = load_mesh(path, merge="merge" in expected["about"])
+    options = {keyword: path.with_name(name) for keyword, name in expected.get("options", {}).items()}
+    mesh = load_mesh(path, merge="merge" in expected["about"], **options)
     assert mesh.dim() == mesh.p.shape[0] == expected["dim"]
     assert mesh.nelements == expected.get("cells", mesh.nelements)
     assert mesh.nvertices == expected.get("vertices", mesh.nvertices)
@@ -34,7 +35,7 @@ def check(path, expected):
     assert_measures(mesh, expected["measure"], expected["boundaries"], expected["subdomains"], expected["rtol"])
 
 
-@pytest.mark.parametrize(("path", "expected"), entries(DATA))
+@pytest.mark.parametrize(("path", "expected"), entries(DATA) + entries(DATA / "formats"))
 def test_own_files(path, expected, capfd, caplog):
     check(path, expected)
     assert capfd.readouterr() == ("", "")
@@ -42,6 +43,6 @@ def test_own_files(path, expected, capfd, caplog):
 
 
 @pytest.mark.skipif(not CORPUS, reason="FECHAOS_MESH_CORPUS is not set")
-@pytest.mark.parametrize(("path", "expected"), entries(CORPUS) if CORPUS else [(None, None)])
+@pytest.mark.parametrize(("path", "expected"), [entry for folder in CORPUS for entry in entries(folder)] or [(None, None)])
 def test_whole_corpus(path, expected):
     check(path, expected)
