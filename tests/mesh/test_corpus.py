@@ -43,6 +43,8 @@ def test_own_files(path, expected, capfd, caplog):
 
 
 @pytest.mark.skipif(not CORPUS, reason="FECHAOS_MESH_CORPUS is not set")
-@pytest.mark.parametrize(("path", "expected"), [entry for folder in CORPUS for entry in entries(folder)] or [(None, None)])
+@pytest.mark.parametrize(
+    ("path", "expected"), [entry for folder in CORPUS for entry in entries(folder)] or [(None, None)]
+)
 def test_whole_corpus(path, expected):
     check(path, expected)

@@ -21,7 +21,8 @@ _WITHOUT_PARAMETERS = 4  # the first version whose elements are not followed by 
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    lines = content_lines(data, b"#")
+    commented = [line for line in content_lines(data) if not line.startswith(b"#")]
+    lines = [line.partition(b"#")[0].rstrip() for line in commented]
     meshes = _objects(lines, rb"4\s+Mesh")
     if len(meshes) != 1:
         raise MeshError(f"it holds {len(meshes)} meshes. Export one to a file of its own.")
@@ -41,11 +42,13 @@ def read(data: bytes, path: Path) -> RawMesh:
         raw.blocks.append(block)
         entities.append(indices)
     for start in _objects(lines, rb"9\s+Selection"):
-        _, label, _, level, size = taken(lines, start, 5, "lines of a selection")
+        *_, level, size = taken(lines, start, 5, "lines of a selection")
+        length, label = commented[start + 1].split(None, 1)  # A label may hold the mark of a comment.
+        name = decoded(label)[: int(length)].removesuffix("#").strip()
         members = numbers(b" ".join(taken(lines, start + 5, int(size), "members of a selection")), np.int64)
         for block, indices in zip(raw.blocks, entities, strict=True):
             if block.shape.dim == int(level):
-                block.add_group(decoded(label.split(None, 1)[-1]), np.flatnonzero(np.isin(indices, members)))
+                block.add_group(name, np.flatnonzero(np.isin(indices, members)))
     return raw
 
 

@@ -19,7 +19,7 @@ def _exodus(path: str) -> Any:
     reader: Any = vtkExodusIIReader()
     reader.SetFileName(path)
     reader.UpdateInformation()
-    for kind in (reader.SIDE_SET, reader.NODE_SET, reader.ELEM_SET, reader.NODAL, reader.ELEM_BLOCK):
+    for kind in (reader.SIDE_SET_CONN, reader.NODE_SET_CONN, reader.ELEM_SET_CONN, reader.NODAL, reader.ELEM_BLOCK):
         reader.SetAllArrayStatus(kind, 1)
     reader.SetApplyDisplacements(0)
     reader.SetGenerateImplicitNodeIdArray(1)

@@ -71,7 +71,10 @@ def converted(mesh: Any) -> RawMesh:
 
 
 def _block(cells: Any) -> Block:
-    family, nodes = re.sub(r"\d+$", "", cells.type), np.array(cells.data, dtype=object if "poly" in cells.type else None)
+    family, nodes = (
+        re.sub(r"\d+$", "", cells.type),
+        np.array(cells.data, dtype=object if "poly" in cells.type else None),
+    )
     if family not in _CORNERS and not (family == "polygon" and nodes.shape[1:] in ((3,), (4,))):
         raise unsupported(f"cells of the type {cells.type}")
     block = Block.of(cells.dim, nodes)
