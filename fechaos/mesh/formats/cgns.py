@@ -17,6 +17,7 @@ from fechaos.mesh.formats.source import decoded, records
 from fechaos.mesh.formats.via_vtk import read_pieces
 from fechaos.mesh.raw import Block, RawMesh, unsupported
 from fechaos.mesh.rows import rows_by_value
+from fechaos.mesh.shapes import SHAPE_OF
 from fechaos.support.types import Array
 
 # The dimension and the number of nodes of each type of element.
@@ -116,7 +117,8 @@ def _section(section: Any) -> Iterator[tuple[Block, Array]]:
         kinds = np.full(len(starts), kind)
     for kind, rows in rows_by_value(kinds):
         dim, width = _type(kind)
-        yield Block.of(dim, records(values, starts[rows], width) - 1), first + rows
+        corners = SHAPE_OF[dim, width].corners  # VTK has given the other nodes, in an order of its own.
+        yield Block.of(dim, records(values, starts[rows], corners) - 1), first + rows
 
 
 def _type(kind: int) -> tuple[int, int]:
