@@ -1,10 +1,6 @@
 """Loading a mesh file."""
 
-import contextlib
 import os
-import threading
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,8 +15,6 @@ from fechaos.support.errors import InputError, MeshError, warn_accuracy
 
 if TYPE_CHECKING:
     import meshio
-
-_FILTERS_LOCK = threading.Lock()
 
 
 def load_mesh(
@@ -48,7 +42,7 @@ def load_mesh(
         )
     name = path if isinstance(source, Path) else "the meshio mesh"
     try:
-        with _strict_numbers(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             raw = read_source(source, has_facet_file=facets is not None)
             if facet_source is not None:
                 add_facets(raw, facet_source)
@@ -68,14 +62,3 @@ def _source(given: object, taker: str) -> "Path | meshio.Mesh":
     if not is_meshio_mesh(given):
         raise MeshError(f"{taker} takes the path of a mesh file, or a meshio.Mesh; got {type(given).__name__}.")
     return given
-
-
-@contextlib.contextmanager
-def _strict_numbers() -> Iterator[None]:
-    """NumPy before 2.3 only warns when it stops at a word that is no number. Threads take turns with that filter."""
-    if np.lib.NumpyVersion(np.__version__) >= "2.3.0":
-        yield
-        return
-    with _FILTERS_LOCK, warnings.catch_warnings():
-        warnings.filterwarnings("error", "string or file could not be read")
-        yield

@@ -46,7 +46,7 @@ def add_files_beside(raw: RawMesh, path: Path, with_facets: bool) -> None:
     """Add the markers that dolfin-convert writes beside a mesh, and the cell fields that meshio writes there."""
     stem = Path(path.name.removesuffix(".gz")).stem
     cells = raw.blocks[0]
-    for file in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*")):
+    for file in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*"), reverse=True):  # regions before facets
         name = file.name.removesuffix(".gz").removesuffix(".xml")[len(stem) + 1 :]
         if name == "physical_region" or (name == "facet_region" and with_facets):
             add_marker_file(raw, read_bytes(file))

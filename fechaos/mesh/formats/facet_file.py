@@ -40,13 +40,14 @@ def _add_mesh(raw: RawMesh, other: RawMesh) -> None:
         raise MeshError(f"it holds no cells of dimension {dim - 1}. Give the mesh first, and its facets second.")
     if not any(block.groups for block in facets):
         _group_by_only_field(facets)
+    else:
+        raw.doubts += other.doubts
     nodes = _matching_nodes(raw, dim, other.points)
     for block in facets:
         if block.corners.min() < 0 or (nodes[block.corners] < 0).any():
             raise MeshError("its nodes are not those of the mesh. Export the two files from the same mesh.")
         groups = {name: rows for name, rows in block.groups.items() if not (name.isdigit() and int(name) >= _UNSET)}
         raw.blocks.append(Block(block.shape, nodes[block.corners], groups))
-    raw.doubts += other.doubts
 
 
 def _group_by_only_field(facets: list[Block]) -> None:

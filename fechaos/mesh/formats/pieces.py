@@ -26,6 +26,7 @@ def assembled(pieces: list[RawMesh], labels: list[Array] | None = None) -> RawMe
             if block.nodes.min(initial=0) < 0:
                 raise IndexError("a cell refers to a node that does not exist")
             block.nodes = numbers[block.nodes]
+            block.owners = None if block.owners is None else numbers[block.owners]
         for name, nodes in piece.node_sets.items():
             raw.node_sets[name] = np.concatenate([raw.node_sets.get(name, numbers[:0]), numbers[nodes]])
         for name, values in piece.point_data.items():

@@ -20,7 +20,8 @@ def read(data: bytes, path: Path) -> RawMesh:
     pieces = read_pieces("xml", "VTK XML", data, path)
     meshes = [piece.mesh() for piece in pieces]
     for piece, mesh in zip(pieces, meshes, strict=True):
-        add_tagged_groups(mesh)
+        if any(piece.names):  # A mesh that has groups is not searched for tags later.
+            add_tagged_groups(mesh)
         for block in mesh.blocks:
             for name in filter(None, dict.fromkeys(piece.names)):
                 block.add_group(name)
