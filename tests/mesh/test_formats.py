@@ -114,7 +114,9 @@ def test_comsol_numbers_selections_and_quadrilaterals(tmp_path):
 
 
 def test_2dm_with_a_sloping_bed_and_a_node_string(tmp_path):
-    text = (FORMATS / "sms.2dm").read_text().replace("ND 6 2 1 0", "ND 6 2 1 -3") + 'NS 1 3\nNS -5 shore\nMAT 2 "sand"\n'
+    text = (FORMATS / "sms.2dm").read_text().replace(
+        "ND 6 2 1 0", "ND 6 2 1 -3"
+    ) + 'NS 1 3\nNS -5 shore\nMAT 2 "sand"\n'
     mesh = load_mesh(written(tmp_path, "m.2dm", text))
     assert_measures(mesh, 2.0, {"shore": 2.0}, {"sand": 1.5})
     assert mesh.point_data["elevation"].tolist() == [0, 0, 0, 0, 0, -3]
@@ -169,6 +171,49 @@ def test_cgns_conditions_on_nodes(tmp_path):
     with h5py.File(tmp_path / "m.cgns", "r+") as file:
         del file["standard.cgns/m_Part0/ZoneBC/S_1/GridLocation"]  # Its range, 1 to 2, then counts nodes.
     assert_measures(load_mesh(tmp_path / "m.cgns"), 2.0, {"S_1": 1.0})
+
+
+def test_structured_cgns_zones_are_joined_and_keep_their_boundaries(tmp_path):
+    def node(parent, name, label, values=None):
+        values = np.frombuffer(values.encode(), np.int8) if isinstance(values, str) else values
+        kind = "MT" if values is None else {"int8": "C1", "int32": "I4", "float64": "R8"}[values.dtype.name]
+        child = parent.create_group(name, track_order=True)
+        for key, text, size in (("name", name, 33), ("label", label, 33), ("type", kind, 3)):
+            child.attrs[key] = np.array(text, f"S{size}")
+        child.attrs["flags"] = np.int32([1])
+        if values is not None:
+            child[" data"] = values
+        return child
+
+    shutil.copyfile(FORMATS / "standard.cgns", tmp_path / "m.cgns")
+    with h5py.File(tmp_path / "m.cgns", "r+") as file:
+        del file["standard.cgns"]
+        base = node(file, "base", "CGNSBase_t", np.int32([3, 3]))
+        for name, start in (("soft", 0), ("hard", 1)):
+            zone = node(base, name, "Zone_t", np.int32([[2, 3, 4], [1, 2, 3], [0, 0, 0]]))
+            node(zone, "ZoneType", "ZoneType_t", "Structured")
+            grid = node(zone, "GridCoordinates", "GridCoordinates_t")
+            for axis, values in zip("ZYX", np.mgrid[0:1:4j, 0:1:3j, start : start + 1 : 2j], strict=True):
+                node(grid, f"Coordinate{axis}", "DataArray_t", values)
+            wall = node(node(zone, "ZoneBC", "ZoneBC_t"), "floor", "BC_t", "BCWall")
+            node(wall, "PointRange", "IndexRange_t", np.int32([[1, 1, 1], [2, 1, 4]]))
+    mesh = load_mesh(tmp_path / "m.cgns")
+    assert_measures(mesh, 2.0, {"floor": 2.0}, {"soft": 1.0, "hard": 1.0})
+    assert boundary_measure(mesh) == pytest.approx(10)
+    assert not mesh.p[1, mesh.facets[:, mesh.boundaries["floor"]]].any()
+
+
+@pytest.mark.parametrize(("writer", "suffix"), [("RectilinearGrid", "vtr"), ("StructuredGrid", "vts")])
+def test_structured_grids_keep_their_digits(tmp_path, writer, suffix):
+    x, y = np.array([0, 1, 3]) / 3 + 1e6, np.array([0.0, 2.0])
+    grid = getattr(vtk, f"vtk{writer}")(dimensions=(3, 2, 1))
+    if suffix == "vtr":
+        grid.x_coordinates, grid.y_coordinates, grid.z_coordinates = x, y, np.zeros(1)
+    else:
+        grid.points = np.column_stack([np.tile(x, 2), y.repeat(3), np.zeros(6)])
+    path = tmp_path / f"m.{suffix}"
+    assert getattr(vtk, f"vtkXML{writer}Writer")(file_name=str(path), input_data_object=grid).Write()
+    np.testing.assert_array_equal(np.unique(load_mesh(path).p[0]), x)
 
 
 def image(start):

@@ -23,10 +23,10 @@ class LibraryError(Exception):
 
 
 def read_apart(reader: str, path: Path, data: bytes | None = None) -> tuple[Any, str]:
-    """What `reader` in library_readers.py gives for a file, and what it printed. `data` is the file unpacked."""
+    """What `reader` in library_readers.py gives for a file, and what it printed. `data` stands in for the file."""
     with tempfile.TemporaryDirectory() as folder:
-        if data is not None and len(data) != path.stat().st_size and path.suffix.lower() == ".gz":
-            path = Path(folder) / path.stem
+        if data is not None and len(data) != path.stat().st_size:
+            path = Path(folder) / path.name.removesuffix(".gz")
             path.write_bytes(data)
         result = Path(folder) / "result.pickle"
         command = [sys.executable, "-c", _START, str(_SCRIPT), reader, str(path), str(result), *map(str, sys.path)]

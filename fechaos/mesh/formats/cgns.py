@@ -1,9 +1,10 @@
 """CGNS, in HDF5 or ADF, through VTK. Zones, element sections and boundary conditions are groups.
 
-Of an unstructured zone, VTK leaves out the sections and most kinds of condition, so in HDF5 those are read here.
+VTK leaves out the sections and most kinds of condition, so in HDF5 those are read here.
 """
 
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from fechaos.mesh.formats.hdf5 import stored
 from fechaos.mesh.formats.pieces import assembled
 from fechaos.mesh.formats.source import decoded, records
 from fechaos.mesh.formats.via_vtk import read_pieces
+from fechaos.mesh.formats.vtk_cells import grid_block
 from fechaos.mesh.raw import Block, RawMesh, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.mesh.shapes import SHAPE_OF
@@ -30,32 +32,25 @@ _MIXED = 20
 
 def read(data: bytes, path: Path) -> RawMesh:
     zones: dict[tuple[str, ...], RawMesh] = {}
-    patches: list[tuple[tuple[str, ...], RawMesh]] = []
+    patches: list[RawMesh] = []
     for piece in read_pieces("cgns", "CGNS", data, path):
         if piece.names[2:3] == ("Patches",):
-            patches.append((piece.names, piece.mesh(piece.names[-1])))
+            patches.append(piece.mesh(piece.names[-1]))
         else:
             zones[piece.names[:2]] = piece.mesh(piece.names[1])
     if not data.startswith(b"\x89HDF"):
-        raw = assembled([*zones.values(), *(patch for _, patch in patches)])
-        if not patches and b"BC_t" in data:
-            raw.doubts.append("the boundary conditions are left out. Convert the file to HDF5 with cgnsconvert -h.")
+        raw = assembled([*zones.values(), *patches])
+        if len(re.findall(rb"(?<!Zone)(?<!Family)BC_t", data)) > len(patches):
+            raw.doubts.append("boundary conditions are left out. Convert the file to HDF5 with cgnsconvert -h.")
         return raw
     with h5py.File(io.BytesIO(data)) as file:
         for (base, name), mesh in zones.items():
             zone = file[base][name]
-            if _text(zone["ZoneType"]) == "Unstructured":
-                patches = [(names, patch) for names, patch in patches if names[:2] != (base, name)]
-                _add_groups(mesh, zone)
-                continue
-            found = {names[-1]: patch for names, patch in patches if names[:2] == (base, name)}
-            for label, condition in _conditions(zone):
-                if label not in found:
-                    mesh.doubts.append(f"the boundary {label!r} is left out. Export it as a range of points.")
-                for block in found[label].blocks if label in found else []:
-                    for family in _families(condition):
-                        block.add_group(family)
-    return assembled([*zones.values(), *(patch for _, patch in patches)])
+            for block in mesh.blocks:
+                for family in _families(zone):
+                    block.add_group(family)
+            (_add_groups if _text(zone["ZoneType"]) == "Unstructured" else _add_ranges)(mesh, zone)
+    return assembled(list(zones.values()))
 
 
 def _children(node: Any, label: str) -> list[tuple[str, Any]]:
@@ -78,11 +73,35 @@ def _conditions(zone: Any) -> list[tuple[str, Any]]:
     return [condition for _, group in _children(zone, "ZoneBC_t") for condition in _children(group, "BC_t")]
 
 
+def _location(condition: Any) -> str:
+    return _text(condition["GridLocation"]) if "GridLocation" in condition else "Vertex"
+
+
+def _add_ranges(mesh: RawMesh, zone: Any) -> None:
+    """Add the boundaries of a structured zone, whose first index runs fastest."""
+    sizes = _values(zone).reshape(3, -1)[0]
+    lattice = np.arange(sizes.prod()).reshape(sizes, order="F")
+    for name, condition in _conditions(zone):
+        location = _location(condition)
+        if "PointRange" not in condition or not re.fullmatch("Vertex|[IJK]FaceCenter", location):
+            mesh.doubts.append(f"the boundary {name!r} is left out. Export it as a range of vertices.")
+            continue
+        firsts, lasts = np.sort(_values(condition["PointRange"]).reshape(2, -1), axis=0)
+        if location != "Vertex":
+            lasts = lasts + (np.arange(len(sizes)) != "IJK".index(location[0]))
+        nodes = lattice[tuple(map(slice, firsts - 1, lasts))]
+        block = grid_block(list(nodes.shape), {}) if nodes.size > 1 else Block.of(0, np.zeros((1, 1)))
+        block.nodes = nodes.ravel(order="F")[block.nodes]
+        for group in dict.fromkeys([name, *_families(condition)]):
+            block.add_group(group)
+        mesh.blocks.append(block)
+
+
 def _add_groups(mesh: RawMesh, zone: Any) -> None:
     elements = []
     for name, section in _children(zone, "Elements_t"):
         for block, labels in _section(section):
-            for group in (name, *_families(zone if block.shape.dim == mesh.blocks[0].shape.dim else section)):
+            for group in (name, *_families(section)):
                 block.add_group(group)
             elements.append((block, labels))
     for name, condition in [*_conditions(zone), *_children(zone, "ZoneSubRegion_t")]:
@@ -91,9 +110,8 @@ def _add_groups(mesh: RawMesh, zone: Any) -> None:
             continue
         members = _values(condition[key])
         members = np.arange(members.min(), members.max() + 1) if key.endswith("Range") else members
-        location = _text(condition["GridLocation"]) if "GridLocation" in condition else "Vertex"
         for group in dict.fromkeys([name, *_families(condition)]):
-            if location == "Vertex" and key.startswith("Point"):
+            if _location(condition) == "Vertex" and key.startswith("Point"):
                 mesh.node_sets[group] = np.concatenate([mesh.node_sets.get(group, members[:0]), members - 1])
             else:
                 for block, labels in elements:

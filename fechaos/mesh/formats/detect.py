@@ -112,4 +112,6 @@ def _format(data: bytes, path: Path) -> str:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix == ".msh" and re.search(_FREEFEM, head):
         return "freefem"
+    if suffix in (".face", ".edge"):
+        raise MeshError("it holds only facets. Load the .ele file beside it, which brings them along.")
     return _SUFFIXES.get(suffix, "via_meshio")

@@ -37,10 +37,10 @@ def read(data: bytes, path: Path) -> RawMesh:
 
 
 def _sibling(path: Path, suffix: str) -> Path:
-    if path.suffix.lower() == ".gz":
-        plain = _sibling(path.with_suffix(""), suffix)
-        return plain if plain.is_file() else plain.with_name(plain.name + path.suffix)
-    return path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+    """The file of the same name with `suffix`, which may be in capitals or gzipped."""
+    stem = Path(path.name.removesuffix(".gz")).stem
+    files = [path.with_name(stem + ending) for ending in (suffix, suffix.upper(), f"{suffix}.gz")]
+    return next(filter(Path.is_file, files), files[0])
 
 
 def _lines(path: Path) -> list[bytes]:
@@ -68,9 +68,8 @@ def _facets(path: Path, cells: Block, labels: Labels) -> list[Block]:
     """The marked facets, from the first file that has some."""
     dim = cells.shape.dim
     for suffix in (".face",) if dim == 3 else (".edge", ".poly"):
-        if not (file := _sibling(path, suffix)).is_file():
+        if not (file := _sibling(path, suffix)).is_file() or not (lines := _lines(file)):
             continue
-        lines = _lines(file)
         if suffix == ".poly":
             if _header(lines[0], [0])[0]:  # With nodes of its own it is the input, whose segments have been split.
                 continue

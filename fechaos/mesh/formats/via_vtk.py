@@ -35,7 +35,7 @@ class Piece:
         return RawMesh(self.points, blocks, self.point_data)
 
 
-def read_pieces(reader: str, title: str, data: bytes, path: Path) -> list[Piece]:
+def read_pieces(reader: str, title: str, data: bytes | None, path: Path) -> list[Piece]:
     """The data sets in a file of the format `title`, from a `reader` in library_readers.py."""
     if not _has_vtk():
         raise MeshError(f'{title} files need the package VTK. Install it with: pip install "fechaos[vtk]"')

@@ -15,9 +15,10 @@ def read(data: bytes, path: Path) -> RawMesh:
     if extent := re.search(rb'WholeExtent="([-\d\s]+)"', data):
         ends = list(map(int, extent[1].split()))
         within_limit(math.prod(high - low + 1 for low, high in zip(ends[::2], ends[1::2], strict=True)), "nodes")
-    for name in re.findall(rb'<(?:Piece|DataSet)\b[^>]*\b(?:Source|file)="([^"]+)"', data):
+    sources = re.findall(rb'<(?:Piece|DataSet)\b[^>]*\b(?:Source|file)="([^"]+)"', data)
+    for name in sources:
         beside(path, decoded(name))  # VTK passes over a piece that is missing.
-    pieces = read_pieces("xml", "VTK XML", data, path)
+    pieces = read_pieces("xml", "VTK XML", None if sources else data, path)
     meshes = [piece.mesh() for piece in pieces]
     for piece, mesh in zip(pieces, meshes, strict=True):
         if any(piece.names):  # A mesh that has groups is not searched for tags later.
