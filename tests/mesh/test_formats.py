@@ -13,9 +13,11 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+import skfem.io.meshio
 import vtk
 from mesh_checks import DATA, assert_measures, boundary_measure, refusal, written
 from scipy.io import netcdf_file
+from vtk.util.numpy_support import numpy_to_vtk
 
 from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import AccuracyWarning, MeshError
@@ -210,10 +212,31 @@ def test_structured_grids_keep_their_digits(tmp_path, writer, suffix):
     if suffix == "vtr":
         grid.x_coordinates, grid.y_coordinates, grid.z_coordinates = x, y, np.zeros(1)
     else:
-        grid.points = np.column_stack([np.tile(x, 2), y.repeat(3), np.zeros(6)])
+        places = np.column_stack([np.tile(x, 2), y.repeat(3), np.zeros(6)])
+        grid.SetPoints(vtk.vtkPoints(data=numpy_to_vtk(places, deep=True)))
     path = tmp_path / f"m.{suffix}"
     assert getattr(vtk, f"vtkXML{writer}Writer")(file_name=str(path), input_data_object=grid).Write()
     np.testing.assert_array_equal(np.unique(load_mesh(path).p[0]), x)
+
+
+def test_fluent_zones_listed_in_another_order(tmp_path):
+    shutil.copyfile(FORMATS / "fluent_hdf5.msh.h5", tmp_path / "m.cas.h5")
+    with h5py.File(tmp_path / "m.cas.h5", "r+") as file:
+        zones = file["meshes/1/cells/zoneTopology"]
+        zones["minId"][:] = zones["maxId"][:] = [2, 1]
+    assert_measures(load_mesh(tmp_path / "m.cas.h5"), 2.0, {"inlet": 1.0}, {"soft": 1.5, "hard": 0.5})
+
+
+def test_avs_with_fields(tmp_path):
+    source = skfem.MeshHex().refined(1)
+    cells = skfem.io.meshio.to_meshio(source).cells
+    meshio.avsucd.write(
+        tmp_path / "m.inp", meshio.Mesh(source.p.T, cells, {"u": source.p[0]}, {"k": [np.full(8, 0.5)]})
+    )
+    mesh = load_mesh(tmp_path / "m.inp")
+    assert_measures(mesh, 1.0)
+    np.testing.assert_array_equal(mesh.point_data["u"], mesh.p[0])
+    np.testing.assert_array_equal(mesh.cell_data["k"], np.full(8, 0.5))
 
 
 def image(start):

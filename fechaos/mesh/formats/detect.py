@@ -11,7 +11,7 @@ from typing import Any
 from fechaos.mesh.formats import via_meshio
 from fechaos.mesh.formats.source import read_bytes
 from fechaos.mesh.formats.tags import add_tagged_groups
-from fechaos.mesh.raw import RawMesh, damaged
+from fechaos.mesh.raw import RawMesh
 from fechaos.support.errors import MeshError
 
 _HEAD = 2**16  # bytes that tell the format: room for the comments that open a deck
@@ -76,7 +76,10 @@ def reading() -> Iterator[None]:
     except PermissionError as error:
         raise MeshError(f"permission to read {error.filename} is denied. Change its permissions.") from None
     except Exception as error:  # A damaged file can trip a parser, ours or a library's, in any way.
-        raise damaged(f"reading it failed with {type(error).__name__}: {str(error)[:200]}") from error
+        raise MeshError(
+            f"reading it failed with {type(error).__name__}: {str(error)[:200]}. If it is truncated or damaged, copy "
+            f"it again. If not, it uses a part of its format that is not read. {via_meshio.ADVICE}"
+        ) from error
 
 
 def _read_file(path: Path, has_facet_file: bool) -> RawMesh:
