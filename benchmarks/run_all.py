@@ -8,6 +8,7 @@ COMMANDS = [
     "block_solve.py",
     "stepping.py",
     "headline.py --large",
+    "everyday.py",
     "monte_carlo.py",
     "long_runs.py",
     "cluster.py",

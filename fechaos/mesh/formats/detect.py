@@ -29,7 +29,7 @@ _MARKS = {
     "medit": rb"(?mi)^MeshVersionFormatted",
     "netgen": rb"(?m)^mesh3d\s*$",
     "fluent": rb"\A\(\s*\d+[\s(\"]",
-    "apdl": rb"(?mi)^NBLOCK\s*,",
+    "apdl": rb"(?mi)^(NBLOCK\s*,|ET\s*,\s*\d+\s*,)",
     "abaqus": rb"(?mi)\A(?!(?s:.*)^\*keyword)(?s:.*?)^\*(node|part|heading|include)\s*(,|$)",
     "nastran": rb"(?mi)^(BEGIN +BULK|GRID\*?[ ,\t]+\d)",
     "su2": rb"(?m)^NDIME\s*=",
