@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench gallery clean
+.PHONY: demo test lint docs bench gallery clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/plate_with_hole.py
@@ -16,6 +16,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run_all.py
 
@@ -24,7 +27,7 @@ gallery: $(VENV)/has-plot
 	cp out/*.png docs/images/
 
 clean:
-	rm -rf $(VENV) out
+	rm -rf $(VENV) out site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,13 +1,22 @@
 """The code in the manual runs, and its links lead somewhere."""
 
+import doctest
+import importlib
 import re
 import shutil
 from pathlib import Path
 
 import pytest
 
+import fechaos as fc
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "fechaos").rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
 
 
 def blocks(page):
@@ -22,6 +31,25 @@ def test_code_runs(page, tmp_path, monkeypatch):
     for block in blocks(page):
         exec(compile(block, str(page), "exec"), names)
     assert "fc" in names
+
+
+@pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
+def test_docstring_examples_run(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testmod(importlib.import_module(module), verbose=False)
+    assert attempted > 0
+    assert failed == 0
+
+
+@pytest.mark.parametrize("entry", [fc.Problem, fc.Term, fc.solve, fc.march, fc.stationary, fc.estimate_error])
+def test_the_main_entry_points_have_an_example(entry):
+    assert doctest.DocTestParser().get_examples(entry.__doc__)
+
+
+def test_the_readme_and_the_site_list_every_page():
+    readme, site = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "mkdocs.yml"))
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"- {page.name}" not in site] == []
 
 
 def prose(page):

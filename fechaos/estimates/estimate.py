@@ -41,14 +41,15 @@ _LARGEST_TAIL = 1e6  # times the assembled terms that were cut. A series that do
 class ErrorEstimate:
     """The measured errors at one time. They do not cover the mesh.
 
-    relative: the root-mean-square truncation error over the root of the total variance.
-    interval: a 95 % confidence interval for `relative`.
-    mean_square: E‖u − its truncation‖² in L2, the sum of the next three.
-    noises: the part from the noises that were cut.
-    modes: the part from the modes that were cut, of the other noises.
-    degree: the part from all other indices that were cut, and from the subspace.
-    time_grid: the relative error that the time grid causes in the variance. It is no part of `relative`.
-    time_grid_mean: the largest error that it causes in the mean, over the mean's range.
+    Attributes:
+        relative: the root-mean-square truncation error over the root of the total variance.
+        interval: a 95 % confidence interval for `relative`.
+        mean_square: E‖u − its truncation‖² in L2, the sum of the next three.
+        noises: the part from the noises that were cut.
+        modes: the part from the modes that were cut, of the other noises.
+        degree: the part from all other indices that were cut, and from the subspace.
+        time_grid: the relative error that the time grid causes in the variance. It is no part of `relative`.
+        time_grid_mean: the largest error that it causes in the mean, over the mean's range.
     """
 
     t: float
@@ -89,10 +90,19 @@ def estimate_error(
 ) -> ErrorEstimate:
     """Measure the errors of `solution`, a result of `solve(problem, ...)`, at a saved time: by default the last.
 
-    probes: each is a few deterministic solves on the full mesh, and the interval narrows as 1 / √probes.
-    seed: chooses the probes, which are independent of those that `solve` used.
+    Args:
+        probes: each is a few deterministic solves on the full mesh, and the interval narrows as 1 / √probes.
+        seed: chooses the probes, which are independent of those that `solve` used.
 
     `executor` and `progress` are those of `solve`. The estimate does not cover the mesh.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> noise = fc.Term(fc.White(), additive=2.0)
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+        >>> estimate = fc.estimate_error(problem, fc.solve(problem, 1.0), probes=32)
+        >>> bool(estimate.relative < 0.05)
+        True
     """
     assembly = assembly_of(problem)
     if not isinstance(solution, Solution):

@@ -45,6 +45,22 @@ class Problem:
 
     All that does not depend on time is checked and assembled here, so a problem cannot be changed afterwards.
     It pickles if its fields do, and is assembled again when it is loaded.
+
+    ⋄ is each term's `product`: by default Wick's, which leaves the mean as it is without noise. A coefficient that
+    really fluctuates needs `Term(..., product="ordinary")`.
+
+    Args:
+        diffusion: a positive scalar field, or a tensor of shape (dim, dim).
+        velocity: a vector field, with its dim components first.
+        reaction: the rate of growth, so negative for decay.
+        operator: a `skfem.BilinearForm` or a sparse matrix: the weak form of what is added to the right-hand side.
+        source: a field or a `skfem.LinearForm`.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), diffusion=45.0, robin=(500.0, 80.0))
+        >>> problem.triple.mass.shape
+        (5, 5)
     """
 
     __slots__ = ("_assembly", "_basis", "_statement", "_triple")

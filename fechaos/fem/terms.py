@@ -30,6 +30,20 @@ class Term:
 
     With `space`, X is a random field: `"white"` in space, or with the covariance of a `Matern` or a function
     `c(x, y)`. The covariance of X is that times the noise's. In a system, all components share the one field.
+
+    Args:
+        noise: the process X in time, such as `Fluctuation(std, correlation_time)`.
+        multiplier: a scalar field.
+        transport: a vector field, with its dim components first.
+        operator: a `skfem.BilinearForm` or a sparse matrix.
+        additive: a field or a `skfem.LinearForm`.
+        product: "wick" or "ordinary". The ordinary product costs several times as much where it multiplies u.
+
+    Examples:
+        >>> import fechaos as fc
+        >>> rate = fc.Term(fc.Fluctuation(0.1, 60.0), multiplier=1.0, product="ordinary")
+        >>> rate.product
+        'ordinary'
     """
 
     noise: Noise
@@ -104,6 +118,8 @@ class Series:
     """Infinitely many terms: `term(l)` gives term l = 0, 1, …, strongest first.
 
     `tail(r)` is ε(r), the sum of ‖K_l‖² ‖B_l‖² over all but the first r terms.
+
+    `term` returns a `Term`. Only `error_bounds` needs `tail`. `solve` assembles at least 64 terms to choose among.
     """
 
     term: Callable[[int], Term]

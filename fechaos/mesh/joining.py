@@ -44,6 +44,12 @@ def periodic(mesh: skfem.Mesh, axes: int | str | Iterable[int | str]) -> skfem.M
     """The mesh with its opposite sides joined along `axes`: 0, 1, 2 or "x", "y", "z", one or several.
 
     The two sides must be flat and meshed alike. Subdomains and the other boundaries keep their names.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> ring = fc.periodic(skfem.MeshLine().refined(3), "x")
+        >>> int(fc.Problem(ring).basis.N)
+        8
     """
     if not isinstance(mesh, skfem.Mesh):
         raise InputError(

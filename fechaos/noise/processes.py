@@ -48,7 +48,12 @@ class Noise(ABC):
 
 @dataclass(frozen=True)
 class White(Noise):
-    """White noise: X is Brownian motion, and the equation is Itô's."""
+    """White noise: X is Brownian motion, and the equation is Itô's.
+
+    Examples:
+        >>> float(White().covariance(2.0, 3.0))
+        2.0
+    """
 
     def _covariance(self, s: Array, t: Array) -> Array:
         return np.minimum(s, t)
@@ -84,7 +89,14 @@ class OrnsteinUhlenbeck(Noise):
 
 @dataclass(frozen=True)
 class Fractional(Noise):
-    """X is fractional Brownian motion, with Var X(t) = t^(2 hurst) and 0 < hurst < 1."""
+    """X is fractional Brownian motion, with Var X(t) = t^(2 hurst) and 0 < hurst < 1.
+
+    Increments persist for hurst > 1/2, and reverse for hurst < 1/2.
+
+    Examples:
+        >>> print(f"{Fractional(0.75).covariance(4.0, 4.0):.1f}")
+        8.0
+    """
 
     hurst: float
 
@@ -136,7 +148,10 @@ class Exponential(Noise):
 
 @dataclass(frozen=True)
 class Fluctuation(Noise):
-    """dX/dt is stationary, with covariance std² exp(−|t − s| / correlation_time): a quantity that fluctuates."""
+    """dX/dt is stationary, with covariance std² exp(−|t − s| / correlation_time): a quantity that fluctuates.
+
+    `std` is in the units of the quantity, and `correlation_time` in those of the run.
+    """
 
     std: float
     correlation_time: float
@@ -162,7 +177,12 @@ class Fluctuation(Noise):
 
 @dataclass(frozen=True)
 class Frozen(Noise):
-    """X = t ξ for one standard normal ξ, so that dX/dt is an uncertain constant."""
+    """X = t ξ for one standard normal ξ, so that dX/dt is an uncertain constant.
+
+    Examples:
+        >>> float(Frozen().covariance(2.0, 3.0))
+        6.0
+    """
 
     def _covariance(self, s: Array, t: Array) -> Array:
         return s * t
@@ -246,7 +266,10 @@ def _limit(coarse: float, middle: float, fine: float) -> float | None:
 
 
 class Gaussian(Custom):
-    """Any Gaussian process, given by `covariance(s, t)` = E X(s) X(t). Only its increments matter."""
+    """Any Gaussian process, given by `covariance(s, t)` = E X(s) X(t). Only its increments matter.
+
+    The function is much quicker if it takes arrays. A run may have at most 5,000 time steps.
+    """
 
     def __init__(self, covariance: TimeFunction) -> None:
         self._keep("covariance", covariance)
@@ -267,7 +290,10 @@ class Gaussian(Custom):
 
 
 class Volterra(Custom):
-    """X(t) = ∫ kernel(t, s) dW(s) over (0, t). The kernel may be singular at s = 0 and at s = t."""
+    """X(t) = ∫ kernel(t, s) dW(s) over (0, t). The kernel may be singular at s = 0 and at s = t.
+
+    The function is much quicker if it takes arrays. A run may have at most 5,000 time steps.
+    """
 
     def __init__(self, kernel: TimeFunction) -> None:
         self._keep("kernel", kernel)

@@ -29,7 +29,7 @@ if TYPE_CHECKING:  # Matplotlib is optional.
 
 
 class BaseSolution(Statistics[Array], ABC):
-    """A random field at saved times: any result of `solve`, `march` or `load_solution`.
+    """A random field at saved times: any result of `solve`, `march`, `stationary` or `load_solution`.
 
     Fields are arrays over all degrees of freedom of `basis`.
     """
@@ -70,7 +70,17 @@ class BaseSolution(Statistics[Array], ABC):
         return square
 
     def at(self, points: ArrayLike) -> Quantity:
-        """The statistics of u at `points`, of shape (dim, count). If u has components, they make a first axis."""
+        """The statistics of u at `points`, of shape (dim, count). If u has components, they make a first axis.
+
+        A lone point of shape (dim,) gives plain numbers. A point outside the mesh is an error.
+
+        Examples:
+            >>> import skfem, fechaos as fc
+            >>> noise = fc.Term(fc.White(), additive=2.0)
+            >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+            >>> fc.stationary(problem).at([[0.1, 0.5, 0.9]]).std().shape
+            (3,)
+        """
         return Quantity(self._source, point_view(self._source.locator, points))
 
     def functional(
@@ -80,6 +90,14 @@ class BaseSolution(Statistics[Array], ABC):
 
         `form` is a `skfem.LinearForm`, a `skfem.Functional` of `w.u`, or a weight for each degree of freedom.
         A form is integrated over the domain, or over the named `boundary`.
+
+        Examples:
+            >>> import skfem, fechaos as fc
+            >>> noise = fc.Term(fc.White(), additive=2.0)
+            >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+            >>> content = fc.stationary(problem).functional(skfem.LinearForm(lambda v, w: v))
+            >>> print(f"{content.exceedance(1.0):.3f}")
+            0.159
         """
         return Quantity(self._source, functional_view(self._source.basis, form, boundary))
 

@@ -22,7 +22,18 @@ _READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolutio
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution | MarchedSolution | MomentSolution | StationarySolution:
-    """The solution that `solution.save(path)` wrote. It needs neither the problem nor any of its functions."""
+    """The solution that `solution.save(path)` wrote. It needs neither the problem nor any of its functions.
+
+    Raises `MeshError` for a file that is missing or damaged.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> noise = fc.Term(fc.White(), additive=2.0)
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+        >>> path = fc.stationary(problem).save("state.h5")
+        >>> print(f"{fc.load_solution(path).at(0.5).std():.3f}")
+        1.000
+    """
     with open_store(path) as store:
         kind = store.description["kind"]
         if kind not in _READERS:

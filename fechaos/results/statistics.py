@@ -27,7 +27,11 @@ Value = TypeVar("Value", bound=Array | float)
 
 
 class Statistics(Generic[Value]):
-    """Statistics of linear quantities of the solution. `t` is a saved time, by default the last."""
+    """Statistics of linear quantities of the solution. `t` is a saved time, by default the last.
+
+    A value has shape (dofs,) for a solution and (points,) for `at`. It is a number for a lone point or a functional.
+    Moments take one pass over the coefficients, and have no sampling error.
+    """
 
     def __init__(self, source: Source, view: View, check_tails: bool = True) -> None:
         self._source = source
@@ -40,15 +44,24 @@ class Statistics(Generic[Value]):
         return self._source.times.copy()
 
     def mean(self, t: float | None = None) -> Value:
-        """The expected value."""
+        """The expected value.
+
+        Its shape is (dofs,) for a solution and (points,) for `at`. A lone point or a functional gives a number.
+        """
         return self._view.arranged(self._finite_mean(t))
 
     def variance(self, t: float | None = None) -> Value:
-        """The variance, from the coefficients."""
+        """The variance, from the coefficients.
+
+        Its shape is (dofs,) for a solution and (points,) for `at`. A lone point or a functional gives a number.
+        """
         return self._view.arranged(self._checked_variance(t))
 
     def std(self, t: float | None = None) -> Value:
-        """The standard deviation."""
+        """The standard deviation.
+
+        Its shape is (dofs,) for a solution and (points,) for `at`. A lone point or a functional gives a number.
+        """
         return self._view.arranged(np.sqrt(self._checked_variance(t)))
 
     def covariance(self, point: ArrayLike, t: float | None = None) -> Value:
@@ -58,7 +71,7 @@ class Statistics(Generic[Value]):
     def coefficient(self, index: Sequence[tuple[int, int]], t: float | None = None) -> Value:
         """The chaos coefficient of `index`: pairs (term, mode) in any order, or [] for the mean.
 
-        After a solve with `tol`, the modes are those of the interval from 0 to `t`.
+        Unless both `degree` and `modes` were given, each saved time has its own modes.
         """
         row = self._source.row(list(characteristic_set(index)))
         frame = self._frame(t)
@@ -71,6 +84,8 @@ class Statistics(Generic[Value]):
         """Each noise's share of the variance, along a new first axis, and 0 where there is no variance.
 
         The share is that of the noise acting alone; with `total`, its interactions with the others count too.
+
+        A `RandomField` start counts as one more noise, in the last row. Without one, a field has shape (noises, dofs).
         """
         frame = self._frame(t)
         groups = self._source.rows_by_noise(self._position(t), total)
@@ -87,11 +102,17 @@ class Statistics(Generic[Value]):
         """The value for a recorded noise, given by the increments of X with shape (noises, steps).
 
         There may be any number of equal steps over the run, or they lie between the times `grid`.
+
+        A `RandomField` start is taken at its mean. The result has the shape of `mean`.
         """
         return self._finished("realisation", self._source.realize(self._position(t), self._view, increments, grid))
 
     def sample(self, count: int, t: float | None = None, seed: int = 0) -> Array:
-        """`count` realisations along a new first axis. One seed gives the same ones at every time."""
+        """`count` realisations along a new first axis. One seed gives the same ones at every time.
+
+        For a field the shape is (count, dofs). After `solve` a sample solves no equation; after `march` it is stepped
+        through all windows.
+        """
         draw = self._checked_sampler(count, t, seed)
         samples = gathered(draw(self._view), room_for(count, self._view.size))
         self._check_truncation(t)
@@ -103,6 +124,8 @@ class Statistics(Generic[Value]):
 
         It is exact where the solution is Gaussian. Otherwise it comes from `count` samples, with an `AccuracyWarning`
         if they or the degree cannot resolve the tail.
+
+        Sampling costs `count` times the number of values, so on a large mesh ask at points.
         """
         q = probabilities("q", q)
         count = self._needed(count, t, seed)
@@ -119,6 +142,8 @@ class Statistics(Generic[Value]):
 
         It is exact where the solution is Gaussian. Otherwise it comes from `count` samples, with an `AccuracyWarning`
         if they or the degree cannot resolve the tail: for a whole field, only if they cannot at any node.
+
+        Sampling costs `count` times the number of values, so on a large mesh ask at points.
         """
         levels = finite_array("level", level)
         count = self._needed(count, t, seed)

@@ -61,19 +61,31 @@ def march(
 ) -> MarchedSolution | FieldSolution:
     """Solve `problem` on (0, t_end) with a new expansion in each window: the way to follow strong noise for long.
 
-    times: the saved times. By default the end, or with `windows` the end of each of those.
-    windows: by default they are chosen and checked. A number means that none is longer than t_end / windows; shorter
-        ones are added where they are needed, unless `steps` is given too.
-    steps: so many even steps over the whole run, with a warning if they or their windows are over 1 % off.
-    degree, modes: the truncation within a window. By default the degree is 4, and rises when a long memory or
-        a strong noise fills it.
-    memory: the variables that each coloured noise carries from window to window: "auto" or a count.
-        With 0 each window starts a new noise, which for coloured noise is another equation.
-    executor: sample paths are sent to it for as long as it is open.
-    export: a .pvd or .xdmf path that gets each saved time as it is reached. The result then holds only the last.
-        With a term that has `space`, all times are written at the end, and all are held.
+    Args:
+        times: the saved times. By default the end, or with `windows` the end of each of those.
+        windows: by default they are chosen and checked. A number means that none is longer than t_end / windows;
+            shorter
+            ones are added where they are needed, unless `steps` is given too.
+        steps: so many even steps over the whole run, with a warning if they or their windows are over 1 % off.
+        degree, modes: the truncation within a window. By default the degree is 4, and rises when a long memory or
+            a strong noise fills it.
+        memory: the variables that each coloured noise carries from window to window: "auto" or a count.
+            With 0 each window starts a new noise, which for coloured noise is another equation.
+        executor: sample paths are sent to it for as long as it is open.
+        export: a .pvd or .xdmf path that gets each saved time as it is reached. The result then holds only the last.
+            With a term that has `space`, all times are written at the end, and all are held.
 
     The other arguments are those of `solve`.
+
+    The cost is linear in the windows, and rises steeply with the number of noises that have memory.
+    It returns a `MarchedSolution`, or a `Solution` if a term has `space`.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> noise = fc.Term(fc.White(), additive=2.0)
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+        >>> print(f"{fc.march(problem, t_end=5.0).at(0.5).std():.1f}")
+        1.0
     """
     assembly = assembly_of(problem, with_fields=True)
     saved = saved_times(t_end, times)

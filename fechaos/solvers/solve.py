@@ -74,22 +74,37 @@ def solve(
 ) -> Solution | MomentSolution:
     """Solve `problem` on (0, t_end) by a Wiener chaos expansion, and return a `Solution`.
 
-    times: the saved times, each hit exactly. By default the end; time 0 is always saved.
-    tol: the root-mean-square truncation error over the root of the total variance, at each saved time and for each
-        component. The default is 0.05. The time grid may cost tol / 10 of the variance and of the mean's range.
-        The mesh is not covered.
-    steps: by default the time grid is chosen and checked. A number means so many even steps over the whole run,
-        with a warning if they are over 1 % off.
-    degree, modes, noises: the highest degree of the chaos, the variables of each noise, and the first so many terms.
-        `degree` with `modes` keeps every index within them. One of the two alone is a limit for `tol`.
-    time_basis: "auto" takes Legendre polynomials where they serve, and else modes adapted to the problem.
-        "legendre" and "cosine" insist on those.
-    scheme: "crank-nicolson" or "euler".
-    reduce: "auto" uses a checked subspace where that pays, False the full mesh, and a number is the subspace's
-        tolerance for the variance field.
-    executor: a `concurrent.futures.Executor` that parts of the work are sent to.
-    keep: "moments" keeps only the mean and the covariance, for coefficients that would not fit in memory.
-    progress: None shows a bar on a terminal or in a notebook only.
+    Args:
+        times: the saved times, each hit exactly. By default the end; time 0 is always saved.
+        tol: the root-mean-square truncation error over the root of the total variance, at each saved time and for each
+            component. The default is 0.05. The time grid may cost tol / 10 of the variance and of the mean's range.
+            The mesh is not covered.
+        steps: by default the time grid is chosen and checked. A number means so many even steps over the whole run,
+            with a warning if they are over 1 % off.
+        degree, modes, noises: the highest degree of the chaos, the variables of each noise, and the first so many
+            terms.
+            `degree` with `modes` keeps every index within them. One of the two alone is a limit for `tol`.
+        time_basis: "auto" takes Legendre polynomials where they serve, and else modes adapted to the problem.
+            "legendre" and "cosine" insist on those.
+        scheme: "crank-nicolson" or "euler".
+        reduce: "auto" uses a checked subspace where that pays, False the full mesh, and a number is the subspace's
+            tolerance for the variance field.
+        executor: a `concurrent.futures.Executor` that parts of the work are sent to.
+        keep: "moments" keeps only the mean and the covariance, for coefficients that would not fit in memory.
+        progress: None shows a bar on a terminal or in a notebook only.
+
+    The cost is linear in the saved times. It is least for additive noise, and rises steeply with the strength of a
+    noise that multiplies u: see `march`. A missed aim gives an `AccuracyWarning`.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> noise = fc.Term(fc.White(), additive=2.0)
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+        >>> solution = fc.solve(problem, t_end=5.0)
+        >>> solution.mean().shape
+        (5,)
+        >>> print(f"{solution.at(0.5).std():.1f}")
+        1.0
     """
     assembly = assembly_of(problem, with_fields=True)
     saved = saved_times(t_end, times)

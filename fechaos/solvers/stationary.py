@@ -33,8 +33,19 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
     Additive noise may be White, Fluctuation, Exponential, OrnsteinUhlenbeck, Fractional or Frozen, and noise that
     multiplies u must be White. A problem that never settles is refused with the reason.
 
-    tol: the relative error of the variance at the worst node. The mesh is not covered.
-    noises: the first so many terms. A `Series` needs it.
+    Args:
+        tol: the relative error of the variance at the worst node. The mesh is not covered.
+        noises: the first so many terms. A `Series` needs it.
+
+    It takes no time steps. With `space`, the cost grows as the cube of the unknowns.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> noise = fc.Term(fc.White(), additive=2.0)
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+        >>> middle = fc.stationary(problem).at(0.5)
+        >>> print(f"{middle.variance():.3f} {middle.autocovariance(0.5):.3f}")
+        1.000 0.368
     """
     assembly = assembly_of(problem, with_fields=True)
     tol = number_between("tol", tol, 0.0, 1.0)

@@ -83,6 +83,13 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
     Nothing is solved. Raises `InputError` where an assumption fails: a noise rougher than white, a noise operator
     with derivatives, random data, a `Series` without its tail, the ordinary product, a capacity other than 1,
     upwinding, or noise in Dirichlet values.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> noise = fc.Term(fc.White(), additive=2.0)
+        >>> problem = fc.Problem(skfem.MeshLine().refined(2), reaction=-2.0, terms=[noise])
+        >>> bool(fc.error_bounds(problem, 5.0, degree=1).mean_square > 0.99)
+        True
     """
     assembly = assembly_of(problem)
     t_end = number_between("t_end", t_end)

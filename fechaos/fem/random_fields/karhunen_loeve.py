@@ -67,6 +67,14 @@ def karhunen_loeve(
     On a periodic mesh the covariance is summed over the images, and keeps its variance.
 
     Raises `AccuracyWarning` if the terms leave out more than a tenth of the variance.
+
+    Up to 2,500 nodes it solves a dense eigenproblem. On larger meshes no covariance matrix is formed.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> terms = fc.karhunen_loeve(skfem.MeshLine().refined(4), fc.Matern(1.0, 2.5, 0.1), fc.White(), count=3)
+        >>> len(terms), terms[0].multiplier.shape
+        (3, (17,))
     """
     count = whole_number("count", count, 1)
     Term(noise, multiplier=1.0, product=product)  # Refuses a bad noise or product before the long work.

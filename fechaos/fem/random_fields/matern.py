@@ -25,6 +25,8 @@ class Matern:
     """The covariance std² 2^(1−ν) / Γ(ν) z^ν K_ν(z), where ν = smoothness and z = √(2ν) |x − y| / length.
 
     With d = |x − y|, smoothness 0.5 gives std² exp(−d / length), and `math.inf` gives std² exp(−d² / (2 length²)).
+
+    `length` is in the units of the mesh. Rough fields and short lengths need many terms.
     """
 
     length: float

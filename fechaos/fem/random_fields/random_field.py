@@ -13,6 +13,8 @@ class RandomField:
     """A Gaussian `initial` that is independent of the noises. `covariance` is a `Matern` or a function `c(x, y)`.
 
     In a system, each component gets an independent field with this covariance.
+
+    `mean` is a field. The start takes up to 500 variables, fewer the smoother and longer its covariance is.
     """
 
     covariance: Covariance
