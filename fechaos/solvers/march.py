@@ -64,8 +64,7 @@ def march(
     Args:
         times: the saved times. By default the end, or with `windows` the end of each of those.
         windows: by default they are chosen and checked. A number means that none is longer than t_end / windows;
-            shorter
-            ones are added where they are needed, unless `steps` is given too.
+            shorter ones are added where they are needed, unless `steps` is given too.
         steps: so many even steps over the whole run, with a warning if they or their windows are over 1 % off.
         degree, modes: the truncation within a window. By default the degree is 4, and rises when a long memory or
             a strong noise fills it.

@@ -82,8 +82,7 @@ def solve(
         steps: by default the time grid is chosen and checked. A number means so many even steps over the whole run,
             with a warning if they are over 1 % off.
         degree, modes, noises: the highest degree of the chaos, the variables of each noise, and the first so many
-            terms.
-            `degree` with `modes` keeps every index within them. One of the two alone is a limit for `tol`.
+            terms. `degree` with `modes` keeps every index within them. One of the two alone is a limit for `tol`.
         time_basis: "auto" takes Legendre polynomials where they serve, and else modes adapted to the problem.
             "legendre" and "cosine" insist on those.
         scheme: "crank-nicolson" or "euler".
