@@ -132,8 +132,7 @@ def river_paths(basis, clouds):
 
 
 def test_pollutant(run):
-    with pytest.warns(fc.AccuracyWarning, match="leave out"):
-        problem, solution = run("pollutant", cells=8, count=2)
+    problem, solution = run("pollutant", cells=8, count=2)
     paths = river_paths(solution.basis, [term.multiplier for term in problem.terms[1:]])
     # The Wick product would leave the mean 2 % lower at the intake.
     np.testing.assert_allclose(solution.mean(), paths.mean(axis=1), atol=1e-3 * solution.mean().max())

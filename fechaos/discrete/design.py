@@ -34,6 +34,7 @@ _RATE_RATIO = 4.0  # between the model's rates. The weights exp(−2λℓ) of ne
 _MINOR_RATE = 1e-3  # of the typical load: a fast mode that sees less than this need not be right beside its own size
 _STRONGEST_STEPS = 2048  # at most, for the strength of a multiplier: enough for a variance of exp(30) times the mean's
 _GROWTH_A_STEP = 0.125  # e-folds, which keeps the implicit step far from its pole and errs by 0.3 % in each e-fold
+_USEFUL_GAIN = 0.7  # of the probes' mismatch in one halving, which a Hurst index of 1/4 just reaches
 _OUTLINE_PIECES = 128  # hold the last octave of such lags in half decay times
 _START = 0  # stands for a random start among the identities of signals
 _SPARE_STEPS = 16  # for the grading of the start. The last pass of a rule may double the steps.
@@ -119,8 +120,7 @@ class GridDesigner:
         longest = remembered / _LEAST_STEPS
         if trapezoid > 0:
             longest = min(longest, max(np.sqrt(self._aim / 2 / trapezoid), span / _STRONGEST_STEPS))
-            while longest > span / _STRONGEST_STEPS and self._mismatch_of(longest, span) > self._mismatch:
-                longest /= 2
+            longest = self._matching_probes(longest, span)
 
         def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
             lags = t - ends
@@ -142,6 +142,15 @@ class GridDesigner:
         damped[:DAMPED_STEPS] |= from_start
         usual = float(grid.lengths[t - grid.times[1:] < span].max())
         return Design(replace(grid, damped=damped), self._level, faded, trapezoid, usual, self.strength)
+
+    def _matching_probes(self, length: float, span: float) -> float:
+        """The length, halved while the mismatch is too large and that helps. For very rough noise it does not."""
+        while length > span / _STRONGEST_STEPS:
+            now, halved = self._mismatch_of(length, span), self._mismatch_of(length / 2, span)
+            if now <= self._mismatch or halved > _USEFUL_GAIN * now:
+                break
+            length /= 2
+        return length
 
     def _mismatch_of(self, length: float, span: float) -> float:
         """A step's noise z gives exp(z) in a probe, and z³ / 12 more in the S-system, with E|z³|² = 6 (Var z)³."""

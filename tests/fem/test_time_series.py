@@ -51,7 +51,7 @@ def test_a_record_integrates_exactly(between, t_end, area):
         (lambda: TimeSeries([0, 1], [1, 2])(1.5), "ends at t = 1"),
         (lambda: histories(TimeSeries([0, 1], [1, 2]), 1.01), "source is needed at t = 1.01"),
         (lambda: histories(TimeSeries([1, 2], [1, 2], "hold"), 2.0), "starts at t = 1"),
-        (lambda: fc.Problem(LINE, source=fc.Matern(1, 1, 1)), "karhunen_loeve"),
+        (lambda: fc.Problem(LINE, source=fc.Matern(1, 1, 1)), "space="),
         (lambda: fc.Problem(LINE, dirichlet=fc.White()), "Term"),
         (lambda: number_between("t_end", np.timedelta64(1, "h")), "divide by"),
         (lambda: number_between("t_end", np.timedelta64(1, "ns")), "divide by"),

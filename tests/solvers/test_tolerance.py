@@ -167,7 +167,7 @@ def test_a_noise_that_matters_at_one_saved_time_only():
 
 
 def test_a_subspace_is_looked_for_again_when_the_set_grows():
-    solution = fc.solve(rod("rough", line(40)), 1.0, tol=0.01)
+    solution = fc.solve(rod("rough", line(40)), 1.0, steps=150, tol=0.007)
     assert solution.rank is not None
     assert solution.total_variance() == pytest.approx(TABLE["rough"][1][0], rel=5e-4)
 
