@@ -46,7 +46,7 @@ def scipy_step(mesh: skfem.Mesh, length: float) -> tuple[Callable[[np.ndarray], 
     The inner nodes are found from their coordinates, so that scikit-fem's slow table of facets does not flatter us.
     """
     basis = skfem.Basis(mesh, mesh.elem())
-    inner = np.flatnonzero(((mesh.p > 0) & (mesh.p < 1)).all(axis=0))
+    inner = np.flatnonzero(((mesh.p > 0) & (mesh.p < mesh.p.max(axis=1, keepdims=True))).all(axis=0))
     weights, stiffness = (form.assemble(basis)[inner][:, inner] for form in (mass, laplace))
     implicit = (weights + DIFFUSION * length / 2 * stiffness).tocsc()
     factors = splu(implicit, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
