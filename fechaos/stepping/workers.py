@@ -84,8 +84,16 @@ class _Parcel:
         return self.packed if self._copies_due >= 0 else None
 
 
+def _is_lost(carried: Any) -> bool:
+    """Whether a task refers to a copy of the system that Dask no longer has."""
+    return getattr(carried, "status", "finished") != "finished"
+
+
 def _outcome(future: Future[Any], carried: Any) -> Any:
-    """A task's result. Dask cancels a task whose system was lost with the workers that held it."""
+    """A task's result. If its system was lost with the workers that held it, Dask cancels it or leaves it waiting."""
+    if not future.done():
+        future.cancel()
+        return _SystemMissing()
     try:
         return future.result()
     except CancelledError:
@@ -138,8 +146,11 @@ class Workers:
                     submit(number, task, parcel.for_next_task())
                 if not running:
                     return
-                for future in wait(running, timeout=_WAIT_SECONDS, return_when=FIRST_COMPLETED).done:
-                    number, task, carried = running.pop(future)
+                wait(running, timeout=_WAIT_SECONDS, return_when=FIRST_COMPLETED)
+                for future, (number, task, carried) in list(running.items()):
+                    if not future.done() and not _is_lost(carried):
+                        continue
+                    del running[future]
                     result = _outcome(future, carried)
                     if isinstance(result, _SystemMissing):
                         submit(number, task, parcel.packed)
