@@ -60,6 +60,11 @@ class ErrorBudget:
         return max(self.tol / 4, 1e-4)
 
     @property
+    def coarse_subspace(self) -> float:
+        """The error of the smaller subspace in which grids are checked and variables ranked. Its square is 4 % of tol²."""
+        return self.tol / 5
+
+    @property
     def probe_accuracy(self) -> float:
         """Where a probe's series is cut. That moves the measured fraction by a few thousandths of tol²."""
         return self.tol / 20

@@ -10,6 +10,7 @@ from fechaos.noise.increments import increment_covariance
 from fechaos.support.types import Array
 
 _MEANS = 4  # saved times at which the load of a multiplier is looked at
+_HIDDEN = 10.0  # times its overall share, from which a term's local one says that it has a region to itself
 _ROUNDING = 1e-24  # of the largest squared load
 
 
@@ -19,6 +20,11 @@ class Dominance:
 
     local: Array
     overall: Array
+
+    @property
+    def hidden(self) -> Array:
+        """The terms that are weak overall, but have a region to themselves."""
+        return (self.local >= _HIDDEN * self.overall) & (self.local > 0)
 
     @classmethod
     def of(cls, discretisation: Discretisation, count: int, means: list[Array], span: float) -> "Dominance":

@@ -24,6 +24,7 @@ from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.scheme import Steps, richardson_factor
 from fechaos.stepping.stepper import Stepper
+from fechaos.support.chunks import chunks
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
@@ -41,6 +42,7 @@ _CHEAP_SECONDS = 0.5  # A halving that costs less is made until the error is bel
 _CHEAP_AIM = 0.02  # so that a value near zero, such as a cycle's, is right beside its own size too.
 _LONE_COLUMN = 8  # times slower than a column of a wide panel
 _RANGE_SAMPLES = 64  # steps at which the range of the mean is looked at
+_RANGE_NUMBERS = 1 << 24  # of those that are on the mesh at once
 _EARLY_RANGE = 1e-3  # of the range over the whole run: the least that an early error is measured against
 _LOAD_SAMPLES = 4  # random projections of the noise's load: enough to show when it changes
 _LOAD_TERMS = 64  # that go into them. Those of a series beyond are weaker.
@@ -84,6 +86,12 @@ class MeanSolver:
         self._disturbances = np.unique(np.concatenate([[0.0], *(signal.jumps for signal in self._signals)]))
         self._feeds_noise = len(operators.acting) > 0
 
+    @property
+    def step_seconds(self) -> float:
+        space = self._operators.space
+        factoring = 0.0 if self._operators.drift.weights is None else space.factor_seconds
+        return STEP_SECONDS + _LONE_COLUMN * space.column_seconds + factoring
+
     def on(self, grid: TimeGrid) -> list[Array]:
         """The unknowns on the mesh at the saved times, by a given grid."""
         return self._grown(self._follow(grid).values)
@@ -98,7 +106,7 @@ class MeanSolver:
         """
         intervals = [self._interval(start, end) for start, end in pairwise(self._times)]
         pieces = np.ones(len(intervals), dtype=int)
-        step_seconds = STEP_SECONDS + _LONE_COLUMN * self._operators.space.column_seconds
+        step_seconds = self.step_seconds
         grid = TimeGrid.joined(intervals)
         affordable = max(4 * len(grid), _MOST_SECONDS / step_seconds / 3)
         coarse = self._follow(grid)
@@ -192,11 +200,15 @@ class MeanSolver:
         stride = max(len(grid) // _RANGE_SAMPLES, 1)
         loads = [np.zeros(0) if projections is None else vector @ projections[0]]
 
+        passed: list[Array] = []  # in a subspace, whose basis is better read once for many
+
         def after_step() -> None:
             # A lone column is stepped in place, so `vector` is current.
             loads.append(loads[0] if projections is None else vector @ projections[0])
             if len(loads) % stride == 0:
-                ranges.add(operators.on_mesh(vector))
+                passed.append(vector.copy())
+                if operators.vectors is None:
+                    ranges.add(passed.pop()[:, None])
 
         values = []
         with np.errstate(over="ignore", invalid="ignore"):
@@ -204,6 +216,9 @@ class MeanSolver:
                 if operators.has_mean:
                     stepper.advance(state, np.zeros((last - first, 0)), first, tick=after_step)
                 require_finite(vector)
+                for part in chunks(len(passed), len(self._discretisation.order), _RANGE_NUMBERS):
+                    ranges.add(operators.on_mesh(np.array(passed[part]).T))
+                passed.clear()
                 values.append(operators.on_mesh(vector).copy())
                 ranges.add_whole(values[-1], t)
         load = None

@@ -6,6 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.fem.histories.history import History
+from fechaos.fem.histories.signal import Signal
 from fechaos.stepping.grading import Bisection, length_unit
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.types import Array
@@ -13,6 +15,7 @@ from fechaos.support.types import Array
 _STEPS = 64  # over the run
 _DEVIATION = 0.02  # of its squared swing, by which the drift may vary in such a step: ten steps a cycle,
 _DEPTH = 32  # but no step is shorter than its distance from the end over this.
+_BURST = 1 / 8  # of a multiplier's whole effect, at most, in one step
 
 
 def survey_grid(discretisation: Discretisation, count: int, shortest: float) -> TimeGrid:
@@ -31,10 +34,30 @@ def survey_grid(discretisation: Discretisation, count: int, shortest: float) -> 
 
     def moves(starts: Array, ends: Array, lengths: Array) -> Array:
         """A drift that is averaged over its cycles would not take the solution where it really goes."""
-        found = np.zeros(len(lengths), bool)
-        for history in discretisation.histories(discretisation.assembly.drift):
-            found |= history.signal.deviations(starts, ends) > _DEVIATION * history.signal.swing
+        found = unresolved(discretisation.histories(discretisation.assembly.drift), starts, ends)
         return found & (lengths > np.maximum(longest, times[-1] - ends) / _DEPTH)
 
-    parts = [Bisection(a, b, unit).refine(partial(too_long, b)).refine(moves).grid() for a, b in pairwise(times)]
-    return TimeGrid.joined(parts)
+    def bursts(starts: Array, ends: Array, lengths: Array) -> Array:
+        """A multiplier that acts within a step or two would not show its higher degrees."""
+        found = np.zeros(len(lengths), bool)
+        for signal in multipliers:
+            found |= _effects(signal, starts, ends) > _BURST * _effects(signal, times[:1], times[-1:])
+        return found
+
+    terms = discretisation.assembly.first_terms(count)
+    multipliers = [history.signal for history in discretisation.histories(*(term.operator for term in terms))]
+    parts = [Bisection(a, b, unit).refine(partial(too_long, b)).refine(moves).refine(bursts) for a, b in pairwise(times)]
+    return TimeGrid.joined([part.grid() for part in parts])
+
+
+def unresolved(histories: list[History], starts: Array, ends: Array) -> Array:
+    """The steps within which any of these varies too much for the survey to follow it."""
+    found = np.zeros(len(starts), bool)
+    for history in histories:
+        found |= history.signal.deviations(starts, ends) > _DEVIATION * history.signal.swing
+    return found
+
+
+def _effects(signal: Signal, starts: Array, ends: Array) -> Array:
+    """The integral of its square over each step."""
+    return (ends - starts) * (np.sum(signal.averages(starts, ends) ** 2, axis=1) + signal.deviations(starts, ends))

@@ -61,6 +61,10 @@ class DenseStack:
         products = self.entries.reshape(-1, self.size) @ source.view(float)
         return products.view(complex).reshape(self.count, *source.shape)
 
+    def projected(self, tests: Array, vectors: Array) -> Array:
+        """testsᵀ B_l vectors for each matrix."""
+        return tests.T @ self.entries @ vectors
+
     def transposed(self) -> "DenseStack":
         return DenseStack(self.entries.swapaxes(1, 2))
 
@@ -74,19 +78,31 @@ class DenseInverse:
         panel[:] = self._inverse @ panel
 
 
+class DiagonalInverse:
+    def __init__(self, diagonal: Array) -> None:
+        self._inverse = 1 / diagonal[:, None]
+        self.entries = len(diagonal)
+
+    def solve_panel(self, panel: Array) -> None:
+        panel *= self._inverse
+
+
 class DenseSpace:
     """The coordinates of a subspace. Its capacity and its mass matrix are both the identity.
 
-    In a system of equations, `component_masses` split the mass matrix by component.
+    In a system of equations, `component_masses` split the mass matrix by component. `gram` is Vᵀ C V, by which the
+    equations were divided, unless that is the identity.
     """
 
-    def __init__(self, size: int, component_masses: Array | None = None) -> None:
+    def __init__(self, size: int, component_masses: Array | None = None, gram: Array | None = None) -> None:
+        self.gram = gram
         self._component_masses = component_masses
         self.component_count = 1 if component_masses is None else len(component_masses)
         self.size = size
         self.panel_width = max(_PANEL_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
         self.factor_bytes = 8 * size**2
         self.column_seconds = costs.dense_step_seconds(size)
+        self.factor_seconds = costs.dense_factor_seconds(size)
         self.root_volumes = np.ones((size, 1))
 
     @property
@@ -105,6 +121,14 @@ class DenseSpace:
             return np.einsum("ij,ij->j", panel, panel)[None]
         return np.maximum(np.einsum("ij,cij->cj", panel, self._component_masses @ panel), 0.0)
 
-    def factor(self, drift: DenseStack, weight: float) -> DenseInverse:
+    def subspace(self, basis: Array) -> "DenseSpace":
+        """The coordinates in an orthonormal `basis`."""
+        masses, gram = (None if own is None else basis.T @ own @ basis for own in (self._component_masses, self.gram))
+        return DenseSpace(basis.shape[1], masses, gram)
+
+    def factor(self, drift: DenseStack, weight: float) -> DenseInverse | DiagonalInverse:
         """The inverse of I − weight · A."""
-        return DenseInverse(np.eye(self.size) - weight * drift.entries[0])
+        matrix = drift.entries[0]
+        if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+            return DiagonalInverse(1 - weight * matrix.diagonal())
+        return DenseInverse(np.eye(self.size) - weight * matrix)

@@ -38,8 +38,9 @@ class GrowingBasis:
         self._rows = np.empty((_FIRST_CAPACITY, size))
         self._gram = np.zeros((0, 0))  # of the coordinates of all snapshots so far
 
-    def add(self, snapshots: Array) -> None:
-        """Take in the rows of `snapshots`, which are overwritten."""
+    def add(self, snapshots: Array) -> Array:
+        """Take in the rows of `snapshots`, which are overwritten. Returns, as rows, the mixtures that were new."""
+        news = np.zeros((0, len(snapshots)))
         known = self._rows[: self.rank]
         coordinates = snapshots @ known.T
         if self.rank:
@@ -50,6 +51,7 @@ class GrowingBasis:
             new = np.flatnonzero(values > max(self.resolution**2, floor))[self.rank - self._rows.shape[1] :]
             if not len(new):
                 break
+            news = np.vstack([news, mixtures[:, new].T])
             directions = self._append((mixtures[:, new] / np.sqrt(values[new])).T @ snapshots)
             coordinates = np.hstack([coordinates, snapshots @ directions.T])
             if floor <= self.resolution**2:
@@ -58,6 +60,7 @@ class GrowingBasis:
         gram = coordinates.T @ coordinates
         gram[: len(self._gram), : len(self._gram)] += self._gram
         self._gram = gram
+        return news
 
     def _append(self, directions: Array) -> Array:
         """Orthonormalise nearly orthonormal rows against the basis and each other, store them and return them."""
@@ -74,6 +77,11 @@ class GrowingBasis:
     def leading(self, dropped: float) -> Array:
         """The proper orthogonal modes, as columns, that leave out at most the energy `dropped`."""
         return self._rows[: self.rank].T @ dominant_directions(self._gram, dropped)
+
+    def summary(self) -> Array:
+        """A few rows that have the modes and the energies of all the snapshots."""
+        values, vectors = np.linalg.eigh(self._gram)
+        return (vectors * np.sqrt(np.maximum(values, 0.0))).T @ self._rows[: self.rank]
 
 
 def compress(rows: Array, dropped: float, most: int) -> tuple[Array, float]:

@@ -167,6 +167,10 @@ class SparseSpace:
         """Roughly what one step of one vector costs."""
         return costs.sparse_step_seconds(self.size, self.analysis.factor_entries)
 
+    @property
+    def factor_seconds(self) -> float:
+        return costs.SPARSE_FACTOR_COLUMNS * self.column_seconds
+
     @cached_property
     def root_volumes(self) -> Array:
         """Scaled by these, shape (unknowns, 1), a vector's plain length is close to its L2 norm."""
@@ -196,11 +200,12 @@ class SparseSpace:
 
     def subspace(self, basis: Array) -> DenseSpace:
         """The coordinates in an L2-orthonormal `basis`."""
+        gram = None if self.capacity is self.mass else basis.T @ self.capacity_times(basis)
         if self.component_count == 1:
-            return DenseSpace(basis.shape[1])
+            return DenseSpace(basis.shape[1], gram=gram)
         weighted = self.mass_times(basis)
         masks = self.components == np.arange(self.component_count)[:, None]
-        return DenseSpace(basis.shape[1], np.array([basis[mask].T @ weighted[mask] for mask in masks]))
+        return DenseSpace(basis.shape[1], np.array([basis[mask].T @ weighted[mask] for mask in masks]), gram)
 
     def factor(self, drift: SparseStack, weight: float) -> BlockLU:
         """The factors of C − weight · A."""

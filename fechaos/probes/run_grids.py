@@ -5,12 +5,14 @@ one is the finest of the others, less the short steps that they can do without. 
 the grids that would have been chosen.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
+from fechaos.discrete.design import Design
 from fechaos.probes.grid_check import CheckedGrid, GridCheck, Windowing
 from fechaos.probes.timing import TYPICAL_STEPS, Timing
 from fechaos.stepping.grading import damped_where_needed, dyadic_below, finest_of, length_unit
@@ -38,13 +40,22 @@ def is_faded(checked: CheckedGrid) -> bool:
     return bool(checked.variances.any() and not checked.relevance.any())
 
 
-def own_grids(timing: Timing, check: GridCheck) -> Iterator[CheckedGrid]:
-    """A checked grid for each saved time after 0."""
-    times = timing.times[1:]
+def own_grids(timing: Timing, check: GridCheck, positions: list[int]) -> Iterator[CheckedGrid]:
+    """A checked grid for each of these saved times after 0."""
+    times = timing.times[1:][positions]
     aim = timing.aim
-    if len(times) * check.seconds(TYPICAL_STEPS) < _CHEAP_SECONDS:
+    if (len(timing.times) - 1) * check.seconds(TYPICAL_STEPS) < _CHEAP_SECONDS:
         aim *= _CHEAP_AIM
     return _checked_grids(timing, check, times, aim, sparing=len(check.operators.acting) > 0)
+
+
+def design_between(
+    timing: Timing, t: float, shortest: float, before: CheckedGrid, after: CheckedGrid
+) -> tuple[Design, int]:
+    """For a time between two landmarks, with its halvings: those of the first, and to steps as short as the second's."""
+    design = timing.designer.design(t, shortest)
+    head_start = max(round(math.log2(after.design.usual_step / design.usual_step)), 0)
+    return design, max(before.halvings, after.halvings - head_start)
 
 
 def _checked_grids(

@@ -1,55 +1,51 @@
 """A small subspace that holds all chaos coefficients: found with probes, and checked with fresh ones.
 
 Probes span what the coefficients span. Their snapshots give a basis by proper orthogonal decomposition, in which the
-same S-system runs on small dense matrices. Each sweep steps fresh probes f on the full mesh and in the subspace on
-trial. With e their difference, |Var(f + e) − Var f| ≤ 2 √(Var f Var e) + Var e at each node. If that is too large, the
-sweep's snapshots enrich the basis.
+same S-system runs on small dense matrices. A sweep steps three kinds of probe on the full mesh together: one without
+noise, builders, and witnesses. The basis is made of the first two kinds, and must then hold the witnesses. If it does
+not, another sweep adds to it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
 from fechaos.discrete.time_bases import TimeBases
-from fechaos.linalg.lowrank import GrowingBasis
-from fechaos.linalg.sparse import SparseSpace
+from fechaos.linalg.sketch import SketchedBasis
 from fechaos.probes.reduction import Reduction, Workload, largest_rank
 from fechaos.probes.sampling import NoiseSample
 from fechaos.probes.snapshots import Snapshots
+from fechaos.probes.subspace_check import Judge
 from fechaos.probes.timing import Timing
 from fechaos.stepping.operators import Operators
-from fechaos.stepping.pathwise import NoisePaths, Probes, apply_real
+from fechaos.stepping.pathwise import NoisePaths, Probes
 from fechaos.support.progress import Progress
+from fechaos.support.ram import available_bytes
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-_PROBES_BY_SWEEP = (
-    16,
-    8,
-    16,
-    16,
-    32,
-    32,
-    64,
-    64,
-    128,
-)  # The first builds, the second most often passes; then they grow.
-_SCALES = (0.3, 1.6)  # of the probes: small ones show the low degrees, and large ones the high
-_SAFETY = 0.3  # of the tolerance, since a check has few probes
-_MEAN_FRACTION = 0.1  # of the tolerance that the mean may be off by
-_RESOLUTION = 1 / 60  # of the tolerance, to which snapshots are held. The first check then passes on smooth problems.
-_LOCAL_RESOLUTION = 1 / 4  # of that, where points and fluxes are checked too
+_PROBES_BY_SWEEP = (8, 16, 16, 32, 32, 64, 64, 128)  # The first most often passes.
+_FEW_TERMS = 12  # More noises than these need more builders than the first sweep has, so it is left out.
+_WITNESSES = (3, 7)  # in a sweep of up to 16 probes, and in a larger one
+_WITNESS_SCALES = (0.3, 1.6)  # of the noise: small ones show the low degrees, and large ones the high
+_BUILDER_SCALES = (1.0, 2.0)  # With smaller ones the largest witness fails, and larger ones raise the rank.
+_TURNS = 32  # times in a run that a builder may change its sign. Four builders then do the work of about eight.
+_RESOLUTION = 1 / 100  # of the tolerance, to which snapshots are held. The first check then passes on smooth problems.
+_THRIFT = 2.0  # A smaller basis, at so many times the resolution, is tried first.
+_LOCAL_RESOLUTION = 1 / 2  # of that, where points and fluxes are checked too
 _TIGHTENING = 1.5  # of the resolution after each failed check
 _HOPELESS_FACTOR = 30  # An error of so many tolerances that a sweep does not halve is not worth pursuing.
 _SPARE_RANK = 32  # Twice the useful rank and so many more snapshot directions cannot be cut back to it.
 _OPENING_STEPS = 2  # in which a probe takes the noise implicitly, so that second-order shapes show from the start
 _FEW_STEPS = 12  # Before a saved time this early, it does so to fourth order throughout.
-_LOCAL_FACTOR = 10  # times the tolerance, for a variance beside its own size and not beside the largest
-_SMALL_VALUE = 1e-4  # of the largest variance at a node, below which a node's own size no longer counts
-_SMALL_GRADIENT = 1e-2  # the same for differences along edges
-_OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
+_LOOKS = 32  # at the builders in one sweep, and more where the solution changes shape: at the start, and on new steps
+_OPENING_LOOKS = 8
+_COARSE_FRACTIONS = (0.25, 0.35, 0.5, 0.7)  # of the rank. Each costs twice the one before.
+_WITNESS_MEMORY = 0.1  # of what is free. Where they do not fit at all saved times, they are kept at some.
 _MOST_BOOST = 1e8  # of a weak noise in the probes. One that is weaker still is at the rounding of the others.
 
 DrawPaths = Callable[[int, int], NoisePaths]  # (probes, number of the sweep)
@@ -57,10 +53,14 @@ DrawPaths = Callable[[int, int], NoisePaths]  # (probes, number of the sweep)
 
 @dataclass(frozen=True)
 class Subspace:
-    """The projected `operators`, and the relative `errors` in L2 measured at the saved times after 0."""
+    """The projected `operators`, and the relative `errors` in L2 measured at the saved times after 0.
+
+    `coarse(error)` gives a smaller subspace, for work that can bear that error.
+    """
 
     operators: Operators
     errors: Array
+    coarse: Callable[[float], Operators]
 
 
 def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
@@ -94,82 +94,146 @@ def find_subspace(
         return None
     local = not len(operators.acting)
     resolution = reduction.tolerance * _RESOLUTION * (_LOCAL_RESOLUTION if local else 1.0)
-    basis = GrowingBasis(operators.size, resolution)
-    snapshots = Snapshots(basis, operators.initial.values.parts)
-    judge = _Judge(operators, reduction.tolerance, local)
+    snapshots = Snapshots(SketchedBasis(operators.size, resolution), operators.initial.values.parts)
+    judge = Judge(operators, reduction.tolerance, local)
     seconds_left = np.inf if reduction.forced or not workload.fits else workload.seconds(operators)
-    trial: Operators | None = None
     earlier = np.inf
-    for number, count in enumerate(_PROBES_BY_SWEEP):
+    for number, count in enumerate(_PROBES_BY_SWEEP[operators.term_count > _FEW_TERMS :]):
         seconds_left -= Workload(len(timing.survey), 0, 2 * count).seconds(operators)
-        if seconds_left < 0 and number > 1:
+        if seconds_left < 0 and number > 0:
             break
-        progress.stage("Checking the subspace" if trial else "Finding the subspace", len(timing.survey))
-        # The first probe has no noise.
-        paths = draw(count, number).scaled(np.append(0.0, np.geomspace(*_SCALES, count - 1)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            findings = _sweep(timing, trial, paths, judge, snapshots, most_rank, progress)
-        if findings is None:
+        progress.stage("Finding the subspace", len(timing.survey))
+        sweep = _Sweep(timing, draw(count, number))
+        try:
+            sweep.run(snapshots, 2 * most_rank + _SPARE_RANK, progress)
+        except OverflowError:
             break
-        errors, passed = findings
-        if trial is not None and passed:
-            timing.reduced = trial
-            return Subspace(trial, errors)
-        if number > 2 and errors.max() > max(earlier / 2, _HOPELESS_FACTOR * reduction.tolerance):
-            break
-        earlier = errors.max()
-        if trial is not None:
-            basis.resolution /= _TIGHTENING
-        snapshots.flush()
-        vectors = basis.leading(basis.resolution**2 * snapshots.count)
+        vectors = snapshots.basis.leading(resolution**2 * snapshots.count)
         if not 0 < vectors.shape[1] <= most_rank:
             break
-        trial = operators.projected(vectors)
+        widest = operators.projected(vectors)
+        thrifty = snapshots.basis.modes_needed((_THRIFT * resolution) ** 2 * snapshots.count)
+        for rank in sorted({max(thrifty, 1), widest.size}):
+            trial = widest.leading(rank)
+            excess, errors = sweep.judged(trial, judge)
+            if excess.max() <= 1:
+                found = Subspace(trial.diagonalised(), errors, partial(_coarse, trial, timing, sweep.witnesses))
+                timing.use_subspace(found.operators, sweep.means())
+                return found
+        if number > 1 and errors.max() > max(earlier / 2, _HOPELESS_FACTOR * reduction.tolerance):
+            break
+        earlier = errors.max()
+        resolution /= _TIGHTENING
+        snapshots.basis.tighten(_TIGHTENING)
+        sweep.give_witnesses(snapshots, ~(excess <= 1))
     return None
 
 
-def _sweep(
-    timing: Timing,
-    trial: Operators | None,
-    paths: NoisePaths,
-    judge: "_Judge",
-    snapshots: Snapshots,
-    most_rank: int,
-    progress: Progress,
-) -> tuple[Array, bool] | None:
-    """(the errors of the subspace on trial, whether all pass), or None if the rank outgrows its use."""
-    grid = timing.survey
-    system = timing.full.on(grid)
-    steps = system.steps
-    saved = [steps.before(step) for step in grid.steps_before(timing.times[1:])]
-    is_saved = set(saved)
-    lengths = grid.lengths[steps.grid_step]
-    graded = np.append(False, np.abs(np.diff(np.log(lengths))) > 0.5) & (not grid.given)
-    full = Probes(system, paths)
-    reduced = None if trial is None else Probes(trial.on(grid), paths)
-    errors = []
-    passed = True
-    snapshots.start(full, paths.count, saved)
-    for substep in range(saved[-1]):
-        order = _series_order(substep, saved[0])
-        full.step(substep, order)
-        if reduced is not None:
-            reduced.step(substep, order)
-        fails = False
-        if substep + 1 in is_saved:
-            excess, error = (0.0, 0.0)
-            if trial is not None and reduced is not None:
-                excess, error = judge.compare(
-                    full.values, reduced.values, trial, edges=bool(graded[substep - 1 : substep + 1].any())
-                )
-            errors.append(error)
-            fails = not excess <= 1
-            passed &= not fails
-        snapshots.take(substep + 1, everything=fails, graded=bool(graded[substep]))
-        if snapshots.basis.rank > 2 * most_rank + _SPARE_RANK or not snapshots.finite:
-            return None
-        progress.tick()
-    return np.array(errors), passed
+class _Sweep:
+    """One pass over the survey grid. The first probe has no noise, and the witnesses come next."""
+
+    def __init__(self, timing: Timing, paths: NoisePaths) -> None:
+        self._timing = timing
+        first_builder = 1 + _WITNESSES[paths.count > 16]
+        self._paths = _varied(paths, first_builder, timing.full.acting)
+        self.witnesses = self._paths.first(first_builder)
+        grid = timing.survey
+        self._system = timing.full.on(grid)
+        steps = self._system.steps
+        self._saved = [steps.before(step) for step in grid.steps_before(timing.times[1:])]
+        lengths = grid.lengths[steps.grid_step]
+        self._graded = np.append(False, np.abs(np.diff(np.log(lengths))) > 0.5) & (not grid.given)
+        self._seen: dict[int, Array] = {}  # the first probe and the witnesses, after some numbers of substeps
+
+    def run(self, snapshots: Snapshots, most_directions: int, progress: Progress) -> None:
+        """Raises OverflowError if the probes overflow, or the snapshots have too many directions."""
+        probes = Probes(self._system, self._paths)
+        first_builder = self.witnesses.count
+        fitting = int(_WITNESS_MEMORY * available_bytes() / (16 * first_builder * self._system.size))
+        kept = set(self._saved[:: -(1 + len(self._saved) // max(fitting, 1))]) | {self._saved[0]}
+        stride = max(self._saved[-1] // _LOOKS, 1)
+        few_saved = set(self._saved) if len(self._saved) < _LOOKS else set()
+        earlier = probes.columns(0, 1)[:, 0].real
+        with np.errstate(over="ignore", invalid="ignore"):
+            for done in range(1, self._saved[-1] + 1):
+                probes.step(done - 1, _series_order(done - 1, self._saved[0]))
+                if done in kept:
+                    self._seen[done] = probes.columns(0, first_builder)
+                if done % stride == 0 or done <= _OPENING_LOOKS or done in few_saved or self._graded[done - 1]:
+                    mean = probes.columns(0, 1)[:, 0].real.copy()
+                    snapshots.take_mean(mean, earlier)
+                    if done in few_saved:
+                        snapshots.take_mean(mean)
+                    snapshots.take_fluctuations(probes.columns(first_builder, self._paths.count), mean)
+                    earlier = mean
+                if snapshots.basis.rank > most_directions:
+                    raise OverflowError
+                progress.tick()
+            snapshots.flush()
+
+    def judged(self, trial: Operators, judge: Judge) -> tuple[Array, Array]:
+        """At each saved time: the bound on the variance's error over what is allowed, and the error in L2."""
+        found = []
+        with np.errstate(over="ignore", invalid="ignore"):
+            for done, reduced in zip(self._saved, _stepped(trial, self._timing, self.witnesses), strict=True):
+                if done in self._seen:
+                    edges = bool(self._graded[done - 2 : done].any())
+                    found.append(judge.compare(self._seen[done], reduced, trial, edges))
+        excess, errors = np.array(found)[np.searchsorted(list(self._seen), self._saved)].T
+        return excess, errors
+
+    def give_witnesses(self, snapshots: Snapshots, failed: Array) -> None:
+        """At the saved times where they were not held. They are spent, so they may as well build."""
+        for done in sorted(self._seen.keys() & set(np.array(self._saved)[failed].tolist())):
+            mean = self._seen[done][:, 0].real
+            snapshots.take_mean(mean)
+            snapshots.take_fluctuations(self._seen[done][:, 1:].copy(), mean)
+
+    def means(self) -> list[Array] | None:
+        """The probe without noise at the saved times, if it was kept at all of them."""
+        return [own[:, 0].real.copy() for own in self._seen.values()] if len(self._seen) == len(self._saved) else None
+
+
+def _stepped(operators: Operators, timing: Timing, paths: NoisePaths) -> list[Array]:
+    """Probes in a subspace at the saved times, by the very steps of a sweep."""
+    system = operators.on(timing.survey)
+    saved = [system.steps.before(step) for step in timing.survey.steps_before(timing.times[1:])]
+    probes = Probes(system, paths)
+    values = []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for first, last in pairwise([0, *saved]):
+            for substep in range(first, last):
+                probes.step(substep, _series_order(substep, saved[0]))
+            values.append(probes.values)
+    return values
+
+
+def _coarse(fine: Operators, timing: Timing, witnesses: NoisePaths, error: float) -> Operators:
+    """The first few vectors of a subspace that hold the fluctuation of each witness to a relative `error`."""
+
+    def fluctuations(operators: Operators) -> Array:
+        values = np.array(_stepped(operators, timing, witnesses))
+        return np.pad(values[:, :, 1:] - values[:, :, :1], ((0, 0), (0, fine.size - operators.size), (0, 0)))
+
+    wanted = fluctuations(fine)
+    allowed = error * np.linalg.norm(wanted, axis=1)
+    for fraction in _COARSE_FRACTIONS:
+        coarse = fine.leading(math.ceil(fraction * fine.size))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.all(np.linalg.norm(fluctuations(coarse) - wanted, axis=1) <= allowed):
+                return coarse
+    return fine
+
+
+def _varied(paths: NoisePaths, first_builder: int, acting: Array) -> NoisePaths:
+    """The paths of the three kinds of probe. Builders turn their multipliers round, so that a few get far."""
+    builders = paths.count - first_builder
+    scales = [[0.0], np.geomspace(*_WITNESS_SCALES, first_builder - 1), np.geomspace(*_BUILDER_SCALES, builders)]
+    paths = paths.scaled(np.concatenate(scales))
+    steps = len(paths.increments)
+    signs = np.random.default_rng([paths.count, Stream.BUILDER_SIGNS]).choice([-1, 1], (_TURNS, len(acting), builders))
+    paths.increments[:, acting, first_builder:] *= signs[np.arange(steps) * _TURNS // steps]
+    return paths
 
 
 def _series_order(substep: int, first_saved: int) -> int:
@@ -177,65 +241,3 @@ def _series_order(substep: int, first_saved: int) -> int:
     if first_saved <= _FEW_STEPS:
         return 4 if substep < _FEW_STEPS else 0
     return 2 if substep < _OPENING_STEPS else 0
-
-
-class _Judge:
-    """Compares probes on the full mesh with the same in a subspace."""
-
-    def __init__(self, operators: Operators, tolerance: float, local: bool) -> None:
-        assert isinstance(operators.space, SparseSpace)
-        self._space = operators.space
-        self._tolerance = tolerance
-        self._local = local
-
-    def compare(self, exact: Array, reduced: Array, trial: Operators, edges: bool) -> tuple[float, float]:
-        """The largest bound on an error of the variance over what is allowed, and the relative error in L2."""
-        assert trial.vectors is not None
-        mean = exact[:, 0].real.copy()
-        if (
-            np.abs(trial.vectors @ reduced[:, 0].real - mean).max()
-            > _MEAN_FRACTION * self._tolerance * np.abs(mean).max()
-        ):
-            return np.inf, np.inf
-        exact -= mean[:, None]
-        miss = apply_real(trial.vectors, reduced - reduced[:, :1])
-        miss -= exact
-        exact = exact.view(float)
-        miss = miss.view(float)
-        sizes = np.einsum("ij,ij->j", exact, exact).reshape(-1, 2).sum(axis=1)
-        if not sizes.any():
-            return (np.inf, np.inf) if miss.any() else (0.0, 0.0)
-        weights = np.repeat(np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0), 2)
-        variance, error = _squares(exact, miss, weights)
-        components = self._space.components
-        excess = _bound(variance, error, components, 1.0) / (_SAFETY * self._tolerance)
-        if self._local:
-            local = _bound(variance, error, components, _SMALL_VALUE)
-            if edges:
-                first, second = self._edges
-                along = _squares(exact[first] - exact[second], miss[first] - miss[second], weights)
-                floor = _SMALL_VALUE**2 * variance.max()
-                local = max(local, _bound(along[0] + floor, along[1], components[first], _SMALL_GRADIENT))
-            excess = max(excess, local / (_LOCAL_FACTOR * self._tolerance))
-        volume = self._space.root_volumes[:, 0] ** 2
-        return excess, float(np.sqrt(volume @ error / (volume @ variance)))
-
-    @property
-    def _edges(self) -> tuple[Array, Array]:
-        """Neighbouring unknowns of one component."""
-        pairs = sp.triu(self._space.mass.matrix(), 1).tocoo()
-        same = self._space.components[pairs.row] == self._space.components[pairs.col]
-        return pairs.row[same], pairs.col[same]
-
-
-def _squares(exact: Array, miss: Array, weights: Array) -> tuple[Array, Array]:
-    return np.einsum("ij,ij,j->i", exact, exact, weights), np.einsum("ij,ij,j->i", miss, miss, weights)
-
-
-def _bound(variance: Array, error: Array, components: Array, small: float) -> float:
-    """The largest error of a variance, over itself or the fraction `small` of its component's largest."""
-    largest = np.full(components.max(initial=0) + 1, _OTHER_COMPONENT * variance.max(initial=0.0))
-    np.maximum.at(largest, components, variance)
-    return float(
-        np.max((2 * np.sqrt(variance * error) + error) / np.maximum(variance, small * largest[components]), initial=0.0)
-    )

@@ -15,7 +15,7 @@ from fechaos.discrete.dominance import Dominance
 from fechaos.discrete.mean import Mean, MeanSolver
 from fechaos.discrete.scales import Growth, fastest_rate, growth_of
 from fechaos.discrete.series import least_terms
-from fechaos.discrete.survey import survey_grid
+from fechaos.discrete.survey import survey_grid, unresolved
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.probes.grid_check import GridCheck
 from fechaos.probes.sensitivity import Functionals
@@ -30,7 +30,10 @@ from fechaos.support.types import Array
 _FASTEST_STEP = 0.5  # times 1 / λ for the fastest rate λ. Only steps this short damp what the long ones excite.
 _WORTH_FITTING = 2.0  # e-folds over the run, from which the slowest mode's growth or decay is taken out exactly
 _CHECKED_TIMES = 10  # saved times at which one grid for all is measured, if nothing varies in time
+_LANDMARK_RATIO = 1.3  # of neighbouring landmarks, at most. A missing fraction changes by about as much.
 _LIGHT_SECONDS = 0.5  # A check that would cost more, and more than the run, takes few probes and no noise.
+_DEAR_MEAN_SECONDS = 1.0  # for an LU in each step, from which the subspace's own mean is taken if it is good enough
+_SURVEY_SAFETY = 10.0  # The subspace was built on the survey grid, and holds the mean less well on any other.
 TYPICAL_STEPS = 60  # of a design, for judging costs before there is one
 _REFERENCE_AIM = 0.004  # for the grids that a user's is measured against. Extrapolation leaves a fraction of that.
 
@@ -52,6 +55,7 @@ class Timing:
         self.times = discretisation.times
         self.unit = length_unit(self.times)
         self.reduced: Operators | None = None  # in the subspace, once one is found
+        self._surveyed_means: list[Array] | None = None
         self.progress = progress
         operators = discretisation.operators(count)
         if given is None and self._can_fit(operators):
@@ -69,6 +73,11 @@ class Timing:
         self.noises = self.discretisation.noises(count)
         self.has_additive = any(term.additive for term in self.discretisation.assembly.first_terms(count))
         vars(self).pop("dominance", None)
+
+    def use_subspace(self, reduced: Operators, surveyed_means: list[Array] | None) -> None:
+        """Take in a subspace, and what its search found without noise on the full mesh."""
+        self.reduced = reduced
+        self._surveyed_means = surveyed_means if reduced.has_mean else None
 
     def noises_on(self, times: Array) -> GridNoises:
         return GridNoises(self.noises, times, self.full.ordinary)
@@ -127,7 +136,7 @@ class Timing:
         """The unknowns at the saved times after 0."""
         if self.given is None:
             return self.chosen_mean.values
-        return self._mean_solver(self._with_mean).on(self.given)
+        return self._surveyed_means or self._mean_solver(self._with_mean).on(self.given)
 
     @cached_property
     def ranges(self) -> Array:
@@ -145,10 +154,26 @@ class Timing:
         if self.reduced is not None and self.reduced.has_mean:
             # The subspace finds the grid, so that the full mesh is stepped only once.
             guide = self._mean_solver(self.reduced).to_accuracy(self.aim / 4)
+            if self.full.drift.weights is not None and on_mesh.step_seconds * len(guide.grid) > _DEAR_MEAN_SECONDS:
+                errors = guide.errors + _SURVEY_SAFETY * self._surveyed_gaps(on_mesh, guide)
+                if errors.max() <= self.aim:
+                    return replace(guide, errors=errors)
             mean = on_mesh.guided_by(guide)
             if mean.errors.max() <= self.aim:
                 return mean
         return on_mesh.to_accuracy(self.aim, polished=True)
+
+    def _surveyed_gaps(self, solver: MeanSolver, mean: Mean) -> Array:
+        """The subspace's largest error in the mean up to each saved time, over its range, on the survey grid.
+
+        That says nothing of other grids unless the survey follows all that varies.
+        """
+        starts, ends = self.survey.times[:-1], self.survey.times[1:]
+        missed = unresolved(self.discretisation.mean_histories(), starts, ends).any()
+        if missed or self._surveyed_means is None or self.reduced is None:
+            return np.full(len(mean.errors), np.inf)
+        in_subspace = self._mean_solver(self.reduced).on(self.survey)
+        return np.maximum.accumulate(solver.gaps(in_subspace, self._surveyed_means, mean.ranges))
 
     def reference_mean(self, operators: Operators) -> tuple[Mean, Array]:
         """A mean that is far more accurate than that on the user's grid, and the errors of the latter."""
@@ -218,6 +243,21 @@ class Timing:
             self.faded_level,
             self.budget.probe_mismatch,
         )
+
+    def landmarks(self) -> list[int]:
+        """The saved times after 0 between which the fluctuation changes so little that they can speak for the others.
+
+        It changes smoothly with the logarithm of time, if it only spreads and decays, and no data vary.
+        """
+        times = self.times[1:]
+        operators = self.full
+        varies = bool(self.discretisation.all_histories(operators.term_count))
+        if varies or self.has_derivatives or operators.space.component_count > 1 or not operators.is_symmetric:
+            return list(range(len(times)))
+        found = [len(times) - 1]
+        while found[-1] > 0:
+            found.append(min(int(np.searchsorted(times, times[found[-1]] / _LANDMARK_RATIO)), found[-1] - 1))
+        return found[::-1] if 2 * len(found) < len(times) else list(range(len(times)))
 
     def some_positions(self, all_if_varying: bool = True) -> list[int]:
         """Saved times after 0 that stand for all: more of the early ones, where things change most."""

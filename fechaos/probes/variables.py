@@ -30,7 +30,6 @@ _ADAPTED_GAIN = 0.5  # Adapted modes must leave out less than this part of what 
 _ADDITIVE_CUT = 1e-10  # Singular directions with less of the variance than this are too close to rounding.
 _MULTIPLIER_CUT = 1e-3  # Those with less are the chance shapes of the probes' own noise.
 _SATURATED = 0.8  # of the probes' directions. If an additive noise fills more, it has others that they did not see.
-_HIDDEN = 10.0  # A multiplier whose local share is this many times its overall one has a region to itself.
 _FADED_RELEVANCE = 0.01  # A variance that has faded away still gets its few main variables.
 _NO_EFFECT = 1e-20  # of a term's effect on another component: rounding
 _LAW_DEGREES = (2, 5, 10)  # Each law of the importance sampling draws the sizes that one of these calls for.
@@ -113,7 +112,7 @@ class VariableRanking:
 
     def _local_shares(self) -> Array:
         dominance = self._dominance
-        return np.where(self._acts & (dominance.local < _HIDDEN * dominance.overall), 0.0, dominance.local)
+        return np.where(self._acts & ~dominance.hidden, 0.0, dominance.local)
 
     def _needed(self, term: int, energies: Array, variances: Array, weights: Array, adapted: bool) -> int:
         """The fewest modes that hold a term's own variance as well as its weights ask."""

@@ -1,7 +1,7 @@
 """The factors of C − θ h A that are kept for later steps."""
 
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 from fechaos.support.ram import available_bytes
@@ -18,29 +18,25 @@ class FactorCache:
     def __init__(self, token: str | None = None) -> None:
         self.token = token or uuid.uuid4().hex
         self._factors: dict[Hashable, Any] = {}
-        self._grid: object = None
         self._room: float | None = None
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return FactorCache, (self.token,)
 
-    def get(self, key: Hashable, grid: object, factor_bytes: int, factor: Callable[[], Any]) -> Any:
-        """The factors under `key`. For a drift that varies, keys hold for one `grid` only; else that is None."""
-        if grid is not self._grid:
-            self._factors = {}
-            self._grid = grid
-        factors = self._factors
-        if (found := factors.get(key)) is not None:
-            return found
+    def find(self, key: Hashable) -> Any:
+        return self._factors.get(key)
+
+    def keep(self, made: dict[Hashable, Any], factor_bytes: int, varying: bool) -> None:
+        """Add the new factors, in place of others if there is no room."""
         if self._room is None:
             self._room = _KEPT_FRACTION * available_bytes()
-        room = self._room if grid is None else min(self._room, _VARYING_BYTES)
-        held = len(factors) * (factor_bytes + _OBJECT_BYTES)
-        # Sweeps go round in a cycle, so the latest entry is the one that is needed last.
-        if len(factors) >= _MOST_KEPT or (len(factors) > 1 and held > room):
-            factors.popitem()
-        factors[key] = found = factor()
-        return found
+        room = min(self._room, _VARYING_BYTES) if varying else self._room
+        most = min(max(int(room / (factor_bytes + _OBJECT_BYTES)), 2), _MOST_KEPT)
+        # Sweeps go round in a cycle of lengths, so the latest entry is needed last. A varying drift has moved on.
+        keys = list(self._factors)[:: 1 if varying else -1] if len(self._factors) + len(made) > most else []
+        for key in keys[: len(self._factors) + len(made) - most]:
+            self._factors.pop(key, None)
+        self._factors.update(made)
 
     def clear(self) -> None:
         self._factors = {}

@@ -112,6 +112,11 @@ class Operators:
     def has_mean(self) -> bool:
         return () in self.initial.indices or () in self.source.indices
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether C and A are, so that nothing flows."""
+        return self.space.adjoint is self.space and _same(self.drift.parts, self.drift.parts.transposed())
+
     def on(self, grid: TimeGrid) -> System:
         steps = Steps.over(grid, self.scheme)
         drift, noise = (part.over(steps, grid.given) for part in (self.drift, self.noise))
@@ -160,22 +165,49 @@ class Operators:
         return replace(self, drift=drift, growth_rate=rate, factors=FactorCache())
 
     def projected(self, vectors: Array) -> "Operators":
-        """Galerkin's equations, divided by Vᵀ C V, in an L2-orthonormal basis V of the span of `vectors`."""
+        """Galerkin's equations, divided by Vᵀ C V, in an L2-orthonormal basis V of the span of `vectors`.
+
+        Any first few of V span what the first few `vectors` do.
+        """
         space = self.space
         assert isinstance(space, SparseSpace)
         basis = orthonormalised(vectors, space.mass_times(vectors))
-        tests = basis
-        if space.capacity is not space.mass:
-            tests = basis @ np.linalg.inv(basis.T @ space.capacity_times(basis)).T
+        subspace = space.subspace(basis)
+        tests = basis if subspace.gram is None else basis @ np.linalg.inv(subspace.gram).T
+        initial = self.initial.map(lambda columns: space.capacity_times(columns))
+        return replace(self, initial=initial)._tested(subspace, tests, basis, basis)
+
+    def within(self, coordinates: Array) -> "Operators":
+        """From a subspace to the part of it that these orthonormal columns span, by Galerkin's method again."""
+        space = self.space
+        assert isinstance(space, DenseSpace)
+        subspace = space.subspace(coordinates)
+        tests = coordinates
+        if space.gram is not None:
+            tests = space.gram.T @ coordinates @ np.linalg.inv(coordinates.T @ space.gram @ coordinates).T
+        return self._tested(subspace, tests, coordinates, self.on_mesh(coordinates))
+
+    def leading(self, rank: int) -> "Operators":
+        """In the first vectors of a subspace."""
+        return self if rank == self.size else self.within(np.eye(self.size, rank))
+
+    def diagonalised(self) -> "Operators":
+        """A subspace in the eigenvectors of its drift, if that is constant and symmetric. A solve is then a scaling."""
+        if self.drift.weights is not None or not self.is_symmetric:
+            return self
+        rates, vectors = np.linalg.eigh(self.drift.parts.entries[0])
+        return replace(self.within(vectors), drift=Combination.fixed(DenseStack(np.diag(rates)[None])))
+
+    def _tested(self, space: DenseSpace, tests: Array, trials: Array, vectors: Array) -> "Operators":
         return replace(
             self,
-            space=space.subspace(basis),
-            drift=self.drift.map(lambda stack: DenseStack(stack.projected(tests, basis))),
-            noise=self.noise.map(lambda stack: DenseStack(stack.projected(tests, basis))),
-            initial=self.initial.map(lambda columns: tests.T @ space.capacity_times(columns)),
+            space=space,
+            drift=self.drift.map(lambda stack: DenseStack(stack.projected(tests, trials))),
+            noise=self.noise.map(lambda stack: DenseStack(stack.projected(tests, trials))),
+            initial=self.initial.map(lambda columns: tests.T @ columns),
             source=self.source.map(lambda columns: tests.T @ columns),
             additive=self.additive.map(lambda columns: tests.T @ columns),
-            vectors=basis,
+            vectors=vectors,
             factors=FactorCache(),
         )
 
@@ -183,17 +215,15 @@ class Operators:
     def adjoint(self) -> "Operators":
         """The transposed operators, with no data. A symmetric problem shares its factors with them."""
         nothing = Loads.none(self.size)
-        drift = self.drift.map(lambda stack: stack.transposed())
-        symmetric = self.space.adjoint is self.space and _same(drift.parts, self.drift.parts)
         return replace(
             self,
             space=self.space.adjoint,
-            drift=drift,
+            drift=self.drift.map(lambda stack: stack.transposed()),
             noise=self.noise.map(lambda stack: stack.transposed()),
             initial=nothing,
             source=nothing,
             additive=nothing,
-            factors=self.factors if symmetric and drift.weights is None else FactorCache(),
+            factors=self.factors if self.is_symmetric else FactorCache(),
         )
 
 

@@ -44,6 +44,9 @@ class NoisePaths:
     def scaled(self, scales: Array) -> "NoisePaths":
         return NoisePaths(self.increments * scales, {pair: z * scales for pair, z in self.variables.items()})
 
+    def first(self, count: int) -> "NoisePaths":
+        return NoisePaths(self.increments[:, :, :count], {pair: z[:count] for pair, z in self.variables.items()})
+
     def monomials(self, indices: tuple[Index, ...]) -> Array:
         """z^α / √α!, shape (indices, probes). A variable that is not given is zero."""
         values = np.ones((len(indices), self.count), complex)
@@ -93,9 +96,12 @@ class Probes:
         """The probes now, without the system's `growth`, shape (unknowns, probes)."""
         return np.concatenate(self._panels, axis=1)
 
-    def column(self, probe: int) -> Array:
-        panel, column = divmod(probe, self._parts[0].stop)
-        return self._panels[panel][:, column]
+    def columns(self, first: int, last: int) -> Array:
+        """A copy of some of `values`."""
+        pairs = zip(self._panels, self._parts, strict=True)
+        return np.concatenate(
+            [panel[:, max(first - part.start, 0) : max(last - part.start, 0)] for panel, part in pairs], axis=1
+        )
 
     def at(self, saved_substeps: list[int], accuracy: float) -> Iterator[Array]:
         """The values after each number of substeps."""

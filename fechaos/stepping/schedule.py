@@ -1,6 +1,6 @@
 """A value for each substep: an array of columns, or a stack of matrices. Schedules hold plain arrays, and pickle."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,20 @@ from fechaos.support.types import Array
 class Listed:
     """One value for all substeps, or one for each."""
 
-    def __init__(self, values: Sequence[Any]) -> None:
+    def __init__(self, values: Sequence[Any], numbers: range | None = None) -> None:
         self.values = list(values)
+        self._numbers = numbers or range(len(self.values))
         self.varying = len(self.values) > 1
 
     def __getitem__(self, substep: int) -> Any:
         return self.values[substep if self.varying else 0]
 
+    def key(self, substep: int) -> Hashable:
+        """The same for substeps whose values are the same."""
+        return self._numbers[substep if self.varying else 0]
+
     def backwards(self) -> "Listed":
-        return Listed(self.values[::-1])
+        return Listed(self.values[::-1], self._numbers[::-1])
 
 
 class Weighted:
@@ -43,6 +48,9 @@ class Weighted:
                 value = self.parts.combined(self.weights[substep], self.firsts)
             self._latest = (substep, value)
         return value
+
+    def key(self, substep: int) -> Hashable:
+        return self.weights[substep].tobytes()
 
     def backwards(self) -> "Weighted":
         return Weighted(self.parts, self.firsts, self.weights[::-1])

@@ -1,16 +1,20 @@
 """The operators of C du = (A u + F) dt + Σ (B_l u + G_l) ⋄ dX_l over the steps of one grid."""
 
+from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fechaos.linalg.costs import THREAD_SECONDS
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping.factors import FactorCache
 from fechaos.stepping.schedule import Schedule
 from fechaos.stepping.scheme import Steps
+from fechaos.support.threads import Threads
 from fechaos.support.types import Array, Index
 
 
@@ -57,12 +61,25 @@ class System:
         return self.initial.values[0][:, ~random].sum(axis=1), self.initial.values[0][:, random]
 
     def factor(self, substep: int) -> Any:
-        """The factors of C − θ h A. Steps of one length share them while A is constant."""
-        weight = self._weights[substep]
-        key, grid = (substep, self.steps) if self.drift.varying else (weight, None)
-        return self.factors.get(
-            key, grid, self.space.factor_bytes, lambda: self.space.factor(self.drift[substep], weight)
-        )
+        """The factors of C − θ h A. Steps of one length share them where A is the same."""
+        found = self.factors.find(self._key(substep))
+        if found is not None:
+            return found
+        # A drift that varies needs new factors in the next steps too, which the other threads can make meanwhile.
+        threads = Threads()
+        ahead = threads.count if self.drift.varying and self.space.factor_seconds > THREAD_SECONDS else 1
+        wanted = {
+            self._key(i): (self.drift[i], self._weights[i])
+            for i in range(substep, min(substep + ahead, len(self.steps)))
+            if self.factors.find(self._key(i)) is None
+        }
+        with threads if len(wanted) > 1 else nullcontext():
+            made = threads.map(lambda pair: self.space.factor(*pair), wanted.values())
+        self.factors.keep(dict(zip(wanted, made, strict=True)), self.space.factor_bytes, self.drift.varying)
+        return made[0]
+
+    def _key(self, substep: int) -> Hashable:
+        return self._weights[substep], self.drift.key(substep)
 
     @cached_property
     def _weights(self) -> list[float]:

@@ -37,7 +37,7 @@ _PILOT_STAGES = 2  # A round ends when so many stages have failed.
 _GAUSSIAN_PROBES = 16  # An additive noise is held far better than tol asks, so these only confirm it.
 _FIRST_PROBES = 24  # give the mean square to about a half, and are doubled where that decides nothing
 _CHEAP_PROBES = 384  # Up to so many are used from the start, while they cost less than the next constant.
-_CHEAP_SECONDS = 1.0
+_CHEAP_SECONDS = 0.3
 _MOST_PROBES = 1536  # Their interval is a tenth wide, so more cannot change the verdict.
 _PROBE_SECONDS = 0.5  # that the probes of one stage may cost before they are no longer doubled
 _DEAR_SECONDS = 1.0  # A set that costs more on all stages together is dear,
@@ -72,7 +72,8 @@ class _Search:
         self._steps = self._timing.typical_steps if given is None else int(given.steps_before(self._timing.times).sum())
         self._look_for_subspace(_EXPECTED_INDICES, _CHECK_COLUMNS + _PROBE_COLUMNS * _FIRST_PROBES)
         self._room = _USABLE_MEMORY * available_bytes()
-        self._stages, ranking, self._grid_errors = make_stages(settings, self._timing, self._operators)
+        self._stages, ranking, self._grid_errors = make_stages(settings, self._timing, self._for_sensitivity())
+        self._measured = [stage for stage in self._stages if stage.between is None]
         self._steps = sum(int(stage.saved_steps.sum()) for stage in self._stages)
         kept = slice(self._kept_terms)
         modes = settings.modes or max(max(len(stage.grid) for stage in self._stages), leading_modes(self._operators))
@@ -97,6 +98,15 @@ class _Search:
     @property
     def _row_length(self) -> int:
         return self._settings.discretisation.dofs if self._subspace is None else self._operators.size
+
+    def _for_sensitivity(self) -> Operators:
+        """Grids and ranks need only the main shapes of the solution, unless fast modes or small regions matter."""
+        timing = self._timing
+        if self._subspace is None or timing.has_additive or timing.has_derivatives:
+            return self._operators
+        if timing.dominance.hidden.any() or timing.full.space.component_count > 1:
+            return self._operators
+        return self._subspace.coarse(self._budget.coarse_subspace)
 
     def _look_for_subspace(self, indices: float, probe_columns: float, fits: bool = True) -> None:
         settings = self._settings
@@ -164,7 +174,7 @@ class _Search:
         operators = self._operators
         if not len(operators.acting):
             return _GAUSSIAN_PROBES
-        steps = sum(len(stage.grid) for stage in self._stages)
+        steps = sum(len(stage.grid) for stage in self._measured)
         seconds = Workload(steps, 0.0, _PROBE_COLUMNS).seconds(operators)
         return int(np.clip(_CHEAP_SECONDS / seconds, _FIRST_PROBES, _CHEAP_PROBES))
 
@@ -208,7 +218,7 @@ class _Search:
     def _failing(self, indices: IndexSet, most: float) -> list[Stage]:
         """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed."""
         progress = self._settings.progress
-        waiting = [stage for stage in self._stages if not self._passes(stage.trial)]
+        waiting = [stage for stage in self._measured if not self._passes(stage.trial)]
         waiting.sort(
             key=lambda stage: (
                 -1.0 if stage.trial is None else -1.0 - stage.trial.missing.max(),
@@ -271,14 +281,8 @@ class _Search:
         indices, limit = self._search()
         settings = self._settings
         self._failing(indices, math.inf)
-        trials = []
-        for stage in self._stages:
-            assert stage.trial is not None
-            if not self._is_current(stage, indices):
-                # It passed with fewer indices, so its measured error is a bound.
-                truncation, coefficients = stage.solve(self._operators, indices, self._row_length, settings, Progress())
-                stage.trial = replace(stage.trial, truncation=truncation, coefficients=coefficients)
-            trials.append(stage.trial)
+        self._complete(indices)
+        trials = [stage.trial for stage in self._stages if stage.trial is not None]
         missing = np.concatenate([trial.missing for trial in trials])
         bound = np.concatenate([trial.bound for trial in trials])
         series = settings.discretisation.assembly.term_count is None and settings.noises is None
@@ -309,6 +313,20 @@ class _Search:
             mean_shifts=self._mean_shifts(trials) if self._operators.ordinary else None,
             warnings=warnings,
         )
+
+    def _complete(self, indices: IndexSet) -> None:
+        """Solve the final set wherever it was not tried. Where fewer indices passed, their measured error is a bound."""
+        settings = self._settings
+        waiting = [stage for stage in self._stages if not self._is_current(stage, indices)]
+        if waiting:
+            settings.progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
+        for stage in waiting:
+            truncation, coefficients = stage.solve(self._operators, indices, self._row_length, settings, Progress())
+            if stage.trial is None:
+                stage.trial = stage.unmeasured_trial(self._operators, truncation, coefficients)
+            else:
+                stage.trial = replace(stage.trial, truncation=truncation, coefficients=coefficients)
+            settings.progress.tick()
 
     def _mean_shifts(self, trials: list[Trial]) -> list[Array]:
         shifts = []

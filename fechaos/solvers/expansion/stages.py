@@ -13,9 +13,9 @@ from fechaos.discrete.coefficients import Truncation, expand, squared_norms
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.grid_check import GridCheck
+from fechaos.probes.grid_check import CheckedGrid, GridCheck
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
-from fechaos.probes.run_grids import GridErrors, is_faded, own_grids
+from fechaos.probes.run_grids import GridErrors, design_between, is_faded, own_grids
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, data_variables
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.timing import Timing
@@ -67,7 +67,10 @@ class Snapshot:
 
 @dataclass(eq=False)
 class Stage:
-    """`positions` number its saved times from the first after 0. `relevance` has a row for each, by component."""
+    """`positions` number its saved times from the first after 0. `relevance` has a row for each, by component.
+
+    One that lies `between` two landmarks is not measured, but takes its errors from them.
+    """
 
     grid: TimeGrid
     positions: list[int]
@@ -78,6 +81,7 @@ class Stage:
     meter: ErrorMeter | None = None
     trial: Trial | None = None
     earlier: list[Snapshot] = field(default_factory=list)
+    between: "tuple[Stage, Stage] | None" = None
 
     def solve(
         self, operators: Operators, indices: IndexSet, row_length: int, settings: Settings, progress: Progress
@@ -112,6 +116,20 @@ class Stage:
         largest = np.max(energies * scales[:, :, None], axis=(0, 1))
         rows = found.missing * np.sqrt(counts.max(axis=1))[:, None, None]
         return Trial(truncation, coefficients, largest, missing, bound, rows, variance)
+
+    def unmeasured_trial(self, operators: Operators, truncation: Truncation, coefficients: list[Array]) -> Trial:
+        """With the larger error of its landmarks, in the shape of the earlier one's, which has reached no new place."""
+        assert self.between is not None
+        before, after = (stage.trial for stage in self.between)
+        assert before is not None
+        assert after is not None
+        worse = max(before, after, key=lambda trial: trial.bound.max())
+        variances = squared_norms(operators, coefficients[0][1:]).sum(axis=1)[None]
+        lacked = float(np.sum(before.missing * before.variances))
+        scale = np.sqrt(np.sum(worse.missing * variances) / lacked) if lacked > 0 else 0.0
+        return replace(
+            worse, truncation=truncation, coefficients=coefficients, rows=scale * before.rows, variances=variances
+        )
 
     def with_bias(self, trial: Trial, operators: Operators, ranges: Array, space: SparseSpace) -> Trial:
         """With the ordinary product, what is cut changes what is kept, by an amount that the probes cannot resolve.
@@ -154,13 +172,15 @@ def make_stages(
     leading = leading_modes(operators)
     modes = settings.modes or max(MOST_MODES, leading)
     ranking = VariableRanking(operators, check.functionals, timing.dominance, settings.budget, modes)
-    ranked = set(np.linspace(0, settings.frames - 1, _RANKED_TIMES).astype(int).tolist())
     if settings.grid is not None or leading or settings.time_basis == "cosine":
-        stage, errors = _one_stage(settings, timing, check, ranking, ranked)
+        stage, errors = _one_stage(settings, timing, check, ranking, _ranked(list(range(settings.frames))))
         return [stage], ranking, errors
+    landmarks = timing.landmarks()
+    ranked = _ranked(landmarks)
     errors = GridErrors(np.zeros(settings.frames), timing.chosen_mean.errors, np.zeros(settings.frames, bool))
-    stages = []
-    for position, checked in enumerate(own_grids(timing, check)):
+    stages: dict[int, Stage] = {}
+
+    def add_checked(position: int, checked: CheckedGrid) -> None:
         errors.variance[position] = checked.error
         errors.faded[position] = is_faded(checked)
         steps = len(checked.grid)
@@ -168,8 +188,33 @@ def make_stages(
         count = min(steps, modes if position in ranked or settings.time_basis != "auto" else _USUAL_MODES)
         laws = ranking.add(checked.sensitivity, bases, checked.relevance, count)
         relevance = checked.relevance[None, : check.functionals.components]
-        stages.append(Stage(checked.grid, [position], np.array([steps]), bases, relevance, laws))
-    return stages, ranking, errors
+        stages[position] = Stage(checked.grid, [position], np.array([steps]), bases, relevance, laws)
+
+    shortest = timing.shortest(check.operators)
+    first_degree = check.without_noise()
+    earlier: tuple[int, CheckedGrid] | None = None
+    for last, after in zip(landmarks, own_grids(timing, check, landmarks), strict=True):
+        add_checked(last, after)
+        first, before = earlier or (last, after)
+        neighbours = stages[first], stages[last]
+        for position in range(first + 1, last):
+            t = timing.times[position + 1]
+            design, halvings = design_between(timing, t, shortest, before, after)
+            if any(stage.bases.has_adapted or not stage.relevance.all() for stage in neighbours):
+                add_checked(position, first_degree.refined(design, timing.aim, least_halvings=halvings))
+            else:
+                grid = design.grid.split(2**halvings)
+                bases = TimeBases(timing.noises_on(grid.times), settings.time_basis)
+                stages[position] = Stage(grid, [position], np.array([len(grid)]), bases, neighbours[1].relevance)
+                stages[position].between = neighbours
+            if not errors.faded[position]:
+                errors.variance[position] = max(errors.variance[position], before.error, after.error)
+        earlier = last, after
+    return [stages[position] for position in range(settings.frames)], ranking, errors
+
+
+def _ranked(positions: list[int]) -> set[int]:
+    return {positions[place] for place in np.linspace(0, len(positions) - 1, _RANKED_TIMES).astype(int)}
 
 
 def _one_stage(

@@ -1,0 +1,83 @@
+"""The proper orthogonal modes of many long snapshots, found from short sketches of them.
+
+A sketch adds the entries of a vector, with random signs, into a few bins. That nearly keeps all lengths and angles in
+any space of far fewer dimensions than bins. So the modes are found among the sketches. Of the snapshots themselves only
+the mixtures that brought a new direction are stored, and the modes are put together from those.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from fechaos.linalg.lowrank import GrowingBasis
+from fechaos.support.streams import Stream
+from fechaos.support.types import Array
+
+_FIRST_BINS = 1024
+_BINS_A_DIRECTION = 4  # keep lengths to a factor of two at worst, and most of them to a tenth
+_BINS_AN_ENTRY = 3  # With one, two shapes that are each a single node could cancel.
+_DEPENDENT = 1e-12  # Stored mixtures are not told apart below this.
+
+
+class SketchedBasis:
+    """Holds every block of snapshots, of `size` entries each, to within about `resolution`."""
+
+    def __init__(self, size: int, resolution: float) -> None:
+        self._size = size
+        self._sketches = GrowingBasis(min(size, _FIRST_BINS), resolution)
+        self._binning = _binning(min(size, _FIRST_BINS), size)
+        self._stored: list[Array] = []
+
+    @property
+    def rank(self) -> int:
+        return self._sketches.rank
+
+    def tighten(self, factor: float) -> None:
+        self._sketches.resolution /= factor
+
+    def add(self, snapshots: Array, weights: Array, floors: Array) -> None:
+        """Take in the columns, each scaled to the length of its weight, or as if it were as long as its floor."""
+        sketches = np.ascontiguousarray((self._binning @ snapshots).T)
+        lengths = np.maximum(np.linalg.norm(sketches, axis=1), floors)
+        if not np.isfinite(lengths).all():
+            raise OverflowError
+        scales = np.divide(weights, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        mixtures = self._sketches.add(sketches * scales[:, None])
+        if len(mixtures):
+            self._stored.append((mixtures * scales) @ snapshots.T)
+        bins = self._binning.shape[0]
+        if _BINS_A_DIRECTION * self.rank > bins and bins < self._size:
+            self._use_more_bins(min(2 * bins, self._size))
+
+    def leading(self, dropped: float) -> Array:
+        """Nearly orthonormal columns, the strongest first, that leave out about the energy `dropped`."""
+        if not self._stored:
+            return np.zeros((self._size, 0))
+        mixtures = self._mixtures(self._sketches.leading(dropped))
+        return self._stored[0].T @ mixtures
+
+    def modes_needed(self, dropped: float) -> int:
+        """How many columns `leading` gives."""
+        return self._sketches.leading(dropped).shape[1]
+
+    def _mixtures(self, sketches: Array) -> Array:
+        """Those of the stored rows that have these columns as their sketches. The rows are joined in one array."""
+        self._stored = [np.vstack(self._stored)]
+        own = self._binning @ self._stored[0].T
+        lengths = np.linalg.norm(own, axis=0)
+        return scipy.linalg.lstsq(own / lengths, sketches, _DEPENDENT, lapack_driver="gelsy")[0] / lengths[:, None]
+
+    def _use_more_bins(self, bins: int) -> None:
+        mixtures = self._mixtures(self._sketches.summary().T)
+        self._binning = _binning(bins, self._size)
+        self._sketches = GrowingBasis(bins, self._sketches.resolution)
+        self._sketches.add(mixtures.T @ (self._binning @ self._stored[0].T).T)
+
+
+def _binning(bins: int, size: int) -> sp.csc_array:
+    if bins == size:
+        return sp.eye_array(size, format="csc")
+    rng = np.random.default_rng([bins, Stream.SNAPSHOT_BINS])
+    count = _BINS_AN_ENTRY * size
+    signs = rng.choice([-1.0, 1.0], count) / np.sqrt(_BINS_AN_ENTRY)
+    return sp.csc_array((signs, rng.integers(bins, size=count), np.arange(0, count + 1, _BINS_AN_ENTRY)), (bins, size))

@@ -1,0 +1,84 @@
+"""Whether a subspace holds probes that it was not built from.
+
+With f a probe on the full mesh and e its error in the subspace, |Var(f + e) − Var f| ≤ 2 √(Var f Var e) + Var e at each
+node.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from fechaos.linalg.sparse import SparseSpace
+from fechaos.stepping.operators import Operators
+from fechaos.stepping.pathwise import apply_real
+from fechaos.support.types import Array
+
+_SAFETY = 0.3  # of the tolerance, since a check has few probes
+_MEAN_FRACTION = 0.1  # of the tolerance that the mean may be off by
+_LOCAL_FACTOR = 10  # times the tolerance, for a variance beside its own size and not beside the largest
+_SMALL_VALUE = 1e-4  # of the largest variance at a node, below which a node's own size no longer counts
+_SMALL_GRADIENT = 1e-2  # the same for differences along edges
+_OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
+
+
+class Judge:
+    """Compares probes on the full mesh with the same in a subspace."""
+
+    def __init__(self, operators: Operators, tolerance: float, local: bool) -> None:
+        assert isinstance(operators.space, SparseSpace)
+        self._space = operators.space
+        self._tolerance = tolerance
+        self._local = local
+
+    def compare(self, exact: Array, reduced: Array, trial: Operators, edges: bool) -> tuple[float, float]:
+        """The largest bound on an error of the variance over what is allowed, and the relative error in L2."""
+        assert trial.vectors is not None
+        mean = exact[:, 0].real.copy()
+        if (
+            np.abs(trial.vectors @ reduced[:, 0].real - mean).max()
+            > _MEAN_FRACTION * self._tolerance * np.abs(mean).max()
+        ):
+            return np.inf, np.inf
+        exact = exact - mean[:, None]
+        miss = apply_real(trial.vectors, reduced - reduced[:, :1])
+        miss -= exact
+        exact = exact.view(float)
+        miss = miss.view(float)
+        sizes = np.einsum("ij,ij->j", exact, exact).reshape(-1, 2).sum(axis=1)
+        if not sizes.any():
+            return (np.inf, np.inf) if miss.any() else (0.0, 0.0)
+        weights = np.repeat(np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0), 2)
+        variance, error = _squares(exact, miss, weights)
+        components = self._space.components
+        excess = _bound(variance, error, components, 1.0) / (_SAFETY * self._tolerance)
+        if self._local:
+            local = _bound(variance, error, components, _SMALL_VALUE)
+            if edges:
+                first, second = self._edges
+                along = _squares(exact[first] - exact[second], miss[first] - miss[second], weights)
+                floor = _SMALL_VALUE**2 * variance.max()
+                local = max(local, _bound(along[0] + floor, along[1], components[first], _SMALL_GRADIENT))
+            excess = max(excess, local / (_LOCAL_FACTOR * self._tolerance))
+        volume = self._space.root_volumes[:, 0] ** 2
+        return excess, float(np.sqrt(volume @ error / (volume @ variance)))
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        """Neighbouring unknowns of one component."""
+        pairs = sp.triu(self._space.mass.matrix(), 1).tocoo()
+        same = self._space.components[pairs.row] == self._space.components[pairs.col]
+        return pairs.row[same], pairs.col[same]
+
+
+def _squares(exact: Array, miss: Array, weights: Array) -> tuple[Array, Array]:
+    return np.einsum("ij,ij,j->i", exact, exact, weights), np.einsum("ij,ij,j->i", miss, miss, weights)
+
+
+def _bound(variance: Array, error: Array, components: Array, small: float) -> float:
+    """The largest error of a variance, over itself or the fraction `small` of its component's largest."""
+    largest = np.full(components.max(initial=0) + 1, _OTHER_COMPONENT * variance.max(initial=0.0))
+    np.maximum.at(largest, components, variance)
+    return float(
+        np.max((2 * np.sqrt(variance * error) + error) / np.maximum(variance, small * largest[components]), initial=0.0)
+    )
