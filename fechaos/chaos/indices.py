@@ -137,6 +137,11 @@ class IndexSet:
         row = int(self.find(self.codes[numbers].sum(keepdims=True))[0])
         return row if row >= 0 else None
 
+    def rows_of(self, subset: "IndexSet") -> Array:
+        """The row here of each index of a subset, whose variables may be fewer."""
+        numbers = [self._variable_numbers[term, mode] for term, mode in subset.variables.tolist()]
+        return self.find(self.codes[[*numbers, -1]][subset.table].sum(axis=1))
+
     def as_lists(self) -> list[list[tuple[int, int]]]:
         """Every index as its characteristic set."""
         pairs = list(self._variable_numbers)

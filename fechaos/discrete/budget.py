@@ -61,8 +61,16 @@ class ErrorBudget:
 
     @property
     def coarse_subspace(self) -> float:
-        """The error of the smaller subspace in which grids are checked and variables ranked. Its square is 4 % of tol²."""
-        return self.tol / 5
+        """The error of the smaller subspace for the high degrees.
+
+        They hold little, so it costs far less than its square.
+        """
+        return self.tol / 2.5
+
+    @property
+    def coarse_share(self) -> float:
+        """The fraction of the variance that may be left to that subspace: 2 % at the default."""
+        return self.tol / 2.5
 
     @property
     def probe_accuracy(self) -> float:

@@ -46,7 +46,9 @@ def survey_grid(discretisation: Discretisation, count: int, shortest: float) -> 
 
     terms = discretisation.assembly.first_terms(count)
     multipliers = [history.signal for history in discretisation.histories(*(term.operator for term in terms))]
-    parts = [Bisection(a, b, unit).refine(partial(too_long, b)).refine(moves).refine(bursts) for a, b in pairwise(times)]
+    parts = [
+        Bisection(a, b, unit).refine(partial(too_long, b)).refine(moves).refine(bursts) for a, b in pairwise(times)
+    ]
     return TimeGrid.joined([part.grid() for part in parts])
 
 

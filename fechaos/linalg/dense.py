@@ -4,15 +4,23 @@ They offer what the sparse ones do, so that one stepper serves both.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from fechaos.linalg import costs
-from fechaos.linalg.simd.kernels import add_weighted_blocks, dense_products, paired_blocks
+from fechaos.linalg.simd.kernels import (
+    FEW_MATRICES,
+    add_dense_mixed_product,
+    add_weighted_blocks,
+    dense_products,
+    paired_blocks,
+)
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
 _PANEL_WIDTH = 128  # BLAS reaches its speed from about this many columns.
+_MIXED_NUMBERS = 1 << 23  # Premixed matrices may take an eighth of a gigabyte.
 _PANEL_NUMBERS = 1 << 15  # Small ranks get wider panels, or Python would take most of the time.
 
 
@@ -41,7 +49,13 @@ class DenseStack:
             threads.map(lambda part: self.products(part, source, out), np.array_split(runs, threads.count))
 
     def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
-        """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p], all complex."""
+        """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p], all complex.
+
+        Many matrices are mixed once, for all the terms of a step's series.
+        """
+        if self.count > FEW_MATRICES and weights.shape[1] * self.size**2 < _MIXED_NUMBERS:
+            mixed = weights.view(float).T @ self.entries.reshape(self.count, -1)
+            return partial(add_dense_mixed_product, mixed.reshape(-1, self.size, self.size))
 
         def add(source: Array, out: Array) -> None:
             add_weighted_blocks(self._products(source), weights, out)
@@ -49,12 +63,12 @@ class DenseStack:
         return add
 
     def pairings(self, left: Array, right: Array) -> Array:
-        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns).
+        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
+        return paired_blocks(self._products(right), left)
 
-        `right` may be one column for all.
-        """
-        products = self._products(right)
-        return products[:, :, 0] @ left if right.shape[1] == 1 else paired_blocks(products, left)
+    def images(self, source: Array) -> Array:
+        """B_l source[:, k] for a real panel, shape (columns, matrices, unknowns)."""
+        return (source.T @ self.entries.reshape(-1, self.size).T).reshape(-1, self.count, self.size)
 
     def _products(self, source: Array) -> Array:
         """B_l source for all l, by one matrix product."""

@@ -94,21 +94,21 @@ class SparseStack:
         return lambda source, out: add(source.view(float), out.view(float))
 
     def pairings(self, left: Array, right: Array) -> Array:
-        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns).
-
-        `right` may be one column for all.
-        """
-        if right.shape[1] == 1:
-            matrices = np.arange(self.count)
-            runs = np.column_stack([matrices, 0 * matrices, 2 * matrices, 0 * matrices + 2])
-            products = np.empty((self.size, self.count), complex)
-            self.products(runs, right.view(float), products.view(float))
-            return products.T @ left
+        """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
         total = np.zeros((self.count, 2 * left.shape[1]))
         for start in range(0, len(self.columns), _ENTRIES_AT_ONCE):
             part = slice(start, start + _ENTRIES_AT_ONCE)
             total += self.entries[part].T @ (left[self._rows[part]] * right[self.columns[part]]).view(float)
         return total.view(complex)
+
+    def images(self, source: Array) -> Array:
+        """B_l source[:, k] for a real panel, shape (columns, matrices, unknowns)."""
+        width = source.shape[1]
+        matrices = np.arange(self.count)
+        runs = np.column_stack([matrices, 0 * matrices, width * matrices, 0 * matrices + width])
+        products = np.empty((self.size, self.count * width))
+        self.products(runs, source, products)
+        return np.ascontiguousarray(products.reshape(self.size, self.count, width).T)
 
     @cached_property
     def _rows(self) -> Array:

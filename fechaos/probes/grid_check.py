@@ -63,11 +63,21 @@ class CheckedGrid:
 
 
 class GridCheck:
-    """Checks the grids of one saved time after another. Without `noisy` it looks at the first degree only."""
+    """Checks the grids of one saved time after another. Without `noisy` it looks at the first degree only.
+
+    `higher` is a smaller subspace, with the functionals' starts in it, that finds what the higher degrees add.
+    """
 
     def __init__(
-        self, operators: Operators, noises: Sequence[Noise], functionals: Functionals, noisy: bool = True, seed: int = 0
+        self,
+        operators: Operators,
+        noises: Sequence[Noise],
+        functionals: Functionals,
+        noisy: bool = True,
+        seed: int = 0,
+        higher: tuple[Operators, Array] | None = None,
     ) -> None:
+        self._higher = higher
         self.operators = operators
         self.functionals = functionals
         self._noises = noises
@@ -84,9 +94,10 @@ class GridCheck:
         """What the check of a grid costs, by the model."""
         solves = 2 * (1 + SERIES_ORDER) if self._noisy else 1 + min(len(self.operators.acting), 1)
         columns = 2 * self.functionals.count * (5 if self._noisy else 3)
-        column = self.operators.space.column_seconds
+        operators = self.operators if self._higher is None else self._higher[0]
+        column = operators.space.column_seconds
         if self._noisy:
-            column += 2 * self.operators.noise.parts.entries.size * costs.FLOP_SECONDS
+            column += 2 * operators.noise.parts.entries.size * costs.FLOP_SECONDS
         return steps * solves * (3 * costs.STEP_SECONDS + columns * column)
 
     def refined(
@@ -125,14 +136,10 @@ class GridCheck:
         scheme: str | None = None,
     ) -> float:
         """The relative error of any grid, after `step` of its steps, at the saved time of a checked one."""
-        operators = (
-            self.operators if scheme in (None, self.operators.scheme) else replace(self.operators, scheme=str(scheme))
-        )
         increments = on_other_grid(reference.paths.increments, reference.grid.times, grid.times)
         paths = NoisePaths(increments, reference.paths.variables)
-        sensitivity = self._sensitivity(
-            operators, grid, GridNoises(self._noises, grid.times, self.operators.ordinary), paths, step, layout
-        )
+        noises = GridNoises(self._noises, grid.times, self.operators.ordinary)
+        sensitivity = self._sensitivity(grid, noises, paths, step, layout, scheme)
         gap = self._gap(sensitivity.total, reference.by_probe, reference.variances, reference.relevance)
         longest = np.max(grid.lengths[:step], where=~grid.damped[:step], initial=grid.lengths[step - 1])
         return gap + reference.relevance.max() * reference.design.trapezoid * longest**2
@@ -165,17 +172,14 @@ class GridCheck:
         fine_paths = self.paths(fine_noises, (_SERIES_ERROR / max(sixth_powers, _SERIES_ERROR)) ** (1 / 6))
         pairs = fine_paths.increments.reshape(len(grid), 2, *fine_paths.increments.shape[1:])
         paths = NoisePaths(pairs.sum(axis=1), fine_paths.variables)
-        coarse = self._sensitivity(
-            self.operators, grid, noises, paths, len(grid), None if windowing is None else windowing(grid)
-        )
+        coarse = self._sensitivity(grid, noises, paths, len(grid), None if windowing is None else windowing(grid))
 
         copies = 2 if self._noisy else 1
         if self._noisy:
             swapped = pairs[:, ::-1].reshape(fine_paths.increments.shape)
             variables = {pair: np.tile(z, 2) for pair, z in fine_paths.variables.items()}
             fine_paths = NoisePaths(np.concatenate([fine_paths.increments, swapped], axis=2), variables)
-        starts = np.tile(functionals.starts, copies)
-        [fine] = sensitivities(self.operators, halved, fine_noises, fine_paths, starts, [len(halved)])
+        fine = self._sensitivity(halved, fine_noises, fine_paths, len(halved))
 
         rough = functionals.by_group(coarse.total)
         by_probe = fine.total.reshape(copies, -1).mean(axis=0)
@@ -193,16 +197,30 @@ class GridCheck:
 
     def _sensitivity(
         self,
-        operators: Operators,
         grid: TimeGrid,
         noises: GridNoises,
         paths: NoisePaths,
         step: int,
-        layout: WindowLayout | None,
+        layout: WindowLayout | None = None,
+        scheme: str | None = None,
     ) -> Sensitivity:
+        """The functionals are repeated if there are more paths."""
+
+        def about(paths: NoisePaths, operators: Operators, starts: Array) -> Sensitivity:
+            if scheme not in (None, operators.scheme):
+                operators = replace(operators, scheme=str(scheme))
+            starts = np.tile(starts, paths.count // starts.shape[1])
+            return next(sensitivities(operators, grid, noises, paths, starts, [step]))
+
         if layout is not None:
             paths = NoisePaths(layout.projected(paths.increments), paths.variables)
-        [found] = sensitivities(operators, grid, noises, paths, self.functionals.starts, [step])
+        if self._higher is None:
+            found = about(paths, self.operators, self.functionals.starts)
+        else:
+            silent = NoisePaths(np.zeros_like(paths.increments), paths.variables)
+            found = about(silent, self.operators, self.functionals.starts)
+            added = about(paths, *self._higher).slopes - about(silent, *self._higher).slopes
+            found = found.with_slopes(found.slopes + added, noises)
         if layout is None:
             return found
         return found.with_slopes(layout.projected(found.slopes.swapaxes(0, 1)).swapaxes(0, 1), noises)

@@ -49,11 +49,11 @@ def own_grids(timing: Timing, check: GridCheck, positions: list[int]) -> Iterato
     return _checked_grids(timing, check, times, aim, sparing=len(check.operators.acting) > 0)
 
 
-def design_between(
-    timing: Timing, t: float, shortest: float, before: CheckedGrid, after: CheckedGrid
-) -> tuple[Design, int]:
-    """For a time between two landmarks, with its halvings: those of the first, and to steps as short as the second's."""
-    design = timing.designer.design(t, shortest)
+def design_between(timing: Timing, t: float, before: CheckedGrid, after: CheckedGrid) -> tuple[Design, int]:
+    """For a time between two landmarks, with its halvings: those of the first, and to steps as short as the
+    second's.
+    """
+    design = timing.designer.design(t, timing.finest)
     head_start = max(round(math.log2(after.design.usual_step / design.usual_step)), 0)
     return design, max(before.halvings, after.halvings - head_start)
 
@@ -66,7 +66,7 @@ def _checked_grids(
     The higher ones are dear. With `sparing` they are checked at only as many as can be afforded, and each of the others
     takes over what the next of those needs.
     """
-    shortest = timing.shortest(check.operators)
+    shortest = timing.finest
     count = len(times)
     designer = timing.designer
     timing.progress.stage("Choosing the time grids", count)
@@ -108,7 +108,7 @@ def _pruned_grids(
     timing: Timing, check: GridCheck, windowing: Windowing | None, errors: GridErrors
 ) -> dict[int, float]:
     """For some saved times, the shortest step that the design needs. Their errors go into `errors`."""
-    full_depth = timing.shortest(check.operators)
+    full_depth = timing.finest
     shortest = dyadic_below(timing.times[-1], timing.unit)
     aim = timing.budget.time_grid_aim
     pruned = {}
@@ -150,7 +150,7 @@ def given_errors(
     positions = timing.some_positions(all_if_varying=False) if only is None else [only]
     timing.progress.stage("Checking the time grid", len(positions))
     for position in positions:
-        design = designer.design(timing.times[position + 1], timing.shortest(operators))
+        design = designer.design(timing.times[position + 1], timing.finest)
         errors.checked[position] = checked = check.refined(design, timing.aim)
         variance[position] = check.error_of(
             timing.given, saved_steps[position], checked, layout, timing.discretisation.scheme

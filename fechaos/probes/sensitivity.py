@@ -28,6 +28,7 @@ PROBES = 16  # for each component. They give an importance to some tens of per c
 SERIES_ORDER = 2  # the lowest at which a step is of second order in the noise
 _ORDINARY_ORDER = 4  # for real paths, which cannot be scaled down, and in which even orders shift the mean
 _ROUGHNESS = 1e3  # of a rough functional at the fastest rate, beside its white part, which keeps it above rounding
+_IMAGE_NUMBERS = 1 << 19  # of products B_l u held at once
 _STATE_BYTES = 1 << 29  # of forward states held for the adjoint. Beyond that they are stepped again from checkpoints.
 
 
@@ -136,6 +137,7 @@ class _ForwardStates:
         # Without noise or random data all probes are the same, and the fewest will do.
         self._alike = order == 0 and not paths.variables
         self._paths = paths = NoisePaths(paths.increments[:, :, :PROBE_GROUP]) if self._alike else paths
+        self._images: dict[int, Array] = {}
         self._order = order
         self._last = last
         fitting = int(min(_STATE_BYTES, available_bytes() / 4)) // (16 * paths.count * system.size)
@@ -149,6 +151,19 @@ class _ForwardStates:
         if segment != self._segment:
             self._load(segment)
         return self._middles[place]
+
+    def pairings(self, substep: int, adjoint: Array) -> Array:
+        """adjoint[:, p]ᵀ B_l (probe p) for each matrix."""
+        noise = self._system.noise
+        if not self._alike:
+            return noise[substep].pairings(adjoint, self[substep])
+        if substep not in self._images:
+            # The matrices are read once for as many steps as they stay the same in, and as fit in the cache.
+            count = 1 if noise.varying else max(_IMAGE_NUMBERS // (noise[substep].count * len(adjoint)), 1)
+            substeps = range(substep, max(substep - count, -1), -1)
+            means = np.column_stack([self[i][:, 0].real for i in substeps])
+            self._images = dict(zip(substeps, noise[substep].images(means), strict=True))
+        return apply_real(self._images[substep], adjoint)
 
     def _load(self, segment: int) -> Array:
         self._segment = segment
@@ -183,7 +198,7 @@ def _slopes(
         stage = earlier if steps.theta[i] == 1 else 0.5 * (later + earlier)
         later = earlier
         if forward is not None:
-            by_operator[i] = system.noise[i].pairings(stage, forward[i])
+            by_operator[i] = forward.pairings(i, stage)
         if by_load.size:
             by_load[i] = apply_real(system.additive.values[i].T, stage)
     by_substep = np.zeros((system.term_count, count, paths.count), complex)

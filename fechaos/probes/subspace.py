@@ -9,7 +9,7 @@ not, another sweep adds to it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -44,7 +44,7 @@ _OPENING_STEPS = 2  # in which a probe takes the noise implicitly, so that secon
 _FEW_STEPS = 12  # Before a saved time this early, it does so to fourth order throughout.
 _LOOKS = 32  # at the builders in one sweep, and more where the solution changes shape: at the start, and on new steps
 _OPENING_LOOKS = 8
-_COARSE_FRACTIONS = (0.25, 0.35, 0.5, 0.7)  # of the rank. Each costs twice the one before.
+_COARSE_FRACTIONS = (0.25, 0.35, 0.5)  # of the rank. Each costs twice the one before.
 _WITNESS_MEMORY = 0.1  # of what is free. Where they do not fit at all saved times, they are kept at some.
 _MOST_BOOST = 1e8  # of a weak noise in the probes. One that is weaker still is at the rounding of the others.
 
@@ -52,15 +52,23 @@ DrawPaths = Callable[[int, int], NoisePaths]  # (probes, number of the sweep)
 
 
 @dataclass(frozen=True)
+class Coarse:
+    """A row of its coordinates, times `lift`, gives those in the subspace that it is a part of."""
+
+    operators: Operators
+    lift: Array
+
+
+@dataclass(frozen=True)
 class Subspace:
     """The projected `operators`, and the relative `errors` in L2 measured at the saved times after 0.
 
-    `coarse(error)` gives a smaller subspace, for work that can bear that error.
+    `coarse()` looks for a part of it that is good enough for work of less weight.
     """
 
     operators: Operators
     errors: Array
-    coarse: Callable[[float], Operators]
+    coarse: Callable[[], Coarse | None]
 
 
 def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
@@ -117,9 +125,9 @@ def find_subspace(
             trial = widest.leading(rank)
             excess, errors = sweep.judged(trial, judge)
             if excess.max() <= 1:
-                found = Subspace(trial.diagonalised(), errors, partial(_coarse, trial, timing, sweep.witnesses))
-                timing.use_subspace(found.operators, sweep.means())
-                return found
+                fine = trial.diagonalised()
+                timing.use_subspace(fine, sweep.means())
+                return Subspace(fine, errors, cache(partial(_coarse, trial, fine, timing, sweep.witnesses)))
         if number > 1 and errors.max() > max(earlier / 2, _HOPELESS_FACTOR * reduction.tolerance):
             break
         earlier = errors.max()
@@ -208,27 +216,32 @@ def _stepped(operators: Operators, timing: Timing, paths: NoisePaths) -> list[Ar
     return values
 
 
-def _coarse(fine: Operators, timing: Timing, witnesses: NoisePaths, error: float) -> Operators:
-    """The first few vectors of a subspace that hold the fluctuation of each witness to a relative `error`."""
+def _coarse(ordered: Operators, fine: Operators, timing: Timing, witnesses: NoisePaths) -> Coarse | None:
+    """The first few of the `ordered` vectors, which span `fine`, that hold each witness's fluctuation roughly."""
 
     def fluctuations(operators: Operators) -> Array:
         values = np.array(_stepped(operators, timing, witnesses))
         return np.pad(values[:, :, 1:] - values[:, :, :1], ((0, 0), (0, fine.size - operators.size), (0, 0)))
 
-    wanted = fluctuations(fine)
-    allowed = error * np.linalg.norm(wanted, axis=1)
+    if not len(fine.acting) or timing.has_derivatives or fine.space.component_count > 1:
+        return None  # Derivatives pass variance through fast modes, and a norm would not notice a weak component.
+    wanted = fluctuations(ordered)
+    allowed = timing.budget.coarse_subspace * np.linalg.norm(wanted, axis=1)
     for fraction in _COARSE_FRACTIONS:
-        coarse = fine.leading(math.ceil(fraction * fine.size))
+        coarse = ordered.leading(math.ceil(fraction * fine.size))
         with np.errstate(over="ignore", invalid="ignore"):
             if np.all(np.linalg.norm(fluctuations(coarse) - wanted, axis=1) <= allowed):
-                return coarse
-    return fine
+                coarse = coarse.diagonalised()
+                assert coarse.vectors is not None
+                assert fine.vectors is not None
+                return Coarse(coarse, timing.discretisation.space.mass_times(coarse.vectors).T @ fine.vectors)
+    return None
 
 
 def _varied(paths: NoisePaths, first_builder: int, acting: Array) -> NoisePaths:
     """The paths of the three kinds of probe. Builders turn their multipliers round, so that a few get far."""
     builders = paths.count - first_builder
-    scales = [[0.0], np.geomspace(*_WITNESS_SCALES, first_builder - 1), np.geomspace(*_BUILDER_SCALES, builders)]
+    scales = [np.zeros(1), np.geomspace(*_WITNESS_SCALES, first_builder - 1), np.geomspace(*_BUILDER_SCALES, builders)]
     paths = paths.scaled(np.concatenate(scales))
     steps = len(paths.increments)
     signs = np.random.default_rng([paths.count, Stream.BUILDER_SIGNS]).choice([-1, 1], (_TURNS, len(acting), builders))

@@ -132,6 +132,11 @@ class Timing:
         return dyadic_below(_FASTEST_STEP / rate, self.unit)
 
     @cached_property
+    def finest(self) -> float:
+        """That step for the fluctuation, in the subspace if there is one by the time it is asked for."""
+        return self.shortest(self.reduced or self.full)
+
+    @cached_property
     def means(self) -> list[Array]:
         """The unknowns at the saved times after 0."""
         if self.given is None:
@@ -204,11 +209,21 @@ class Timing:
         """About the steps of all the saved times' own grids together."""
         return TYPICAL_STEPS * (len(self.times) - 1)
 
-    def check(self, operators: Operators, run_seconds: float = np.inf, seed: int = 0) -> GridCheck:
-        """The check for `operators`, the full ones or their projection: a light one where it would outweigh the run."""
+    def check(
+        self, operators: Operators, run_seconds: float = np.inf, seed: int = 0, coarse: Operators | None = None
+    ) -> GridCheck:
+        """The check for `operators`, the full ones or their projection: a light one where it would outweigh the run.
+
+        A `coarse` subspace takes the higher degrees, and the first too unless fast modes or small regions matter.
+        """
+        if coarse is not None and not self.has_additive and not self.dominance.hidden.any():
+            operators, coarse = coarse, None
         operators = self._for_reference(operators)
         functionals = Functionals.of(self.full, operators, self.has_additive, seed=seed)
-        check = GridCheck(operators, self.noises, functionals, seed=seed)
+        higher = None
+        if coarse is not None:
+            higher = self._for_reference(coarse), Functionals.of(self.full, coarse, self.has_additive, seed=seed).starts
+        check = GridCheck(operators, self.noises, functionals, seed=seed, higher=higher)
         seconds = check.seconds(TYPICAL_STEPS * len(self.some_positions(self.given is None)))
         if self.has_derivatives or seconds <= max(_LIGHT_SECONDS, run_seconds):
             return check

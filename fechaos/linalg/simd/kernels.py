@@ -131,6 +131,20 @@ def add_weighted_blocks(blocks: Array, weights: Array, out: Array) -> None:
 
 
 @kernel
+def add_dense_mixed_product(mixed: Array, source: Array, out: Array) -> None:
+    """out[:, p] += (mixed[2 p] + i mixed[2 p + 1]) source[:, p]"""
+    for probe in range(source.shape[1]):
+        x, y = source[:, probe].real.copy(), source[:, probe].imag.copy()
+        for row in range(len(out)):
+            a, b = mixed[2 * probe, row], mixed[2 * probe + 1, row]
+            real = imaginary = 0.0
+            for column in range(len(x)):
+                real += a[column] * x[column] - b[column] * y[column]
+                imaginary += a[column] * y[column] + b[column] * x[column]
+            out[row, probe] += complex(real, imaginary)
+
+
+@kernel
 def paired_blocks(blocks: Array, left: Array) -> Array:
     """Σ_i left[i, p] blocks[l, i, p], shape (blocks, columns)."""
     sums = np.zeros((len(blocks), left.shape[1]), left.dtype)

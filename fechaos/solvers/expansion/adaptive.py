@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.discrete.coefficients import mean_shifts
+from fechaos.discrete.coefficients import Truncation, mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.series import least_terms
 from fechaos.probes.reduction import Workload
-from fechaos.probes.subspace import Subspace, find_subspace, whole_noise
+from fechaos.probes.subspace import Coarse, Subspace, find_subspace, whole_noise
 from fechaos.probes.timing import Timing
 from fechaos.solvers.expansion.pace import Pace, patience
 from fechaos.solvers.expansion.selection import Limit, Selection
@@ -72,7 +72,7 @@ class _Search:
         self._steps = self._timing.typical_steps if given is None else int(given.steps_before(self._timing.times).sum())
         self._look_for_subspace(_EXPECTED_INDICES, _CHECK_COLUMNS + _PROBE_COLUMNS * _FIRST_PROBES)
         self._room = _USABLE_MEMORY * available_bytes()
-        self._stages, ranking, self._grid_errors = make_stages(settings, self._timing, self._for_sensitivity())
+        self._stages, ranking, self._grid_errors = make_stages(settings, self._timing, self._operators, self._coarse)
         self._measured = [stage for stage in self._stages if stage.between is None]
         self._steps = sum(int(stage.saved_steps.sum()) for stage in self._stages)
         kept = slice(self._kept_terms)
@@ -99,14 +99,19 @@ class _Search:
     def _row_length(self) -> int:
         return self._settings.discretisation.dofs if self._subspace is None else self._operators.size
 
-    def _for_sensitivity(self) -> Operators:
-        """Grids and ranks need only the main shapes of the solution, unless fast modes or small regions matter."""
-        timing = self._timing
-        if self._subspace is None or timing.has_additive or timing.has_derivatives:
-            return self._operators
-        if timing.dominance.hidden.any() or timing.full.space.component_count > 1:
-            return self._operators
-        return self._subspace.coarse(self._budget.coarse_subspace)
+    @property
+    def _coarse(self) -> Coarse | None:
+        return None if self._subspace is None else self._subspace.coarse()
+
+    def _is_dear(self, indices: IndexSet) -> bool:
+        return len(indices) * self._index_seconds > _DEAR_SECONDS
+
+    def _solve(self, stage: Stage, indices: IndexSet, progress: Progress) -> tuple[Truncation, list[Array]]:
+        operators = self._operators
+        # With the ordinary product, the strong indices cannot be stepped without the weak ones.
+        if self._is_dear(indices) and not operators.ordinary and self._coarse is not None:
+            return stage.solve_in_two_spaces(operators, self._coarse, indices, self._settings, progress)
+        return stage.solve(operators, indices, self._row_length, self._settings, progress)
 
     def _look_for_subspace(self, indices: float, probe_columns: float, fits: bool = True) -> None:
         settings = self._settings
@@ -182,7 +187,7 @@ class _Search:
         """Solve and measure a set, with more probes while only their interval is in the way."""
         settings = self._settings
         stage.trial = None
-        truncation, coefficients = stage.solve(self._operators, indices, self._row_length, settings, progress)
+        truncation, coefficients = self._solve(stage, indices, progress)
         if stage.meter is None:
             stage.add_probes(self._operators, self._first_probes(), settings)
         assert stage.meter is not None
@@ -206,7 +211,7 @@ class _Search:
 
     def _aim(self, trial: Trial) -> float:
         """What the estimate must reach. Where indices are dear, more probes are the cheaper way to lower its bound."""
-        dear = len(trial.truncation.indices) * self._index_seconds > _DEAR_SECONDS
+        dear = self._is_dear(trial.truncation.indices)
         return _DEAR_AIM * self._budget.truncation if dear else self._budget.truncation_aim
 
     def _passes(self, trial: Trial | None) -> bool:
@@ -215,8 +220,18 @@ class _Search:
         measured = trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation
         return bool(measured and trial.bias <= self._budget.bias)
 
+    def _stages_keep_their_sets(self, indices: IndexSet) -> bool:
+        """Whether a stage that has passed is spared this set.
+
+        Its mean and its bias would move with an ordinary product.
+        """
+        return self._is_dear(indices) and not self._operators.ordinary
+
     def _failing(self, indices: IndexSet, most: float) -> list[Stage]:
-        """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed."""
+        """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed.
+
+        Where a stage keeps the set that it passes with, the earliest come next, since they need the least.
+        """
         progress = self._settings.progress
         waiting = [stage for stage in self._measured if not self._passes(stage.trial)]
         waiting.sort(
@@ -226,6 +241,8 @@ class _Search:
                 -stage.positions[0],
             )
         )
+        if self._stages_keep_their_sets(indices) and most < math.inf:
+            waiting[1:] = sorted(waiting[1:], key=lambda stage: stage.positions[0])
         alone = len(self._stages) == 1
         if not alone:
             progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
@@ -315,18 +332,19 @@ class _Search:
         )
 
     def _complete(self, indices: IndexSet) -> None:
-        """Solve the final set wherever it was not tried. Where fewer indices passed, their measured error is a bound."""
-        settings = self._settings
+        """Give every stage the final set. Where fewer indices passed, their measured error is a bound."""
+        progress = self._settings.progress
         waiting = [stage for stage in self._stages if not self._is_current(stage, indices)]
         if waiting:
-            settings.progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
+            progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
         for stage in waiting:
-            truncation, coefficients = stage.solve(self._operators, indices, self._row_length, settings, Progress())
             if stage.trial is None:
-                stage.trial = stage.unmeasured_trial(self._operators, truncation, coefficients)
+                stage.trial = stage.unmeasured_trial(self._operators, *self._solve(stage, indices, Progress()))
             else:
+                spared = self._stages_keep_their_sets(indices)
+                truncation, coefficients = stage.padded(indices) if spared else self._solve(stage, indices, Progress())
                 stage.trial = replace(stage.trial, truncation=truncation, coefficients=coefficients)
-            settings.progress.tick()
+            progress.tick()
 
     def _mean_shifts(self, trials: list[Trial]) -> list[Array]:
         shifts = []

@@ -18,6 +18,7 @@ from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, 
 from fechaos.probes.run_grids import GridErrors, design_between, is_faded, own_grids
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, data_variables
 from fechaos.probes.sensitivity import sensitivities
+from fechaos.probes.subspace import Coarse
 from fechaos.probes.timing import Timing
 from fechaos.probes.variables import VariableRanking
 from fechaos.solvers.expansion.settings import Settings
@@ -86,8 +87,37 @@ class Stage:
     def solve(
         self, operators: Operators, indices: IndexSet, row_length: int, settings: Settings, progress: Progress
     ) -> tuple[Truncation, list[Array]]:
-        truncation = Truncation(indices, self.saved_steps, self.bases.for_each(indices.variables, self.saved_steps))
+        truncation = self.truncation(indices)
         return truncation, expand(operators.on(self.grid), truncation, settings.workers, progress, row_length)
+
+    def solve_in_two_spaces(
+        self, operators: Operators, coarse: Coarse, indices: IndexSet, settings: Settings, progress: Progress
+    ) -> tuple[Truncation, list[Array]]:
+        """All indices in the coarse subspace, and then the few that hold nearly everything again in the fine one."""
+        truncation, rough = self.solve(coarse.operators, indices, 0, settings, progress)
+        energies = np.array([squared_norms(coarse.operators, rows[1:])[0] for rows in rough])
+        shares = np.max(energies / (energies.sum(axis=1, keepdims=True) + np.finfo(float).tiny), axis=0)
+        rising = 1 + np.argsort(shares)
+        strong = rising[np.cumsum(shares[rising - 1]) > settings.budget.coarse_share]
+        # The first degree is what points and fluxes far from the bulk of the variance see.
+        refined = IndexSet.closure([indices.table[strong], indices.table[indices.degrees <= 1]], indices.variables)
+        better = expand(operators.on(self.grid), truncation.restricted(refined), settings.workers, Progress())
+        coefficients = [rows @ coarse.lift for rows in rough]
+        for rows, own in zip(coefficients, better, strict=True):
+            rows[indices.find(refined.keys)] = own
+        return truncation, coefficients
+
+    def truncation(self, indices: IndexSet) -> Truncation:
+        return Truncation(indices, self.saved_steps, self.bases.for_each(indices.variables, self.saved_steps))
+
+    def padded(self, indices: IndexSet) -> tuple[Truncation, list[Array]]:
+        """Its trial as one of a larger set, with zeros for the indices that it did without."""
+        assert self.trial is not None
+        places = indices.rows_of(self.trial.truncation.indices)
+        coefficients = [np.zeros((len(indices), rows.shape[1])) for rows in self.trial.coefficients]
+        for rows, own in zip(coefficients, self.trial.coefficients, strict=True):
+            rows[places] = own
+        return self.truncation(indices), coefficients
 
     def add_probes(self, operators: Operators, count: int, settings: Settings) -> None:
         if self.meter is None:
@@ -165,10 +195,10 @@ def leading_modes(operators: Operators) -> int:
 
 
 def make_stages(
-    settings: Settings, timing: Timing, operators: Operators
+    settings: Settings, timing: Timing, operators: Operators, coarse: Coarse | None
 ) -> tuple[list[Stage], VariableRanking, GridErrors]:
     """The stages with their bases, the variables that they need, and the errors of their grids."""
-    check = timing.check(operators)
+    check = timing.check(operators, coarse=None if coarse is None else coarse.operators)
     leading = leading_modes(operators)
     modes = settings.modes or max(MOST_MODES, leading)
     ranking = VariableRanking(operators, check.functionals, timing.dominance, settings.budget, modes)
@@ -190,7 +220,6 @@ def make_stages(
         relevance = checked.relevance[None, : check.functionals.components]
         stages[position] = Stage(checked.grid, [position], np.array([steps]), bases, relevance, laws)
 
-    shortest = timing.shortest(check.operators)
     first_degree = check.without_noise()
     earlier: tuple[int, CheckedGrid] | None = None
     for last, after in zip(landmarks, own_grids(timing, check, landmarks), strict=True):
@@ -199,7 +228,7 @@ def make_stages(
         neighbours = stages[first], stages[last]
         for position in range(first + 1, last):
             t = timing.times[position + 1]
-            design, halvings = design_between(timing, t, shortest, before, after)
+            design, halvings = design_between(timing, t, before, after)
             if any(stage.bases.has_adapted or not stage.relevance.all() for stage in neighbours):
                 add_checked(position, first_degree.refined(design, timing.aim, least_halvings=halvings))
             else:
