@@ -15,7 +15,8 @@ from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.fields import Field, Sites
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.noise_field import NoiseField
-from fechaos.fem.random_fields.karhunen_loeve import modes_at_points, most_modes, signed
+from fechaos.fem.random_fields.karhunen_loeve import signed
+from fechaos.fem.random_fields.modes import modes_at_points, most_modes
 from fechaos.fem.random_fields.vecchia import EXACT_POINTS, pairwise
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array

@@ -52,17 +52,27 @@ class Matern:
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} coordinates and y has {len(y)}. The coordinates are the first axis.")
         distance = np.sqrt(sum(((a - b) / self.length) ** 2 for a, b in zip(x, y, strict=True)))
-        if self.smoothness == 0.5:
-            return self.std**2 * np.exp(-distance)
-        if self.smoothness == math.inf:
-            return self.std**2 * np.exp(-(distance**2) / 2)
-        return self.std**2 * _interpolated(self.smoothness, math.sqrt(2 * self.smoothness) * distance)
+        return self.std**2 * correlation(self.smoothness, distance)
+
+
+def correlation(smoothness: float, distance: Array) -> Array:
+    """Of a Matérn field, at distances in units of its length."""
+    if smoothness == 0.5:
+        return np.exp(-distance)
+    if smoothness == math.inf:
+        return np.exp(-(distance**2) / 2)
+    z = np.minimum(math.sqrt(2 * smoothness) * distance, math.exp(_LOG_STOP))
+    if smoothness == 1.5:
+        return (1 + z) * np.exp(-z)
+    if smoothness == 2.5:
+        return (1 + z + z**2 / 3) * np.exp(-z)
+    return _interpolated(smoothness, z)
 
 
 def _interpolated(order: float, z: Array) -> Array:
     """The correlation from a spline in log z, since Bessel functions are slow."""
     pieces = _spline(order)
-    position = (np.log(np.clip(z, math.exp(_LOG_START), math.exp(_LOG_STOP))) - _LOG_START) / _LOG_STEP
+    position = (np.log(np.maximum(z, math.exp(_LOG_START))) - _LOG_START) / _LOG_STEP
     piece = np.fmin(position, pieces.shape[1] - 1).astype(np.intp)
     offset = position - piece
     value = pieces[0].take(piece)

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.fem.forms import Builder
-from fechaos.fem.random_fields.karhunen_loeve import modes_at_points, most_modes, signed, warn_if_coarse
+from fechaos.fem.random_fields.karhunen_loeve import signed, warn_if_coarse
+from fechaos.fem.random_fields.modes import modes_at_points, most_modes
 from fechaos.fem.random_fields.vecchia import EXACT_POINTS, Covariance, pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.support.errors import InputError, warn_accuracy

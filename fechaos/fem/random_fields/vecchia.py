@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
+from fechaos.fem.random_fields.matern import Matern, correlation
 from fechaos.linalg.simd.compile import kernel
 from fechaos.noise.structures import covariance_factor
 from fechaos.support.chunks import chunks
@@ -22,6 +24,7 @@ Covariance = Callable[[Array, Array], ArrayLike]
 EXACT_POINTS = 2500  # A dense factor of this many takes about a second.
 _NEIGHBOURS = (16, 48, 70)  # By dimension: a few layers of points round the one predicted.
 _VALUES_PER_CALL = 2**17  # The temporaries of a user's covariance then stay in the cache.
+_DISTANCES_AT_ONCE = 2**14  # Without the checks a call is cheap, so these fit a nearer cache.
 _SAME_VALUE = 1e-6  # Two calls may differ by this, if the covariance is computed in single precision.
 _JITTERS = (1e-13, 1e-10, 1e-7)  # Of the largest variance: from the rounding of doubles to that of singles.
 _KEY_BITS = 21  # For each coordinate of a box, so that three fit one integer.
@@ -31,7 +34,7 @@ def pairwise(covariance: Covariance, x: Array, y: Array) -> Array:
     """covariance(x[:, i], y[:, i]) for each i, checked."""
     values = _call(covariance, x, y)
     ends = [0, x.shape[1] // 3, -1]
-    if not np.allclose(_call(covariance, x[:, ends], y[:, ends]), values[ends], rtol=_SAME_VALUE, atol=0.0):
+    if np.any(np.abs(_call(covariance, x[:, ends], y[:, ends]) - values[ends]) > _SAME_VALUE * np.abs(values[ends])):
         raise InputError(
             "covariance(x, y) mixes the points that it is given. It must give one value for each pair: "
             "write np.linalg.norm(x - y, axis=0), for example."
@@ -58,9 +61,17 @@ def _call(covariance: Covariance, x: Array, y: Array) -> Array:
 
 def covariance_block(covariance: Covariance, x: Array, y: Array) -> Array:
     """The covariance of every point of x with every point of y."""
-    parts = [x[:, part] for part in chunks(x.shape[1], y.shape[1], _VALUES_PER_CALL)]
-    values = [pairwise(covariance, part.repeat(y.shape[1], axis=1), np.tile(y, part.shape[1])) for part in parts]
-    return np.concatenate(values).reshape(x.shape[1], y.shape[1])
+    block = np.empty((x.shape[1], y.shape[1]))
+    if type(covariance) is Matern:  # It needs no checks, and no list of the pairs.
+        first, second = np.ascontiguousarray(x.T), np.ascontiguousarray(y.T)
+        for part in chunks(*block.shape, _DISTANCES_AT_ONCE):
+            distances = cdist(first[part], second) / covariance.length
+            np.multiply(covariance.std**2, correlation(covariance.smoothness, distances), out=block[part])
+        return block
+    for part in chunks(*block.shape, _VALUES_PER_CALL):
+        pairs = x[:, part].repeat(y.shape[1], axis=1), np.tile(y, len(block[part]))
+        block[part] = pairwise(covariance, *pairs).reshape(-1, y.shape[1])
+    return block
 
 
 def coarse_to_fine(points: Array) -> Array:
