@@ -34,9 +34,12 @@ def by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
 def _outer_vertices(mesh: skfem.Mesh) -> Array:
     """Corners of facets that only one cell has. Many times quicker than scikit-fem's table of all facets."""
     codes = np.random.default_rng(0).integers(0, 2**64, mesh.nvertices, dtype=np.uint64)
-    facets = np.hstack([mesh.t[corners] for corners in mesh.refdom.facets])
-    _, first, counts = np.unique(codes[facets].sum(axis=0), return_index=True, return_counts=True)
-    return np.unique(facets[:, first[counts == 1]])
+    corners = np.array(mesh.refdom.facets)
+    keys = np.concatenate([codes.take(mesh.t[facet]).sum(axis=0) for facet in corners])
+    order = np.argsort(keys)
+    differs = np.concatenate([[True], np.diff(keys.take(order)) != 0, [True]])
+    sides, cells = np.divmod(order[differs[:-1] & differs[1:]], mesh.nelements)
+    return np.unique(mesh.t[corners[sides], cells[:, None]])
 
 
 def _traces(builder: Builder, name: Any) -> Traces:

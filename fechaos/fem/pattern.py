@@ -1,10 +1,15 @@
 """The sparsity pattern that all matrices of a basis share."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
 from fechaos.linalg.simd.compile import kernel
+from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
+
+_ENTRIES_AT_ONCE = 1 << 16  # of local matrices, which then stay in the cache
 
 
 @kernel
@@ -16,7 +21,14 @@ def _find_slots(indptr: Array, indices: Array, dofs: Array, slots: Array) -> Non
                 slot = indptr[row]
                 while indices[slot] < dofs[j, cell]:
                     slot += 1
-                slots[i * dofs.shape[0] + j, cell] = slot
+                slots[cell, i * dofs.shape[0] + j] = slot
+
+
+@kernel
+def _add_up(slots: Array, local: Array, data: Array) -> None:
+    for cell in range(slots.shape[0]):
+        for entry in range(slots.shape[1]):
+            data[np.uint64(slots[cell, entry])] += local[cell, entry]
 
 
 class Pattern:
@@ -32,12 +44,14 @@ class Pattern:
         self.size, self.indptr, self.indices = size, pairs.indptr, pairs.indices
 
     def slots(self, element_dofs: Array) -> Array:
-        """Where each entry of each local matrix belongs, shape (local², cells)."""
-        slots = np.empty((len(element_dofs) ** 2, element_dofs.shape[1]), np.intp)
+        """Where each entry of each local matrix belongs, shape (cells, local²)."""
+        slots = np.empty((element_dofs.shape[1], len(element_dofs) ** 2), self.indptr.dtype)
         _find_slots(self.indptr, self.indices, np.ascontiguousarray(element_dofs, np.int32), slots)
         return slots
 
-    def matrix(self, slots: Array, local: Array) -> sp.csr_matrix:
-        """Add local matrices up."""
-        data = np.bincount(slots.ravel(), local.ravel(), len(self.indices))
+    def matrix(self, slots: Array, local: Callable[[slice], Array]) -> sp.csr_matrix:
+        """Add local matrices up. `local` gives those of some cells, shaped as their slots."""
+        data = np.zeros(len(self.indices))
+        for cells in chunks(*slots.shape, _ENTRIES_AT_ONCE):
+            _add_up(slots[cells], np.ascontiguousarray(local(cells)), data)
         return sp.csr_matrix((data, self.indices, self.indptr), (self.size, self.size))

@@ -1,9 +1,8 @@
 """Integrals of basis functions over the cells of a mesh or over some of its facets."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -78,51 +77,73 @@ class Region:
         return self.pattern.slots(self.basis.element_dofs)
 
     @cached_property
-    def _shared_products(self) -> Array | None:
-        """φ_i φ_j at the quadrature points, where that is the same in every cell."""
+    def _shared_values(self) -> Array | None:
+        """The local functions, shape (functions, components, points), where they are the same in every cell."""
         if any(value.strides[1] for value in self.values):
             return None
-        first = np.array([value[:, 0] for value in self.values])
-        return np.einsum("icq,jcq->ijq", first, first).reshape(len(first) ** 2, -1)
+        return np.array([value[:, 0] for value in self.values])
 
-    def _pair(self, tests: list[Array], trials: Iterable[Array]) -> sp.csr_matrix:
-        """The matrix of Σ test · trial over components and points; the trials carry the weights."""
-        local = np.empty((len(tests), len(tests), self.basis.nelems))
-        for j, trial in enumerate(trials):
-            for i, test in enumerate(tests):
-                np.einsum("keq,keq->e", stacked([test], 2), stacked([trial], 2), out=local[i, j])
+    def _pair(self, tests: list[Array], trials: Callable[[slice], list[Array]]) -> sp.csr_matrix:
+        """The matrix of Σ test · trial over components and points. The `trials` of some cells carry the weights."""
+
+        def local(cells: slice) -> Array:
+            left = np.array([stacked([test[..., cells, :]], 2) for test in tests])
+            right = np.array(trials(cells)).reshape(left.shape)
+            products = np.empty((len(left), len(left), left.shape[2]))
+            return np.einsum("ikeq,jkeq->ije", left, right, out=products).reshape(len(left) ** 2, -1).T
+
         return self.pattern.matrix(self._slots, local)
 
     def mass(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
         """∫ c u v"""
         weight = coefficient * self.basis.dx
-        if self.tests is self.values and self._shared_products is not None:
-            return self.pattern.matrix(self._slots, self._shared_products @ weight.T)
-        return self._pair(self.tests, (weight * value for value in self.values))
+        shared = self._shared_values
+        if self.tests is self.values and shared is not None:
+            products = np.einsum("icq,jcq->qij", shared, shared).reshape(weight.shape[1], -1)
+            return self.pattern.matrix(self._slots, lambda cells: weight[cells] @ products)
+        return self._pair(self.tests, lambda cells: [weight[cells] * value[:, cells] for value in self.values])
 
     def stiffness(self, coefficient: Array | float = 1.0) -> sp.csr_matrix:
         """∫ (c ∇u) · ∇v, for a scalar or a tensor c"""
-        weight = coefficient * self.basis.dx
-        if weight.ndim == 2:
-            return self._pair(self.gradients, (weight * gradient for gradient in self.gradients))
-        return self._pair(self.gradients, (np.einsum("abeq,cbeq->caeq", weight, grad) for grad in self.gradients))
+        weight, gradients = coefficient * self.basis.dx, self.gradients
+        if not any(gradient.strides[-1] for gradient in gradients):  # They are constant in each cell.
+            weight = (weight @ np.ones(weight.shape[-1]))[..., None]
+            gradients = [gradient[..., :1] for gradient in gradients]
+
+        def fluxes(cells: slice) -> list[Array]:
+            if weight.ndim == 2:
+                return [weight[cells] * gradient[:, :, cells] for gradient in gradients]
+            return [np.einsum("abeq,cbeq->caeq", weight[:, :, cells], gradient[:, :, cells]) for gradient in gradients]
+
+        return self._pair(gradients, fluxes)
 
     def advection(self, vector: Array) -> sp.csr_matrix:
         """∫ (b · ∇u) v"""
         weight = vector * self.basis.dx
-        return self._pair(self.tests, (np.einsum("aeq,caeq->ceq", weight, grad) for grad in self.gradients))
+
+        def slopes(cells: slice) -> list[Array]:
+            return [np.einsum("aeq,caeq->ceq", weight[:, cells], gradient[:, :, cells]) for gradient in self.gradients]
+
+        return self._pair(self.tests, slopes)
 
     def load(self, field: Array) -> Array:
         """∫ f · v, for f with one entry a component"""
         weight = field * self.basis.dx
-        local = np.array([np.einsum("ceq,ceq->e", weight, test) for test in self.tests])
+        shared = self._shared_values
+        if self.tests is self.values and shared is not None:
+            local = np.tensordot(shared, weight, ((1, 2), (0, 2)))
+        else:
+            local = np.array([np.einsum("ceq,ceq->e", weight, test) for test in self.tests])
         return np.bincount(self.basis.element_dofs.ravel(), local.ravel(), self.basis.N)
 
     def interpolate(self, coefficients: Array) -> Array:
         """A finite element function at the quadrature points, shape (components, cells, points)."""
+        local = coefficients.take(self.basis.element_dofs)
+        if self._shared_values is not None:
+            return local.T @ self._shared_values.transpose(1, 0, 2)
         total = np.zeros(self.values[0].shape)
-        for (local, value), component in product(enumerate(self.values), range(self.components)):
-            total[component] += coefficients[self.basis.element_dofs[local], None] * value[component]
+        for weights, value in zip(local, self.values, strict=True):
+            total += weights[:, None] * value
         return total
 
     def tested_alike(self, other: "Region") -> "Region":

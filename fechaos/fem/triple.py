@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 from numpy.typing import ArrayLike
+from skfem.quadrature import get_quadrature
 
 from fechaos.fem.region import Region
 from fechaos.linalg.lu.block import sparse_solver
@@ -17,13 +18,14 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 NORMS = ("H1", "L2", "H-1")
+_STRAIGHT_SIMPLICES = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)
 
 
 def as_basis(domain: skfem.Mesh | skfem.CellBasis) -> skfem.CellBasis:
     """The basis that a user's `domain` stands for."""
     if isinstance(domain, skfem.Mesh):
         with np.errstate(divide="ignore", invalid="ignore"):
-            basis = with_nodes_of_mesh(skfem.CellBasis(domain, opened(domain).elem()))
+            basis = _own_basis(domain)
     elif isinstance(domain, skfem.CellBasis):
         basis = domain
     else:
@@ -44,9 +46,23 @@ def as_basis(domain: skfem.Mesh | skfem.CellBasis) -> skfem.CellBasis:
                 )
     if basis.nelems != basis.mesh.nelements:
         raise InputError("The basis covers only some cells of its mesh. Build it on mesh.restrict(cells) instead.")
-    collapsed = np.flatnonzero(~(np.abs(basis.dx).sum(axis=1) > 0))
+    collapsed = np.flatnonzero(~(np.abs(basis.dx) @ np.ones(basis.dx.shape[1]) > 0))
     if len(collapsed):
         raise InputError(f"Cell {collapsed[0]} of the mesh is collapsed or has a NaN coordinate. Repair the mesh.")
+    return basis
+
+
+def _own_basis(mesh: skfem.Mesh) -> skfem.CellBasis:
+    """The basis of the mesh's own element. On straight simplices a gradient is found and stored once for each cell."""
+    element = opened(mesh).elem()
+    if type(mesh) not in _STRAIGHT_SIMPLICES or not mesh.affine:
+        return with_nodes_of_mesh(skfem.CellBasis(mesh, element))
+    points, weights = get_quadrature(mesh.refdom, 2 * element.maxdeg)
+    basis = skfem.CellBasis(mesh, element, quadrature=(points[:, :1], np.ones(1)), disable_doflocs=True)
+    basis.X, basis.W, basis.dx, basis.doflocs = points, weights, basis.dx * weights, np.array(mesh.p, float, order="C")
+    for number, (function,) in enumerate(basis.basis):
+        value = np.broadcast_to(element.lbasis(points, number)[0], basis.dx.shape)
+        basis.basis[number] = (skfem.DiscreteField(value, np.broadcast_to(function.grad, (len(points), *value.shape))),)
     return basis
 
 

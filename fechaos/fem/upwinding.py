@@ -50,7 +50,8 @@ class Upwinded(Region):
             flux = scale * gradient if scale.ndim == 2 else np.einsum("abeq,cbeq->caeq", scale, gradient)
             return np.einsum("iae,icaeq->ceq", np.einsum("iceq,caeq->iae", duals, flux), gradients)
 
-        residual = self._pair(self._added, (self.basis.dx * divergence(gradient) for gradient in self.gradients))
+        divergences = [self.basis.dx * divergence(gradient) for gradient in self.gradients]
+        residual = self._pair(self._added, lambda cells: [values[:, cells] for values in divergences])
         return super().stiffness(coefficient) - residual
 
 

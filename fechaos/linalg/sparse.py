@@ -43,9 +43,11 @@ class SparseStack:
         taken.sort_indices()
         source = taken.data.astype(np.intp) - 1
         entries = np.empty((taken.nnz, len(matrices)))
-        for first in range(0, len(matrices), 8):
-            block = [_aligned(matrix, union)[source] for matrix in matrices[first : first + 8]]
-            entries[:, first : first + 8] = np.array(block).T
+        for first in range(0, len(matrices), 8):  # Eight fill a cache line of each row.
+            aligned = [_aligned(matrix, union) for matrix in matrices[first : first + 8]]
+            for start in range(0, taken.nnz, _ENTRIES_AT_ONCE):
+                part = slice(start, start + _ENTRIES_AT_ONCE)
+                entries[part, first : first + 8] = np.array([data.take(source[part]) for data in aligned]).T
         return cls(taken.indptr, taken.indices, entries)
 
     @property
