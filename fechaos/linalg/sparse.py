@@ -206,7 +206,10 @@ class SparseSpace:
 
     def factor(self, drift: SparseStack, weight: float) -> BlockLU:
         """The factors of C − weight · A."""
-        return BlockLU(self.capacity.matrix() - weight * drift.matrix(), self.analysis)
+        capacity = self.capacity
+        if np.array_equal(capacity.starts, drift.starts) and np.array_equal(capacity.columns, drift.columns):
+            return BlockLU(drift.with_entries(capacity.entries - weight * drift.entries[:, :1]).matrix(), self.analysis)
+        return BlockLU(capacity.matrix() - weight * drift.matrix(), self.analysis)
 
 
 def combined_columns(columns: Array, weights: Array, firsts: Array) -> Array:

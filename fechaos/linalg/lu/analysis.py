@@ -11,7 +11,7 @@ import numpy as np
 
 from fechaos.linalg.lu.elimination import elimination_tree, graph_of
 from fechaos.linalg.simd.compile import kernel, kernel_part
-from fechaos.linalg.simd.tiles import STRIP
+from fechaos.linalg.simd.tiles import STRIP, pointer
 from fechaos.support.types import Array
 
 WIDEST = 32  # columns in a block: their rows of a panel stay in the first-level cache
@@ -31,6 +31,14 @@ class Blocks(NamedTuple):
     rows: Array
     offset: Array
     owner: Array  # the block of each column
+
+
+class Placement(NamedTuple):
+    """Where the entries of a CSR pattern lie. −1 stands for one that is not stored."""
+
+    places: Array  # of each entry, in its triangle of the factors
+    mirrors: Array  # of its transpose, among the entries
+    diagonals: Array  # of each row's diagonal, among the entries
 
 
 class Analysis:
@@ -59,6 +67,48 @@ class Analysis:
         self.triangle_entries = entries + STRIP * WIDEST  # a strip may read past the last block
         self.factor_entries = 2 * self.triangle_entries
         self.factor_bytes = 8 * (self.factor_entries + self.size) + sum(array.nbytes for array in self.blocks)
+        self._latest: tuple[Array, Array, Placement | None] | None = None
+
+    def placement(self, starts: Array, columns: Array) -> Placement | None:
+        """For a pattern with sorted columns, or None if it has an entry outside the factors. The latest is kept."""
+        latest = self._latest
+        if latest is None or not (np.array_equal(latest[0], starts) and np.array_equal(latest[1], columns)):
+            found = Placement(*(np.empty(count, np.int64) for count in (len(columns), len(columns), self.size)))
+            self._latest = latest = starts, columns, found if _place(starts, columns, self.blocks, found) else None
+        return latest[2]
+
+
+@kernel_part
+def _find(items: Any, start: int, end: int, item: int) -> int:
+    """The place of `item` in the sorted `items[start:end]`, or -1."""
+    count = end - start
+    while count > 1:
+        half = count >> 1
+        start += half if items[start + half] <= item else 0
+        count -= half
+    return start if count > 0 and items[start] == item else -1
+
+
+@kernel
+def _place(starts: Array, columns: Array, blocks: Blocks, placement: Placement) -> bool:
+    first, row_start, rows, offset, owner = blocks
+    places, mirrors, diagonals = placement
+    for i in range(len(owner)):
+        diagonals[i] = _find(pointer(columns, 0), starts[i], starts[i + 1], i)
+        for entry in range(starts[i], starts[i + 1]):
+            j = np.int64(columns[entry])
+            mirrors[entry] = _find(pointer(columns, 0), starts[j], starts[j + 1], i)
+            if j < i and mirrors[entry] >= 0:
+                places[entry] = places[mirrors[entry]]
+                continue
+            row, column = (i, j) if i >= j else (j, i)
+            block = owner[column]
+            found = _find(pointer(rows, 0), row_start[block], row_start[block + 1], int(row))
+            if found < 0:
+                return False
+            width = first[block + 1] - first[block]
+            places[entry] = offset[block] + (found - row_start[block]) * width + column - first[block]
+    return True
 
 
 @kernel_part

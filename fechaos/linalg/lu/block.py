@@ -21,7 +21,7 @@ from fechaos.linalg.lu.factor import Rows, factor
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.lu.pivoting import PivotedLU, singular_error
 from fechaos.linalg.lu.residual import judge
-from fechaos.linalg.lu.sweeps import sweep
+from fechaos.linalg.lu.sweeps import sweep, sweep_column
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
@@ -117,7 +117,7 @@ class _DiagonalLU:
         self.rounding = float(_ROUNDING * analysis.tallest**0.5)
 
     def solve_panel(self, panel: Array) -> None:
-        sweep(self._blocks, self._factors, panel)
+        (sweep_column if panel.shape[1] == 1 else sweep)(self._blocks, self._factors, panel)
 
 
 class _RefinedLU:

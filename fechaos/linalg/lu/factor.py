@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fechaos.linalg.lu.analysis import WIDEST, Analysis, Blocks
+from fechaos.linalg.lu.analysis import WIDEST, Analysis, Blocks, Placement
 from fechaos.linalg.simd.compile import kernel, kernel_part
-from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointer, restore_subnormals
+from fechaos.linalg.simd.lanes import LANES, aligned_empty, load, multiply_add, repeat, store
+from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointer, pointers, restore_subnormals
 from fechaos.support.types import Array
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C
+_HUGE_PAGE = 1 << 18  # numbers. NumPy asks Linux for such pages, which serve only the aligned part of an array.
 _ASYMMETRY = 4 * np.finfo(float).eps  # what rounding leaves in an assembled symmetric form
 
 
@@ -49,74 +51,59 @@ class _Scratch(NamedTuple):
 
 def factor(matrix: Rows, analysis: Analysis) -> Factors | None:
     """The factors, or None if an entry lies outside the analysed pattern. A zero pivot leaves NaN or infinity."""
-    blocks = analysis.blocks
-    size = analysis.size
-    lower = np.zeros(analysis.triangle_entries)
-    pivots = np.zeros(size)
-    symmetric = _is_symmetric(*matrix, pivots)
-    factors = Factors(lower, lower if symmetric else np.zeros(len(lower)), pivots)
-    if not _copy_entries(*matrix, blocks, lower, factors.upper, symmetric):
+    blocks, size = analysis.blocks, analysis.size
+    placement = analysis.placement(matrix.starts, matrix.columns)
+    if placement is None:
         return None
-    count = len(blocks.offset)
-    waiting, next_waiting, done_rows = np.full((3, count), -1, np.int64)
+    sides = 1 if _is_symmetric(*matrix, placement, np.empty(size)) else 2
+    triangles = list(_paged_zeros(sides * analysis.triangle_entries).reshape(sides, -1))
+    factors = Factors(triangles[0], triangles[-1], np.zeros(size))
+    _copy_entries(*matrix, placement.places, factors.lower, factors.upper, sides == 1)
+    waiting, next_waiting, done_rows = np.full((3, len(blocks.offset)), -1, np.int64)
     place, places = np.empty((2, size), np.int32)
-    square, strip = np.zeros((2, WIDEST * WIDEST))
-    scratch = _Scratch(
-        waiting, next_waiting, done_rows, place, places, np.arange(WIDEST, dtype=np.int32), square, strip
-    )
+    counting = np.arange(WIDEST, dtype=np.int32)
+    room = aligned_empty((5, WIDEST, WIDEST))
+    room[:] = 0.0
+    scratch = _Scratch(waiting, next_waiting, done_rows, place, places, counting, room[0].ravel(), room[1].ravel())
     block = 0
-    while block < count:
-        block = _factor_some(blocks, factors, 1 if symmetric else 2, scratch, block, _WORK_PER_CALL)
+    while block < len(blocks.offset):
+        block = _factor_some(blocks, factors, sides, scratch, room[2:], block, _WORK_PER_CALL)
     return factors
 
 
-@kernel_part
-def _find(items: Any, start: int, end: int, item: int) -> int:
-    """The place of `item` in the sorted `items[start:end]`, or -1."""
-    count = end - start
-    while count > 1:
-        half = count >> 1
-        start += half if items[start + half] <= item else 0
-        count -= half
-    return start if count > 0 and items[start] == item else -1
+def _paged_zeros(count: int) -> Array:
+    """Zeros that lie in whole huge pages, if they fill one. Small pages can take as long to map as to factor in."""
+    if count < _HUGE_PAGE:
+        return np.zeros(count)
+    room = np.empty(count + 2 * _HUGE_PAGE)
+    skip = -room.ctypes.data // room.itemsize % _HUGE_PAGE
+    room[skip : skip + count] = 0.0
+    return room[skip : skip + count]
 
 
 @kernel
-def _is_symmetric(starts: Array, columns: Array, values: Array, scale: Array) -> bool:
+def _is_symmetric(starts: Array, columns: Array, values: Array, placement: Placement, scale: Array) -> bool:
+    _, mirrors, diagonals = placement
     for row in range(len(scale)):
-        diagonal = _find(pointer(columns, 0), starts[row], starts[row + 1], row)
-        scale[row] = abs(values[diagonal]) ** 0.5 if diagonal >= 0 else 0.0
+        scale[row] = abs(values[diagonals[row]]) ** 0.5 if diagonals[row] >= 0 else 0.0
     for row in range(len(scale)):
         for entry in range(starts[row], starts[row + 1]):
-            column = np.int64(columns[entry])
-            mirror = _find(pointer(columns, 0), starts[column], starts[column + 1], row)
-            if abs(values[entry] - (values[mirror] if mirror >= 0 else 0.0)) > _ASYMMETRY * scale[row] * scale[column]:
+            mirrored = values[mirrors[entry]] if mirrors[entry] >= 0 else 0.0
+            if abs(values[entry] - mirrored) > _ASYMMETRY * scale[row] * scale[columns[entry]]:
                 return False
     return True
 
 
 @kernel
 def _copy_entries(
-    starts: Array, columns: Array, values: Array, blocks: Blocks, lower: Array, upper: Array, symmetric: bool
-) -> bool:
-    first, row_start, rows, offset, owner = blocks
-    for i in range(len(owner)):
-        for entry in range(starts[i], starts[i + 1]):
-            j = np.int64(columns[entry])
-            if symmetric and j > i:
-                break
-            row, column = (i, j) if i >= j else (j, i)
-            block = owner[column]
-            found = _find(pointer(rows, 0), row_start[block], row_start[block + 1], int(row))
-            if found < 0:
-                return False
-            width = first[block + 1] - first[block]
-            place = offset[block] + (found - row_start[block]) * width + column - first[block]
-            if i >= j:
-                lower[place] = values[entry]
-            if i <= j:
-                upper[place] = values[entry]
-    return True
+    starts: Array, columns: Array, values: Array, places: Array, lower: Array, upper: Array, symmetric: bool
+) -> None:
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            if columns[entry] <= row:
+                lower[places[entry]] = values[entry]
+            elif not symmetric:
+                upper[places[entry]] = values[entry]
 
 
 @kernel_part
@@ -142,27 +129,35 @@ def _multiply_rows(rows: Any, count: int, width: int, square: Any, copy: Any, co
 
 
 @kernel_part
-def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int) -> None:
-    """Factor the top square of a block, and leave T⁻¹ − I for each of its triangles T."""
-    for i in range(width):
-        for j in range(i + 1):
-            for side in range(sides):
-                own, other = (upper, lower) if side else (lower, upper)
-                total = own[i * width + j]
-                for p in range(j):
-                    total -= own[i * width + p] * pivots[p] * other[j * width + p]
-                own[i * width + j] = total / pivots[j] if j < i else total
-        pivots[i] = lower[i * width + i]
+def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int, squares: Array) -> None:
+    """Factor the top square of a block, and leave T⁻¹ − I for each of its triangles T.
+
+    Step k subtracts a multiple of one line from each later row. Beyond column k that eliminates, and before it that
+    builds the inverse. The work is on copies with rows of whole vectors, whose entries above the diagonal mean nothing.
+    `squares` has one for each side, and a third for the lines.
+    """
     for side in range(sides):
         own = upper if side else lower
         for i in range(width):
-            for j in range(i):
-                total = own[i * width + j]
-                for p in range(j + 1, i):
-                    total += own[i * width + p] * own[p * width + j]
-                own[i * width + j] = -total
-            for j in range(i, width):
-                own[i * width + j] = 0.0
+            for j in range(i + 1):
+                squares[side, i, j] = own[i * width + j]
+    for k in range(width):
+        pivots[k] = squares[0, k, k]
+        for side in range(sides):
+            for j in range(width):
+                squares[2, side, j] = squares[side, k, j] if j < k else squares[sides - 1 - side, j, k]
+        for side in range(sides):
+            for i in range(k + 1, width):
+                multiple = -squares[side, i, k] / pivots[k]
+                for j in range(0, i + 1, LANES):
+                    at, line = (side * WIDEST + i) * WIDEST + j, load(squares, (2 * WIDEST + side) * WIDEST + j)
+                    store(squares, at, multiply_add(load(squares, at), repeat(multiple), line))
+                squares[side, i, k] = multiple
+    for side in range(sides):
+        own = upper if side else lower
+        for i in range(width):
+            for j in range(width):
+                own[i * width + j] = squares[side, i, j] if j < i else 0.0
 
 
 @kernel_part
@@ -200,7 +195,7 @@ def _subtract_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scra
 
 
 @kernel_part
-def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, block: int) -> None:
+def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, squares: Array, block: int) -> None:
     """Turn a block, from which all earlier ones have been subtracted, into columns of L and rows of U."""
     width = blocks.first[block + 1] - blocks.first[block]
     below = blocks.row_start[block + 1] - blocks.row_start[block] - width
@@ -208,7 +203,7 @@ def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scr
     upper = pointer(factors.upper, blocks.offset[block])
     pivots = pointer(factors.pivots, blocks.first[block])
     square = pointer(scratch.square, 0)
-    _factor_square(lower, upper, pivots, width, sides)
+    _factor_square(lower, upper, pivots, width, sides, squares)
     for side in range(sides):
         own, other = (upper, lower) if side else (lower, upper)
         for i in range(width):
@@ -241,8 +236,11 @@ def _pass_on(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, bl
 
 
 @kernel
-def _factor_some(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, block: int, work: int) -> int:
+def _factor_some(
+    blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, squares: Array, block: int, work: int
+) -> int:
     """Factor from `block` on, for about `work` multiplications. Returns the block at which to go on."""
+    shared = pointers(blocks), pointers(factors), sides, pointers(scratch)
     mode = flush_subnormals()
     while block < len(blocks.offset) and work > 0:
         for i in range(blocks.row_start[block + 1] - blocks.row_start[block]):
@@ -250,10 +248,10 @@ def _factor_some(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch
         while scratch.waiting[block] >= 0:
             source = scratch.waiting[block]
             scratch.waiting[block] = scratch.next_waiting[source]
-            work -= _subtract_block(blocks, factors, sides, scratch, source, block)
-            _pass_on(blocks, factors, sides, scratch, source)
-        _eliminate_block(blocks, factors, sides, scratch, block)
-        _pass_on(blocks, factors, sides, scratch, block)
+            work -= _subtract_block(*shared, source, block)
+            _pass_on(*shared, source)
+        _eliminate_block(*shared, squares, block)
+        _pass_on(*shared, block)
         block += 1
     restore_subnormals(mode)
     return block

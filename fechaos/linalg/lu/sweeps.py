@@ -13,7 +13,8 @@ import numpy as np
 from fechaos.linalg.lu.analysis import WIDEST, Blocks
 from fechaos.linalg.lu.factor import Factors
 from fechaos.linalg.simd.compile import kernel, kernel_part
-from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointer, prefetch, restore_subnormals
+from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
+from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, lane_sum, pointer, prefetch, restore_subnormals
 from fechaos.support.types import Array
 
 _LINE = 8  # numbers in a cache line
@@ -91,3 +92,56 @@ def _backward(x: Any, width: int, block: Any, rows: Any, columns: int, height: i
             add_strip(x, pointer(rows, column), columns - column, weights, 1, columns, x, sources, depth, width, width)
         start = end
     return fetched
+
+
+@kernel
+def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
+    """The same for a panel of one column, with vectors along the rows of each block.
+
+    A row takes up to four. The last reads on into the next row, and those lanes meet zeros or are dropped.
+    """
+    first, row_start, rows, offset, _ = blocks
+    lower, upper, pivots = factors
+    x = pointer(column, 0)
+    own = np.empty(WIDEST)  # the block's own unknowns
+    zero = repeat(0.0)
+    mode = flush_subnormals()
+    for b in range(len(offset)):
+        start, columns, targets = first[b], first[b + 1] - first[b], pointer(rows, row_start[b])
+        for j in range(0, WIDEST, LANES):
+            store(own, j, zero)
+        for j in range(columns):
+            own[j] = x[start + j]
+        x0, x1, x2, x3 = load(own, 0), load(own, LANES), load(own, 2 * LANES), load(own, 3 * LANES)
+        for i in range(row_start[b + 1] - row_start[b] - 1, 0, -1):
+            at = offset[b] + i * columns
+            prefetch(pointer(lower, at - _ENTRIES_AHEAD))
+            total = multiply_add(zero, load(lower, at), x0)
+            if columns > LANES:
+                total = multiply_add(total, load(lower, at + LANES), x1)
+            if columns > 2 * LANES:
+                prefetch(pointer(lower, at - _ENTRIES_AHEAD + 2 * LANES))
+                total = multiply_add(total, load(lower, at + 2 * LANES), x2)
+                total = multiply_add(total, load(lower, at + 3 * LANES), x3)
+            x[targets[i]] += lane_sum(total)
+    for row in range(len(pivots)):
+        x[row] /= pivots[row]
+    for b in range(len(offset) - 1, -1, -1):
+        start, columns, sources = first[b], first[b + 1] - first[b], pointer(rows, row_start[b])
+        x0 = x1 = x2 = x3 = zero
+        for i in range(1, row_start[b + 1] - row_start[b]):
+            at = offset[b] + i * columns
+            prefetch(pointer(upper, at + _ENTRIES_AHEAD))
+            source = repeat(x[sources[i]])
+            x0 = multiply_add(x0, load(upper, at), source)
+            if columns > LANES:
+                x1 = multiply_add(x1, load(upper, at + LANES), source)
+            if columns > 2 * LANES:
+                prefetch(pointer(upper, at + _ENTRIES_AHEAD + 2 * LANES))
+                x2 = multiply_add(x2, load(upper, at + 2 * LANES), source)
+                x3 = multiply_add(x3, load(upper, at + 3 * LANES), source)
+        for j, sums in enumerate((x0, x1, x2, x3)):
+            store(own, j * LANES, sums)
+        for j in range(columns):
+            x[start + j] += own[j]
+    restore_subnormals(mode)

@@ -51,6 +51,19 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def pointers(_: Any, arrays: Any) -> Any:
+    """A named tuple of arrays as one of their addresses. Passing arrays on would count references at every call."""
+    result = types.BaseTuple.from_types([types.CPointer(array.dtype) for array in arrays], arrays.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        members = zip(arrays, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        starts = [context.make_array(array)(context, builder, value).data for array, value in members]
+        return context.make_tuple(builder, result, starts)
+
+    return result(arrays), generate
+
+
+@intrinsic
 def prefetch(_: Any, address: Any) -> Any:
     """Start loading the cache line at `address`, which need not be valid."""
 
@@ -59,6 +72,20 @@ def prefetch(_: Any, address: Any) -> Any:
         _call(builder, "llvm.prefetch.p0", byte, _INT32(0), _INT32(3), _INT32(1))
 
     return types.void(address), generate
+
+
+@intrinsic
+def lane_sum(_: Any, lanes: Any) -> Any:
+    """The sum of the floats in a vector, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while (half := vector.type.count // 2) > 0:
+            picks = [ir.VectorType(_INT32, half)(list(range(start, start + half))) for start in (0, half)]
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+        return builder.extract_element(vector, _INT32(0))
+
+    return types.float64(lanes), generate
 
 
 @intrinsic
