@@ -115,12 +115,12 @@ def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
         x0, x1, x2, x3 = load(own, 0), load(own, LANES), load(own, 2 * LANES), load(own, 3 * LANES)
         for i in range(row_start[b + 1] - row_start[b] - 1, 0, -1):
             at = offset[b] + i * columns
-            prefetch(pointer(lower, at - _ENTRIES_AHEAD))
+            for j in range(0, WIDEST, _LINE):
+                prefetch(pointer(lower, at - _ENTRIES_AHEAD + j))
             total = multiply_add(zero, load(lower, at), x0)
             if columns > LANES:
                 total = multiply_add(total, load(lower, at + LANES), x1)
             if columns > 2 * LANES:
-                prefetch(pointer(lower, at - _ENTRIES_AHEAD + 2 * LANES))
                 total = multiply_add(total, load(lower, at + 2 * LANES), x2)
                 total = multiply_add(total, load(lower, at + 3 * LANES), x3)
             x[targets[i]] += lane_sum(total)
@@ -131,13 +131,13 @@ def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
         x0 = x1 = x2 = x3 = zero
         for i in range(1, row_start[b + 1] - row_start[b]):
             at = offset[b] + i * columns
-            prefetch(pointer(upper, at + _ENTRIES_AHEAD))
+            for j in range(0, WIDEST, _LINE):
+                prefetch(pointer(upper, at + _ENTRIES_AHEAD + j))
             source = repeat(x[sources[i]])
             x0 = multiply_add(x0, load(upper, at), source)
             if columns > LANES:
                 x1 = multiply_add(x1, load(upper, at + LANES), source)
             if columns > 2 * LANES:
-                prefetch(pointer(upper, at + _ENTRIES_AHEAD + 2 * LANES))
                 x2 = multiply_add(x2, load(upper, at + 2 * LANES), source)
                 x3 = multiply_add(x3, load(upper, at + 3 * LANES), source)
         for j, sums in enumerate((x0, x1, x2, x3)):

@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 STRIP = 4  # the rows that one product fills
 _TILE_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12)  # four rows of these fit in sixteen vector registers
+_WIDE_TILE = 16  # where a register holds eight floats
 _FUSED = ("contract",)
 _FLUSH_BITS = 0x8040  # of the x86 control register: subnormal inputs and results count as zero
 _HAS_SLOW_SUBNORMALS = platform.machine().lower() in ("x86_64", "amd64")
@@ -139,13 +140,14 @@ def add_strip(
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _write_strip(builder, _Strip(*args))
+        features = context.codegen().magic_tuple()[2]
+        _write_strip(builder, _Strip(*args), (*_TILE_WIDTHS, _WIDE_TILE) if "+avx512f" in features else _TILE_WIDTHS)
 
     whole = types.int64
     return types.void(_NUMBERS, _INDICES, whole, _NUMBERS, whole, whole, _NUMBERS, _INDICES, *[whole] * 3), generate
 
 
-def _write_strip(builder: Any, strip: _Strip) -> None:
+def _write_strip(builder: Any, strip: _Strip, widths: tuple[int, ...]) -> None:
     """Cover the width with tiles: the widest that fits, unless that leaves a narrow rest."""
     entry = builder.block
     choose, done = builder.append_basic_block("choose"), builder.append_basic_block("done")
@@ -154,8 +156,8 @@ def _write_strip(builder: Any, strip: _Strip) -> None:
     column = builder.phi(_INT)
     column.add_incoming(_INT(0), entry)
     rest = builder.sub(strip.width, column)
-    tiles = {width: builder.append_basic_block(f"tile{width}") for width in _TILE_WIDTHS}
-    switch = builder.switch(rest, tiles[12])
+    tiles = {width: builder.append_basic_block(f"tile{width}") for width in widths}
+    switch = builder.switch(rest, tiles[widths[-1]])
     switch.add_case(_INT(0), done)
     for left in range(1, 17):
         switch.add_case(_INT(left), tiles.get(left, tiles[8]))
@@ -170,7 +172,7 @@ def _write_strip(builder: Any, strip: _Strip) -> None:
 
 def _vector_pieces(width: int) -> list[tuple[int, Any]]:
     """The first column and the type of each vector in a row of a tile."""
-    sizes = [4] * (width // 4) + [size for size in (2, 1) if width & size]
+    sizes = [8] * (width // 8) + [size for size in (4, 2, 1) if width & size]
     return [(sum(sizes[:i]), ir.VectorType(_FLOAT, size)) for i, size in enumerate(sizes)]
 
 
