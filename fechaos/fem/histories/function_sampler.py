@@ -37,13 +37,13 @@ def spread_points(x: Array, count: int) -> Array:
     """Up to `count` columns of `x`, each the farthest from those before it, in a box scaled to a cube."""
     candidates = np.random.default_rng(0).permutation(x.shape[1])[:_CANDIDATES]
     extent = np.ptp(x, axis=1, keepdims=True)
-    places = x[:, candidates] / np.where(extent > 0, extent, 1.0)
+    places = x.take(candidates, axis=1) / np.where(extent > 0, extent, 1.0)
     distances = np.full(len(candidates), np.inf)
     chosen = []
     for _ in range(min(count, len(candidates))):
         farthest = distances.argmax()
         chosen.append(farthest)
-        distances = np.minimum(distances, ((places - places[:, farthest, None]) ** 2).sum(axis=0))
+        distances = np.minimum(distances, sum((row - row[farthest]) ** 2 for row in places))
         distances[farthest] = -1.0
     return candidates[chosen]
 

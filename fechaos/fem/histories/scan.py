@@ -150,9 +150,9 @@ class _Scan:
         count = max(_LOOKS, self._span.rank)
         return self._random.permutation(np.arange(count) + self._random.random(count)) * (self._t_end / count)
 
-    def _snapshots(self, times: Array) -> Iterator[tuple[Array, Array]]:
+    def _snapshots(self, times: Array, budget: int | None = None) -> Iterator[tuple[Array, Array]]:
         times = np.clip(times, self._earliest, self._latest)
-        for part in chunks(len(times), self._span.shapes.shape[1]):
+        for part in chunks(len(times), self._span.shapes.shape[1], budget):
             yield times[part], np.array([self._sampler.whole(t) for t in times[part].tolist()])
 
     def _look(self, times: Array) -> bool:
@@ -207,7 +207,7 @@ class _Scan:
         times = np.concatenate([self._scattered_times(), times_beside(signal, knots)])
         allowed = max(TOLERANCE * self._scale * np.sqrt(signal.swing), _LOOKS * self._span.threshold)
         failed: list[float] = []
-        for part, snapshots in self._snapshots(times):
+        for part, snapshots in self._snapshots(times, _BLOCK if self._span.is_low_rank else None):
             coefficients = self._fit(self._sampler.block(part, self._fit.points))[0]
             failed.extend(part[norms(snapshots - coefficients @ self._span.shapes) > allowed])
         if failed and not self._look(np.array(failed)):
