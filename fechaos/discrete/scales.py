@@ -5,13 +5,17 @@ the growth of every solution even where A is far from normal. It is taken on a K
 holds the slow modes and the transients that lead to them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.parts import Parts
-from fechaos.linalg.sparse import SparseSpace
+from fechaos.linalg.lu.block import BlockLU
+from fechaos.linalg.sparse import SparseSpace, SparseStack
 from fechaos.noise.increments import increment_covariance
 from fechaos.stepping.grading import Bisection, dyadic_below, length_unit
 from fechaos.stepping.grid import TimeGrid
@@ -23,6 +27,9 @@ from fechaos.support.types import Array
 _LUMPING = 2.0  # The consistent mass matrix of linear elements has rates up to twice those that its diagonal gives.
 _KRYLOV_SIZE = 16  # finds the slowest rate to a few per cent, once the run is longer than ten of its decay times
 _KRYLOV_STEP = 1 / 128  # of the run: the length of the mean's longest steps, so that their LU serves
+_RESIDUAL = 1e-3  # of an iterated step. The rates come from the true matrices, so any good space serves.
+_ITERATION_FLOPS = 60  # of an LU take as long as one iteration does for each entry of the matrix
+_FEWEST_ITERATIONS = 12  # The mass matrix alone takes nearly so many.
 _BREAKDOWN = 1e-8  # A Krylov vector with less than this part of its length left is rounding.
 _NARROWEST = 1e-7  # of the run: a change of the drift for less than this cannot have shown in a scan
 _DRIFT_DEVIATION = 0.1  # of what such a change would add to the variation within an interval
@@ -79,25 +86,56 @@ def growth_of(discretisation: Discretisation, operators: Operators) -> Growth:
         matrices = np.tensordot(weights, drift.parts.projected(tests, tests), 1)
         return np.linalg.eigvalsh(matrices + matrices.swapaxes(1, 2))[:, -1]
 
-    start = 1 + np.random.default_rng([0, Stream.SLOWEST_RATE]).standard_normal((space.size, 1))
     # The step must stay clear of the pole that growth gives it.
-    length = dyadic_below(1 / max(1 / (_KRYLOV_STEP * t_end), 2 * tops(np.ones_like(start)).max()), unit)
-    if drift.weights is None:
-        factor = operators.on(TimeGrid(np.array([0, length]), np.array([length]), np.zeros(1, bool))).factor(0)
-    else:
-        factor = space.factor(drift.parts.combined(grid.lengths @ weights / t_end, drift.firsts), length / 2)
-    vectors = np.full_like(start, space.size**-0.5)
-    for _ in range(min(_KRYLOV_SIZE, space.size - 1)):
-        start = space.capacity_times(start)
-        factor.solve_panel(start)
-        size = np.linalg.norm(start)
+    length = dyadic_below(1 / max(1 / (_KRYLOV_STEP * t_end), 2 * tops(np.ones((space.size, 1))).max()), unit)
+    average = drift.parts
+    if drift.weights is not None:
+        average = drift.parts.combined(grid.lengths @ weights / t_end, drift.firsts)
+
+    def factor() -> BlockLU:
+        if drift.weights is not None:
+            return space.factor(average, length / 2)
+        return operators.on(TimeGrid(np.array([0, length]), np.array([length]), np.zeros(1, bool))).factor(0)
+
+    return Growth(grid.times, tops(_krylov_basis(space, _ImplicitStep(space, average, length / 2, factor))))
+
+
+class _ImplicitStep:
+    """v ↦ (C − weight A)⁻¹ C v, roughly. Conjugate gradients do it while they are cheaper than `factor`, as in 3D."""
+
+    def __init__(self, space: SparseSpace, drift: SparseStack, weight: float, factor: Callable[[], BlockLU]) -> None:
+        self._capacity, self._factor = space.capacity.matrix(), cache(factor)
+        self._iterations = int(space.analysis.factor_flops / (_KRYLOV_SIZE * _ITERATION_FLOPS * len(drift.columns)))
+        self._matrix = self._capacity - weight * drift.matrix() if self._iterations >= _FEWEST_ITERATIONS else None
+
+    def __call__(self, vector: Array) -> Array:
+        load = self._capacity @ vector
+        if self._matrix is not None:
+            # Rows are scaled alike, so that the residual counts in small cells too. It holds without symmetry.
+            with np.errstate(all="ignore"):
+                matrix, scale = self._matrix, self._matrix.diagonal() ** -0.5
+                scaled = LinearOperator(matrix.shape, lambda x: scale * (matrix @ (scale * x)), dtype=float)
+                solution, failed = cg(scaled, scale * load, rtol=_RESIDUAL, maxiter=self._iterations)
+            if not failed:
+                return scale * solution
+            self._matrix = None
+        return self._factor().solve(load)
+
+
+def _krylov_basis(space: SparseSpace, step: _ImplicitStep) -> Array:
+    """Orthonormal columns: a constant, and what repeated steps make of a random vector."""
+    vector = 1 + np.random.default_rng([0, Stream.SLOWEST_RATE]).standard_normal(space.size)
+    rows = np.empty((min(_KRYLOV_SIZE + 1, space.size), space.size))
+    rows[0] = space.size**-0.5
+    for known in range(1, len(rows)):
+        vector = step(vector)
+        size = np.linalg.norm(vector)
         for _ in range(2):
-            start -= vectors @ (vectors.T @ start)
-        if not np.linalg.norm(start) > _BREAKDOWN * size:
-            break
-        start /= np.linalg.norm(start)
-        vectors = np.hstack([vectors, start])
-    return Growth(grid.times, tops(vectors))
+            vector -= (rows[:known] @ vector) @ rows[:known]
+        if not np.linalg.norm(vector) > _BREAKDOWN * size:
+            return rows[:known].T.copy()
+        rows[known] = vector = vector / np.linalg.norm(vector)
+    return rows.T.copy()
 
 
 def _cells_of_drift(discretisation: Discretisation, unit: float) -> TimeGrid:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
+
+_CACHED_NUMBERS = 1 << 17  # Fields are squared while they are still in the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,13 @@ class Frame:
                 variance += np.einsum("ij,ij->j", weights, weights)
             return variance
         triangle = self.compact.weights if rows is None else _triangle(self.weights, rows)
-        for part in chunks(len(variance), len(triangle)):
-            fields = self.vectors[part] @ triangle.T
+        rank = self.vectors.shape[1]
+        # A triangular product takes half the work of a square one, so it pays if it has more than half of its rows.
+        is_square = 2 * len(triangle) > rank
+        if is_square:
+            triangle = np.asfortranarray(np.pad(triangle, [(0, rank - len(triangle)), (0, 0)]))
+        for part in chunks(len(variance), len(triangle), _CACHED_NUMBERS):
+            fields = dtrmm(1.0, triangle, self.vectors[part].T).T if is_square else self.vectors[part] @ triangle.T
             variance[part] = np.einsum("ij,ij->i", fields, fields)
         return variance
 

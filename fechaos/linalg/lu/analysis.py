@@ -44,7 +44,7 @@ class Placement(NamedTuple):
 class Analysis:
     """The symbolic work for an ordered matrix. It serves every matrix whose entries lie within `pattern`.
 
-    `factor_entries` and `factor_bytes` are for both triangles. A symmetric matrix needs half.
+    `factor_entries`, `factor_bytes` and `factor_flops` are for both triangles. A symmetric matrix needs half.
     """
 
     def __init__(self, pattern: Any) -> None:
@@ -67,6 +67,7 @@ class Analysis:
         self.triangle_entries = entries + STRIP * WIDEST  # a strip may read past the last block
         self.factor_entries = 2 * self.triangle_entries
         self.factor_bytes = 8 * (self.factor_entries + self.size) + sum(array.nbytes for array in self.blocks)
+        self.factor_flops = 2 * float(np.sum(np.square(counts, dtype=float)))
         self._latest: tuple[Array, Array, Placement | None] | None = None
 
     def placement(self, starts: Array, columns: Array) -> Placement | None:
