@@ -9,16 +9,16 @@ import skfem
 
 from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, warn_on_dirichlet_side
+from fechaos.fem.coefficients import capacity_values, diffusion_matrix, least_eigenvalue, scalar_field, vector_field
 from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import USUAL_CARE, Builder, Care, integral
-from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
+from fechaos.fem.forms import USUAL_CARE, Builder, Care
+from fechaos.fem.histories.placed_field import WATCHED_POINTS
 from fechaos.fem.histories.scan import FEW_POINTS
 from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.noisy_values import NoisyValues
 from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.random_fields.random_start import start_vectors
 from fechaos.fem.region import Region
-from fechaos.fem.sites import QuadratureSites
 from fechaos.fem.stratonovich import StratonovichDrift
 from fechaos.fem.terms import Series, Term, by_index
 from fechaos.fem.upwinding import upwinded
@@ -26,7 +26,8 @@ from fechaos.noise.processes import Noise, is_white
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
-_ROUNDING = 1e-14  # of an eigenvalue that is zero, relative to the tensor's entries
+__all__ = ["AssembledTerm", "Assembly", "least_eigenvalue"]
+
 _NO_EFFECT = 1e-12  # of its largest entry: what rounding leaves of a boundary form away from the boundary
 _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scans watch few points.
 
@@ -60,33 +61,6 @@ class AssembledTerm:
         return self.transport is None and self.term.operator is None
 
 
-def least_eigenvalue(tensor: Array) -> Array:
-    """Of the symmetric part of a scalar or tensor field, at each point."""
-    if tensor.ndim == 2:
-        return tensor
-    pointwise = np.moveaxis(tensor, (0, 1), (-2, -1))
-    return np.linalg.eigvalsh(pointwise + pointwise.swapaxes(-1, -2))[..., 0] / 2
-
-
-def _scalar(name: str, value: Any) -> Field | None:
-    return None if value is None else Field(name, value, Kind.scalar())
-
-
-def _capacity_values(cells: Region, value: Any) -> Array:
-    """The checked capacity at the quadrature points."""
-    field = Field("capacity", value, Kind.scalar())
-    if field.varying:
-        raise InputError(
-            "capacity must be constant in time. If it is c(x) s(t), divide all other coefficients and fluxes by s(t)."
-        )
-    values = PlacedField(field, QuadratureSites(cells)).at(0.0)
-    if not values.min() > 0:
-        raise InputError(
-            f"capacity must be positive everywhere, but falls to {values.min():g}. A dict must cover every cell."
-        )
-    return values
-
-
 class Assembly:
     """`capacity` is C and `drift` is A. `initial` and `source` map chaos indices to vectors and to loads.
 
@@ -113,9 +87,9 @@ class Assembly:
             raise InputError("dirichlet fixes every degree of freedom, which leaves nothing to solve. Refine the mesh.")
 
         self.diffusion = Field("diffusion", given["diffusion"], Kind.tensor(builder.dim))
-        self.velocity = self._vector("velocity", given["velocity"])
-        self.reaction = _scalar("reaction", given["reaction"])
-        self.capacity_values = _capacity_values(cells, given["capacity"])
+        self.velocity = vector_field("velocity", given["velocity"], builder.dim)
+        self.reaction = scalar_field("reaction", given["reaction"])
+        self.capacity_values = capacity_values(cells, given["capacity"])
         self.stabilise = bool(given["stabilise"])
         if self.stabilise and self.velocity is not None:
             self._upwind(self.velocity)
@@ -131,7 +105,7 @@ class Assembly:
 
         robin_matrix, robin_load = robin_data(builder, given["robin"])
         parts = [
-            self._diffusion_matrix(),
+            diffusion_matrix(builder, self.diffusion, may_vanish=self.has_own_operator or self.stabilise),
             builder.advection(self.velocity, -1.0),
             builder.weighted_mass(self.reaction),
             builder.operator("operator", given["operator"]),
@@ -274,9 +248,9 @@ class Assembly:
     def _assemble(self, term: Term, suffix: str, care: Care) -> AssembledTerm:
         if term.space is not None:
             return AssembledTerm(term, None, {}, None, NoiseField(self.builder, term, suffix))
-        transport = self._vector(f"transport {suffix}", term.transport)
+        transport = vector_field(f"transport {suffix}", term.transport, self.builder.dim)
         parts = [
-            self.builder.weighted_mass(_scalar(f"multiplier {suffix}", term.multiplier), care),
+            self.builder.weighted_mass(scalar_field(f"multiplier {suffix}", term.multiplier), care),
             self.builder.advection(transport, 1.0, care),
             self.builder.operator(f"operator {suffix}", term.operator),
         ]
@@ -295,12 +269,6 @@ class Assembly:
             loads[()] = load
         return AssembledTerm(term, None if operator is None else self.noisy.cleared(operator), loads, transport)
 
-    def _vector(self, name: str, value: Any) -> Field | None:
-        if value is None or (np.isscalar(value) and value == 0):
-            return None
-        field = Field(name, value, Kind.vector(self.builder.dim))
-        return None if field.is_zero else field
-
     def _expanded(self, name: str, data: Any) -> dict[Index, Any]:
         fields = by_index(data)
         last = max((term for index in fields for term, _ in index), default=-1)
@@ -314,18 +282,3 @@ class Assembly:
     def _loads(self, name: str, data: Any, care: Care = USUAL_CARE) -> dict[Index, Assembled]:
         loads = {index: self.builder.load(name, field, care) for index, field in self._expanded(name, data).items()}
         return {index: load for index, load in loads.items() if load is not None}
-
-    def _diffusion_matrix(self) -> Assembled | None:
-        cells, tested = self.builder.cells, self.builder.tested
-        if self.diffusion.is_zero:
-            self._check_diffusion(np.zeros((1, 1)))
-        return integral(cells, self.diffusion, lambda values: tested.stiffness(-values), self._check_diffusion)
-
-    def _check_diffusion(self, values: Array) -> None:
-        least = float(least_eigenvalue(values).min())
-        if least > 0 or ((self.has_own_operator or self.stabilise) and least >= -_ROUNDING * np.abs(values).max()):
-            return
-        raise InputError(
-            f"diffusion must be positive everywhere (a tensor, positive definite), but falls to {least:g}. "
-            "A dict must cover every cell. Zero is allowed only with stabilise=True, or beside your own operator."
-        )

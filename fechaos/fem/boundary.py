@@ -16,6 +16,7 @@ from fechaos.fem.histories.product import product_history
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
 from fechaos.fem.traces import Traces, has_partial_trace, is_discontinuous, parts_of
+from fechaos.linalg.simd.compile import kernel
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
@@ -33,13 +34,26 @@ def by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
 
 def _outer_vertices(mesh: skfem.Mesh) -> Array:
     """Corners of facets that only one cell has. Many times quicker than scikit-fem's table of all facets."""
-    codes = np.random.default_rng(0).integers(0, 2**64, mesh.nvertices, dtype=np.uint64)
+    codes = np.random.default_rng(0).integers(-(2**63), 2**63, mesh.nvertices, dtype=np.int64)
     corners = np.array(mesh.refdom.facets)
     keys = np.concatenate([codes.take(mesh.t[facet]).sum(axis=0) for facet in corners])
-    order = np.argsort(keys)
-    differs = np.concatenate([[True], np.diff(keys.take(order)) != 0, [True]])
-    sides, cells = np.divmod(order[differs[:-1] & differs[1:]], mesh.nelements)
+    sides, cells = np.divmod(np.flatnonzero(_is_single(keys, 2 ** len(keys).bit_length())), mesh.nelements)
     return np.unique(mesh.t[corners[sides], cells[:, None]])
+
+
+@kernel
+def _is_single(keys: Array, size: int) -> Array:
+    """Which of these random keys occur once. They are hashed into a table whose size is a larger power of two."""
+    firsts = np.full(size, -1)
+    is_single = np.zeros(len(keys), np.bool_)
+    for number, key in enumerate(keys):
+        slot = key & (size - 1)
+        while firsts[slot] >= 0 and keys[firsts[slot]] != key:
+            slot = (slot + 1) & (size - 1)
+        if firsts[slot] < 0:
+            firsts[slot] = number
+        is_single[firsts[slot]] = firsts[slot] == number
+    return is_single
 
 
 def _traces(builder: Builder, name: Any) -> Traces:

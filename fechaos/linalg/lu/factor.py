@@ -195,7 +195,9 @@ def _subtract_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scra
 
 
 @kernel_part
-def _eliminate_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, squares: Array, block: int) -> None:
+def _eliminate_block(
+    blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, squares: Array, block: int
+) -> None:
     """Turn a block, from which all earlier ones have been subtracted, into columns of L and rows of U."""
     width = blocks.first[block + 1] - blocks.first[block]
     below = blocks.row_start[block + 1] - blocks.row_start[block] - width

@@ -14,7 +14,15 @@ from fechaos.linalg.lu.analysis import WIDEST, Blocks
 from fechaos.linalg.lu.factor import Factors
 from fechaos.linalg.simd.compile import kernel, kernel_part
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
-from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, lane_sum, pointer, prefetch, restore_subnormals
+from fechaos.linalg.simd.tiles import (
+    STRIP,
+    add_strip,
+    flush_subnormals,
+    lane_sum,
+    pointer,
+    prefetch,
+    restore_subnormals,
+)
 from fechaos.support.types import Array
 
 _LINE = 8  # numbers in a cache line
