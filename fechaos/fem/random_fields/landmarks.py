@@ -22,7 +22,8 @@ _CANDIDATES = 4 * _ROUND  # More spread the landmarks hardly more evenly.
 _LEAST_PIVOT = 1e-4  # of the largest variance that is left. A smaller one would magnify rounding at other points.
 _ROUNDING = 1e-13  # of the largest variance
 _INCONSISTENT = 1e-9  # of the largest variance: a negative variance or an asymmetry that is more than rounding
-_FEWEST = 8 * _ROUND  # So many cost about as much as the test of the modes.
+_FEWEST = 8 * _ROUND  # So many cost about as much as the test of the modes,
+_FREE_WORK = 4e9  # and so do these points × landmarks², which allow more on a small mesh.
 _SETTLED = 3  # landmarks for each mode, from which its eigenvalue and the decay of the rest are roughly known
 
 
@@ -57,6 +58,7 @@ class Landmarks:
         Returns False if that would take too many, or if the covariance does not look like one.
         """
         wanted = 0.0
+        fewest = min(max(_FEWEST, math.sqrt(_FREE_WORK / len(self.left))), self._most)
         while self._largest > 0 and len(self.gram) + _ROUND <= self._most and self._add_round():
             if self.left.max() <= _ROUNDING * self._largest:
                 return True
@@ -64,7 +66,7 @@ class Landmarks:
                 wanted = wanted or share * eigvalsh(self.gram)[-count]
                 if not self._is_in_reach(wanted):
                     break
-                if self._history[-1][1] <= wanted and len(self.gram) + _ROUND > min(_FEWEST, self._most):
+                if self._history[-1][1] <= wanted and len(self.gram) + _ROUND > fewest:
                     return True
         return False
 

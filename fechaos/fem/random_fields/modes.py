@@ -48,7 +48,9 @@ def modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, 
             f"{count} modes on {points.shape[1]} points need about {32e-9 * trial * points.shape[1]:.0f} GB, "
             f"and the limit is {32e-9 * _MOST_VALUES:.0f} GB. Lower count, or use a coarser mesh."
         )
-    modes = _from_landmarks(points, mass, covariance, count) if points.shape[1] > vecchia.EXACT_POINTS else None
+    # On a line a few neighbours are cheap, and predict a point all but exactly.
+    may_pay = points.shape[1] > vecchia.EXACT_POINTS and len(points) > 1
+    modes = _from_landmarks(points, mass, covariance, count) if may_pay else None
     return _from_neighbours(points, mass, covariance, count, trial) if modes is None else modes
 
 

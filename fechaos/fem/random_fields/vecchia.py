@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from fechaos.fem.random_fields.matern import Matern, correlation
 from fechaos.linalg.simd.compile import kernel
@@ -63,15 +62,27 @@ def covariance_block(covariance: Covariance, x: Array, y: Array) -> Array:
     """The covariance of every point of x with every point of y."""
     block = np.empty((x.shape[1], y.shape[1]))
     if type(covariance) is Matern:  # It needs no checks, and no list of the pairs.
-        first, second = np.ascontiguousarray(x.T), np.ascontiguousarray(y.T)
+        first, second = np.array(x.T, float, order="C"), np.array(y, float, order="C")
         for part in chunks(*block.shape, _DISTANCES_AT_ONCE):
-            distances = cdist(first[part], second) / covariance.length
+            distances = _distances(first[part], second, 1 / covariance.length)
             np.multiply(covariance.std**2, correlation(covariance.smoothness, distances), out=block[part])
         return block
     for part in chunks(*block.shape, _VALUES_PER_CALL):
         pairs = x[:, part].repeat(y.shape[1], axis=1), np.tile(y, len(block[part]))
         block[part] = pairwise(covariance, *pairs).reshape(-1, y.shape[1])
     return block
+
+
+@kernel
+def _distances(rows: Array, columns: Array, scale: float) -> Array:
+    """From points that are rows to points that are columns, times `scale`."""
+    distances = np.zeros((len(rows), columns.shape[1]))
+    for i in range(len(rows)):
+        for axis in range(len(columns)):
+            start = rows[i, axis]
+            for j in range(columns.shape[1]):
+                distances[i, j] += ((columns[axis, j] - start) * scale) ** 2
+    return np.sqrt(distances)
 
 
 def coarse_to_fine(points: Array) -> Array:
