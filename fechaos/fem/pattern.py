@@ -52,6 +52,6 @@ class Pattern:
     def matrix(self, slots: Array, local: Callable[[slice], Array]) -> sp.csr_matrix:
         """Add local matrices up. `local` gives those of some cells, shaped as their slots."""
         data = np.zeros(len(self.indices))
-        for cells in chunks(*slots.shape, _ENTRIES_AT_ONCE):
+        for cells in chunks(len(slots), slots.shape[1], _ENTRIES_AT_ONCE):
             _add_up(slots[cells], np.ascontiguousarray(local(cells)), data)
         return sp.csr_matrix((data, self.indices, self.indptr), (self.size, self.size))

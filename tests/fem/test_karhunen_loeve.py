@@ -21,7 +21,13 @@ from fechaos.support.errors import AccuracyWarning, InputError, MemoryLimitError
 
 pytestmark = pytest.mark.filterwarnings("ignore:count=.* leaves out")
 ROUGH = Matern(0.3, 0.5, 1.0)
+SMOOTH = Matern(0.3, 1.5, 1.0)
 SQUARE = skfem.MeshTri().refined(3)
+GRID = skfem.MeshTri().refined(5)
+
+
+def layered(x, y):
+    return np.cos(9 * (x[0] - y[0])) * np.exp(-np.hypot(x[0] - y[0], 4 * (x[1] - y[1])))
 
 
 def line(cells):
@@ -106,6 +112,7 @@ def dense_eigenvalues(domain, covariance):
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, covariance, monkeypatch):
     monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
+    monkeypatch.setattr("fechaos.fem.random_fields.modes._MOST_LANDMARKS", 0)
     np.testing.assert_allclose(expand(mesh, covariance, 12)[0], dense_eigenvalues(mesh, covariance)[0][:12], rtol=0.01)
 
 
@@ -115,7 +122,7 @@ def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, co
         (line(2000), lambda x, y: np.exp(-np.abs(x % 0.125 - y % 0.125) / 0.01)),
         (
             skfem.MeshTet().refined(3),
-            lambda x, y: np.cos(9 * (x[0] - y[0])) * np.exp(-np.hypot(x[0] - y[0], 4 * (x[1] - y[1]))),
+            layered,
         ),
     ],
     ids=["periodic", "layered"],
@@ -123,8 +130,54 @@ def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, co
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_a_covariance_that_neighbours_cannot_predict_warns(mesh, covariance, monkeypatch):
     monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
+    monkeypatch.setattr("fechaos.fem.random_fields.modes._MOST_LANDMARKS", 0)
     with pytest.warns(AccuracyWarning, match="off by"):
         karhunen_loeve(mesh, covariance, White(), count=12)
+
+
+def with_a_spot(x, y):
+    """A smooth field, and a stronger one that lives on a few nodes."""
+    first, second = (np.exp(-((z[0] - 0.7) ** 2 + (z[1] - 0.3) ** 2) / 0.03**2) for z in (x, y))
+    return SMOOTH(x, y) + 30 * first * second
+
+
+@pytest.mark.parametrize(
+    ("mesh", "covariance"),
+    [
+        (GRID, SMOOTH),
+        (GRID, Matern(0.5, math.inf, 3.0)),
+        (GRID, with_a_spot),
+        (GRID, lambda x, y: (x[0] > 0.2) * (y[0] > 0.2) * x[1] * y[1] * SMOOTH(x, y)),
+        (skfem.MeshTri(GRID.p**3, GRID.t), Matern(0.5, 2.0, 1e-4)),
+        (skfem.Basis(skfem.MeshTri().refined(4), skfem.ElementTriP2()), Matern(0.5, 2.5, 1.0)),
+        (skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 10)] * 3), Matern(1.0, 2.5, 1.0)),
+        (skfem.MeshTet().refined(3), layered),
+    ],
+    ids=["matern", "gaussian", "spot", "partly zero", "graded", "quadratic", "cube", "layered"],
+)
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def test_landmarks_alone_give_the_dense_eigenpairs_of_a_smooth_covariance(mesh, covariance, monkeypatch):
+    monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
+    monkeypatch.delattr("fechaos.fem.random_fields.modes._from_neighbours")
+    values, fields = expand(mesh, covariance, 12)
+    exact, matrix = dense_eigenvalues(mesh, covariance)
+    np.testing.assert_allclose(values, exact[:12], rtol=5e-5)
+    images = matrix @ (mass_form.assemble(as_basis(mesh)) @ fields) / values
+    assert np.all(np.linalg.norm(images - fields, axis=0) < 1e-3 * np.linalg.norm(fields, axis=0))
+
+
+@pytest.mark.parametrize(
+    ("covariance", "cause"),
+    [
+        (lambda x, y: SMOOTH(x, y) - 0.01 * (x == y).all(axis=0), "not positive semidefinite"),
+        (lambda x, y: SMOOTH(x, y) * (1 + 1e-4 * (x[0] - y[0])), "not symmetric"),
+        (lambda x, y: -SMOOTH(x, y), "negative"),
+    ],
+)
+def test_landmarks_pass_no_false_covariance(covariance, cause, monkeypatch):
+    monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
+    with pytest.raises(InputError, match=cause):
+        karhunen_loeve(GRID, covariance, White(), count=3)
 
 
 @settings(derandomize=True, deadline=None, max_examples=20)
@@ -149,10 +202,10 @@ def test_other_elements(element):
     np.testing.assert_allclose(values, exponential_eigenvalues(0.3, 4), rtol=2e-3)
 
 
-@pytest.mark.parametrize("cells", [10, 2600])
+@pytest.mark.parametrize("mesh", [line(10), line(2600), skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 51)] * 2)])
 @pytest.mark.parametrize("variance", [0, 4])
-def test_terms_beyond_the_rank_are_zero(cells, variance):
-    terms = karhunen_loeve(line(cells), lambda x, y: variance, White(), count=3, additive=True)
+def test_terms_beyond_the_rank_are_zero(mesh, variance):
+    terms = karhunen_loeve(mesh, lambda x, y: variance, White(), count=3, additive=True)
     np.testing.assert_allclose(terms[0].additive, math.sqrt(variance), rtol=1e-6)
     np.testing.assert_allclose([term.additive for term in terms[1:]], 0, atol=1e-6)
     assert all(term.multiplier is None and term.noise == White() for term in terms)

@@ -244,6 +244,15 @@ def test_one_analysis_serves_many_matrices():
         assert_like_superlu(BlockLU(matrix, analysis), matrix)
 
 
+def test_an_analysis_serves_changing_values_and_patterns_in_turn():
+    symmetric, general = ordered(heat(2, 12)), ordered(flow(2, 12, 0.05))
+    analysis = Analysis(general)
+    for matrix in (symmetric, general, sp.tril(general), sp.triu(general), 2 * symmetric, general.T):
+        lu, rhs = BlockLU(matrix, analysis), random_rhs(matrix)
+        assert not lu.pivoted
+        np.testing.assert_allclose(matrix @ lu.solve(rhs), rhs, atol=1e-11)
+
+
 def test_factoring_in_many_short_calls_changes_nothing(monkeypatch):
     matrix = ordered(flow(3, 8, 0.05))
     whole = BlockLU(matrix).solve(random_rhs(matrix))

@@ -108,7 +108,7 @@ class Fit:
         """The coefficients and the norms of the residuals, for values of shape (times, components, points or 1)."""
         if values.shape[2] > 1 and len(self._to_coefficients) < _LOW_RANK:
             projected, residuals = np.zeros((len(values), len(self._to_coefficients))), np.empty(len(values))
-            _project(np.require(values.transpose(1, 0, 2), float, "CW"), self._shapes, projected, residuals)
+            _project(np.require(values.transpose(1, 0, 2), float, ["C", "W"]), self._shapes, projected, residuals)
             return projected @ self._to_coefficients, residuals
         rows = values.reshape(len(values), -1)
         if values.shape[2] == 1:

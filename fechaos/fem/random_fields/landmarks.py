@@ -11,10 +11,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigvalsh
-from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpstrf, dtrtri
 
 from fechaos.fem.random_fields.vecchia import Covariance, covariance_block, pairwise
+from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
 _ROUND = 64  # landmarks: enough for BLAS to run at full speed
@@ -24,7 +24,8 @@ _ROUNDING = 1e-13  # of the largest variance
 _INCONSISTENT = 1e-9  # of the largest variance: a negative variance or an asymmetry that is more than rounding
 _FEWEST = 8 * _ROUND  # So many cost about as much as the test of the modes,
 _FREE_WORK = 4e9  # and so do these points × landmarks², which allow more on a small mesh.
-_SETTLED = 3  # landmarks for each mode, from which its eigenvalue and the decay of the rest are roughly known
+_TRANSPOSED_AT_ONCE = 1 << 14  # numbers, which stay in the cache
+_SETTLED = 3  # landmarks for each mode from which its eigenvalue is roughly known, and rounds that show a decay
 
 
 def evenly_by_chance(chances: Array, count: int) -> Array:
@@ -45,63 +46,60 @@ class Landmarks:
         self.gram = np.zeros((0, 0))
         self.left = pairwise(covariance, points, points)
         self._largest = self.left.max()
-        self._blocks: list[Array] = []  # the columns of F from each round
+        self._rows = np.empty((most, len(self.left)))  # of Fᵀ. Those that stay unused take no memory.
         self._history: list[tuple[int, float]] = []  # the landmarks after each round, and the variance left for each
 
     def apply(self, columns: Array) -> Array:
         """F @ columns"""
-        return self._added_product(np.zeros((len(self.left), columns.shape[1])), columns)
+        return self._rows[: len(columns)].T @ columns
 
     def refine(self, count: int, share: float) -> bool:
         """Add landmarks until the variance left for each is `share` of eigenvalue `count`, or is rounding.
 
         Returns False if that would take too many, or if the covariance does not look like one.
         """
-        wanted = 0.0
+        known, wanted = 0, 0.0
         fewest = min(max(_FEWEST, math.sqrt(_FREE_WORK / len(self.left))), self._most)
         while self._largest > 0 and len(self.gram) + _ROUND <= self._most and self._add_round():
             if self.left.max() <= _ROUNDING * self._largest:
                 return True
-            if len(self.gram) >= max(_SETTLED * count, _SETTLED * _ROUND):
-                wanted = wanted or share * eigvalsh(self.gram)[-count]
-                if not self._is_in_reach(wanted):
-                    break
-                if self._history[-1][1] <= wanted and len(self.gram) + _ROUND > fewest:
-                    return True
+            if len(self._history) < _SETTLED:
+                continue
+            if known < count:  # An earlier eigenvalue stands in, so that a hopeless case is given up soon.
+                known = min(count, max(len(self.gram) // _SETTLED, 1))
+                wanted = share * eigvalsh(self.gram)[-known]
+            if not self._is_in_reach(wanted):
+                break
+            if known == count and self._history[-1][1] <= wanted and len(self.gram) + _ROUND > fewest:
+                return True
         return False
 
     def _is_in_reach(self, wanted: float) -> bool:
         """Whether the variance left falls so far, if it keeps to the power law of the latter half of the rounds."""
         (early_size, early), (size, left) = self._history[(len(self._history) - 1) // 2], self._history[-1]
         power = math.log(left / early) / math.log(size / early_size)
-        return bool(left * (self._most / size) ** power <= wanted)
-
-    def _added_product(self, out: Array, columns: Array) -> Array:
-        """out + F @ columns, in the memory of `out`. BLAS takes the transposes, which are in its own order."""
-        start = 0
-        for block in self._blocks:
-            out = dgemm(1.0, columns[start : start + block.shape[1]].T, block.T, 1.0, out.T, overwrite_c=True).T
-            start += block.shape[1]
-        return out
+        return bool(left * (self._most / size) ** min(power, 0.0) <= wanted)
 
     def _add_round(self) -> bool:
         """Returns False if the covariance turns out asymmetric or indefinite, by more than rounding."""
         candidates = evenly_by_chance(self._volumes * np.maximum(self.left, 0.0), _CANDIDATES)
         candidates = np.union1d(candidates, [self.left.argmax()])
-        places = self._points[:, candidates]
-        known = np.hstack([np.zeros((len(candidates), 0)), *(block[candidates] for block in self._blocks)])
-        remainder = covariance_block(self._covariance, places, places) - known @ known.T
+        start = len(self.gram)
+        places, known = self._points[:, candidates], self._rows[:start, candidates]
+        remainder = covariance_block(self._covariance, places, places) - known.T @ known
         least = max(_LEAST_PIVOT * self.left.max(), _ROUNDING / 2 * self._largest)
         triangle, order, rank, _ = dpstrf(remainder, tol=least)
         if rank == 0 or np.abs(remainder - remainder.T).max() > _INCONSISTENT * self._largest:
             return False
         size = min(rank, _ROUND)
-        chosen = order[:size] - 1
-        block = covariance_block(self._covariance, self._points, places[:, chosen])
-        block = self._added_product(block, -known[chosen].T) @ dtrtri(np.triu(triangle[:size, :size]))[0]
-        self._blocks.append(block)
-        weighted = self._mass @ block
-        products = np.vstack([earlier.T @ weighted for earlier in self._blocks])
+        chosen, rows = order[:size] - 1, self._rows[: start + size]
+        # The new columns of F are those of C, less what F has of them, divided by the triangle.
+        rows[start:] = covariance_block(self._covariance, places[:, chosen], self._points)
+        inverse = dtrtri(np.triu(triangle[:size, :size]))[0]
+        block = self.apply(np.vstack([-known[:, chosen] @ inverse, inverse]))
+        for part in chunks(len(block), size, _TRANSPOSED_AT_ONCE):
+            rows[start:, part] = block[part].T
+        products = rows @ (self._mass @ block)
         self.gram = np.block([[self.gram, products[:-size]], [products.T]])
         self.left -= np.einsum("ij,ij->i", block, block)
         self._history.append((len(self.gram), self._volumes @ np.abs(self.left) / len(self.gram)))

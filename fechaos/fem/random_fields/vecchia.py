@@ -63,11 +63,11 @@ def covariance_block(covariance: Covariance, x: Array, y: Array) -> Array:
     block = np.empty((x.shape[1], y.shape[1]))
     if type(covariance) is Matern:  # It needs no checks, and no list of the pairs.
         first, second = np.array(x.T, float, order="C"), np.array(y, float, order="C")
-        for part in chunks(*block.shape, _DISTANCES_AT_ONCE):
+        for part in chunks(len(block), y.shape[1], _DISTANCES_AT_ONCE):
             distances = _distances(first[part], second, 1 / covariance.length)
             np.multiply(covariance.std**2, correlation(covariance.smoothness, distances), out=block[part])
         return block
-    for part in chunks(*block.shape, _VALUES_PER_CALL):
+    for part in chunks(len(block), y.shape[1], _VALUES_PER_CALL):
         pairs = x[:, part].repeat(y.shape[1], axis=1), np.tile(y, len(block[part]))
         block[part] = pairwise(covariance, *pairs).reshape(-1, y.shape[1])
     return block
