@@ -85,8 +85,9 @@ class Discretisation:
     def operators(self, count: int) -> Operators:
         """The operators and data with the first `count` terms."""
         assembly = self.assembly
+        # The least that a run needs: one symmetric LU. Each large one asks again before it is made.
         require_memory(
-            2.0 * self.space.factor_bytes + 16.0 * count * assembly.mass.nnz,
+            self.space.factor_bytes / 2 + 16.0 * count * assembly.mass.nnz,
             f"The LU factors and {count:,} noises on {self.space.size:,} unknowns",
             "Use a coarser mesh, or fewer noises.",
         )

@@ -17,7 +17,7 @@ from fechaos.linalg.lu import factor, metis, ordering
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.lu.elimination import elimination_tree, graph_of
 from fechaos.linalg.lu.ordering import nested_dissection
-from fechaos.support.errors import InputError
+from fechaos.support.errors import InputError, MemoryLimitError
 
 
 def grid(dim, side, scale=1.0):
@@ -251,6 +251,16 @@ def test_an_analysis_serves_changing_values_and_patterns_in_turn():
         lu, rhs = BlockLU(matrix, analysis), random_rhs(matrix)
         assert not lu.pivoted
         np.testing.assert_allclose(matrix @ lu.solve(rhs), rhs, atol=1e-11)
+
+
+def test_factors_that_do_not_fit_are_refused_and_symmetric_ones_need_half(monkeypatch):
+    symmetric, general = ordered(heat(2, 12)), ordered(flow(2, 12, 0.05))
+    analysis = Analysis(general)
+    monkeypatch.setattr(factor, "_LARGE_FACTORS", 0)
+    monkeypatch.setenv("FECHAOS_MEMORY_GB", str(12e-9 * analysis.triangle_entries))
+    assert BlockLU(symmetric, analysis).entries == analysis.triangle_entries
+    with pytest.raises(MemoryLimitError, match="LU factors of 144 unknowns"):
+        BlockLU(general, analysis)
 
 
 def test_factoring_in_many_short_calls_changes_nothing(monkeypatch):

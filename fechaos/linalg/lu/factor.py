@@ -15,10 +15,12 @@ from fechaos.linalg.lu.analysis import WIDEST, Analysis, Blocks, Placement
 from fechaos.linalg.simd.compile import kernel, kernel_part
 from fechaos.linalg.simd.lanes import LANES, aligned_empty, load, multiply_add, repeat, store
 from fechaos.linalg.simd.tiles import STRIP, add_strip, flush_subnormals, pointer, pointers, restore_subnormals
+from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C
 _HUGE_PAGE = 1 << 18  # numbers. NumPy asks Linux for such pages, which serve only the aligned part of an array.
+_LARGE_FACTORS = 1 << 22  # entries, from which asking for the free memory costs nothing beside the work
 _ASYMMETRY = 4 * np.finfo(float).eps  # what rounding leaves in an assembled symmetric form
 
 
@@ -56,7 +58,10 @@ def factor(matrix: Rows, analysis: Analysis) -> Factors | None:
     if placement is None:
         return None
     sides = 1 if _is_symmetric(*matrix, placement, np.empty(size)) else 2
-    triangles = list(_paged_zeros(sides * analysis.triangle_entries).reshape(sides, -1))
+    entries = sides * analysis.triangle_entries
+    if entries >= _LARGE_FACTORS:
+        require_memory(8.0 * entries, f"The LU factors of {size:,} unknowns", "Use a coarser mesh.")
+    triangles = list(_paged_zeros(entries).reshape(sides, -1))
     factors = Factors(triangles[0], triangles[-1], np.zeros(size))
     _copy_entries(*matrix, placement.places, factors.lower, factors.upper, sides == 1)
     waiting, next_waiting, done_rows = np.full((3, len(blocks.offset)), -1, np.int64)
