@@ -1,7 +1,8 @@
 """The two sweeps that solve L D U x = b for a panel of right-hand sides, in place.
 
 The forward sweep solves L y = b and divides by D, and the backward sweep solves U x = D⁻¹ y. In the form that `factor`
-leaves, each block's part of either is one dense product, taken in strips of a few rows.
+leaves, each block's part of either is one dense product, taken in strips of a few rows. A lone column has no width
+to fill a vector, so it has sweeps of its own.
 
 Neither the factor nor the panel fits in the cache, so each strip also fetches a little of both for later ones.
 """
