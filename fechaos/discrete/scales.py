@@ -123,19 +123,28 @@ class _ImplicitStep:
 
 
 def _krylov_basis(space: SparseSpace, step: _ImplicitStep) -> Array:
-    """Orthonormal columns: a constant, and what repeated steps make of a random vector."""
+    """Orthonormal columns: what repeated steps make of a random vector, and a constant.
+
+    The constant comes last. Taken out of each vector before its step, it would spoil the Krylov space.
+    """
     vector = 1 + np.random.default_rng([0, Stream.SLOWEST_RATE]).standard_normal(space.size)
-    rows = np.empty((min(_KRYLOV_SIZE + 1, space.size), space.size))
-    rows[0] = space.size**-0.5
-    for known in range(1, len(rows)):
-        vector = step(vector)
+    rows, known = np.empty((_KRYLOV_SIZE + 1, space.size)), 0
+
+    def add(vector: Array) -> bool:
+        nonlocal known
         size = np.linalg.norm(vector)
         for _ in range(2):
             vector -= (rows[:known] @ vector) @ rows[:known]
         if not np.linalg.norm(vector) > _BREAKDOWN * size:
-            return rows[:known].T.copy()
-        rows[known] = vector = vector / np.linalg.norm(vector)
-    return rows.T.copy()
+            return False
+        rows[known] = vector / np.linalg.norm(vector)
+        known += 1
+        return True
+
+    while known < _KRYLOV_SIZE and add(step(vector)):
+        vector = rows[known - 1]
+    add(np.ones(space.size))
+    return rows[:known].T.copy()
 
 
 def _cells_of_drift(discretisation: Discretisation, unit: float) -> TimeGrid:

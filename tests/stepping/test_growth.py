@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import skfem
+from scipy.linalg import eigvalsh
 
 import fechaos as fc
 from fechaos.discrete.discretisation import Discretisation
@@ -32,3 +33,12 @@ def test_iterations_give_the_rate_that_factors_do(given, iteration_flops, factor
     monkeypatch.setattr(SparseSpace, "factor", lambda *arguments: calls.append(1) or factor(*arguments))
     assert rate_of(assembly) == pytest.approx(factored, rel=0.01)
     assert len(calls) == factorisations
+
+
+@pytest.mark.parametrize("given", PROBLEMS)
+@pytest.mark.parametrize("mesh", [CUBE, skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 4)] * 3)], ids=["fine", "tiny"])
+def test_the_rate_is_the_top_of_the_numerical_range(mesh, given):
+    assembly = assembly_of(fc.Problem(mesh, diffusion=0.1, dirichlet=0.0, **given))
+    inner = np.ix_(assembly.free, assembly.free)
+    drift, mass = assembly.drift.at(0).toarray()[inner], assembly.mass.toarray()[inner]
+    assert rate_of(assembly) == pytest.approx(eigvalsh((drift + drift.T) / 2, mass)[-1], rel=0.03)
