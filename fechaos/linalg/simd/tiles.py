@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 STRIP = 4  # the rows that one product fills
 _TILE_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12)  # four rows of these fit in sixteen vector registers
+_WIDE_TILE = 16  # where a register holds eight floats
 _FUSED = ("contract",)
 _FLUSH_BITS = 0x8040  # of the x86 control register: subnormal inputs and results count as zero
 _HAS_SLOW_SUBNORMALS = platform.machine().lower() in ("x86_64", "amd64")
@@ -51,6 +52,19 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def pointers(_: Any, arrays: Any) -> Any:
+    """A named tuple of arrays as one of their addresses. Passing arrays on would count references at every call."""
+    result = types.BaseTuple.from_types([types.CPointer(array.dtype) for array in arrays], arrays.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        members = zip(arrays, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        starts = [context.make_array(array)(context, builder, value).data for array, value in members]
+        return context.make_tuple(builder, result, starts)
+
+    return result(arrays), generate
+
+
+@intrinsic
 def prefetch(_: Any, address: Any) -> Any:
     """Start loading the cache line at `address`, which need not be valid."""
 
@@ -59,6 +73,20 @@ def prefetch(_: Any, address: Any) -> Any:
         _call(builder, "llvm.prefetch.p0", byte, _INT32(0), _INT32(3), _INT32(1))
 
     return types.void(address), generate
+
+
+@intrinsic
+def lane_sum(_: Any, lanes: Any) -> Any:
+    """The sum of the floats in a vector, by halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while (half := vector.type.count // 2) > 0:
+            picks = [ir.VectorType(_INT32, half)(list(range(start, start + half))) for start in (0, half)]
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+        return builder.extract_element(vector, _INT32(0))
+
+    return types.float64(lanes), generate
 
 
 @intrinsic
@@ -112,13 +140,14 @@ def add_strip(
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _write_strip(builder, _Strip(*args))
+        features = context.codegen().magic_tuple()[2]
+        _write_strip(builder, _Strip(*args), (*_TILE_WIDTHS, _WIDE_TILE) if "+avx512f" in features else _TILE_WIDTHS)
 
     whole = types.int64
     return types.void(_NUMBERS, _INDICES, whole, _NUMBERS, whole, whole, _NUMBERS, _INDICES, *[whole] * 3), generate
 
 
-def _write_strip(builder: Any, strip: _Strip) -> None:
+def _write_strip(builder: Any, strip: _Strip, widths: tuple[int, ...]) -> None:
     """Cover the width with tiles: the widest that fits, unless that leaves a narrow rest."""
     entry = builder.block
     choose, done = builder.append_basic_block("choose"), builder.append_basic_block("done")
@@ -127,8 +156,8 @@ def _write_strip(builder: Any, strip: _Strip) -> None:
     column = builder.phi(_INT)
     column.add_incoming(_INT(0), entry)
     rest = builder.sub(strip.width, column)
-    tiles = {width: builder.append_basic_block(f"tile{width}") for width in _TILE_WIDTHS}
-    switch = builder.switch(rest, tiles[12])
+    tiles = {width: builder.append_basic_block(f"tile{width}") for width in widths}
+    switch = builder.switch(rest, tiles[widths[-1]])
     switch.add_case(_INT(0), done)
     for left in range(1, 17):
         switch.add_case(_INT(left), tiles.get(left, tiles[8]))
@@ -143,7 +172,7 @@ def _write_strip(builder: Any, strip: _Strip) -> None:
 
 def _vector_pieces(width: int) -> list[tuple[int, Any]]:
     """The first column and the type of each vector in a row of a tile."""
-    sizes = [4] * (width // 4) + [size for size in (2, 1) if width & size]
+    sizes = [8] * (width // 8) + [size for size in (4, 2, 1) if width & size]
     return [(sum(sizes[:i]), ir.VectorType(_FLOAT, size)) for i, size in enumerate(sizes)]
 
 
