@@ -4,7 +4,8 @@ import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.time_bases import GridNoises
-from fechaos.fem.assembly import Assembly, least_eigenvalue
+from fechaos.fem.assembly import Assembly
+from fechaos.fem.coefficients import least_eigenvalue
 from fechaos.fem.fields import Field
 from fechaos.fem.sites import QuadratureSites
 from fechaos.stepping.grid import TimeGrid

@@ -7,7 +7,7 @@ times that are remembered, and is recorded there.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -194,7 +194,7 @@ class MeanSolver:
         stepper = Stepper(system, _MEAN_ONLY)
         state = stepper.initial_state()
         vector = state[0, 0]
-        projections = self._load_projections() if self._feeds_noise else None
+        projections = self._load_projections if self._feeds_noise else None
         ranges = _Ranges(self._discretisation)
         ranges.add_whole(operators.on_mesh(vector), 0.0)
         stride = max(len(grid) // _RANGE_SAMPLES, 1)
@@ -227,6 +227,7 @@ class MeanSolver:
         rounding = np.finfo(float).eps * self._times[-1] / self._shortest
         return _Trajectory(values, ranges.so_far(rounding), load)
 
+    @cached_property
     def _load_projections(self) -> tuple[Array, Array]:
         """P with Pᵀ u a few random projections of Σ ± B_l u: on this space's unknowns, and on all dofs."""
         discretisation = self._discretisation

@@ -9,7 +9,7 @@ import skfem
 
 from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, warn_on_dirichlet_side
-from fechaos.fem.coefficients import capacity_values, diffusion_matrix, least_eigenvalue, scalar_field, vector_field
+from fechaos.fem.coefficients import capacity_values, diffusion_matrix, scalar_field, vector_field
 from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import USUAL_CARE, Builder, Care
 from fechaos.fem.histories.placed_field import WATCHED_POINTS
@@ -26,7 +26,6 @@ from fechaos.noise.processes import Noise, is_white
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
-__all__ = ["AssembledTerm", "Assembly", "least_eigenvalue"]
 
 _NO_EFFECT = 1e-12  # of its largest entry: what rounding leaves of a boundary form away from the boundary
 _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scans watch few points.

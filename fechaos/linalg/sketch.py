@@ -13,9 +13,10 @@ from fechaos.linalg.lowrank import GrowingBasis
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-_FIRST_BINS = 1024
+_FIRST_BINS = 1536  # serve nearly every search to its end
 _BINS_A_DIRECTION = 4  # keep lengths to a factor of two at worst, and most of them to a tenth
 _BINS_AN_ENTRY = 3  # With one, two shapes that are each a single node could cancel.
+_FIRST_ROOM = 256  # rows. Those that stay unused take no memory.
 _DEPENDENT = 1e-12  # Stored mixtures are not told apart below this.
 
 
@@ -26,7 +27,9 @@ class SketchedBasis:
         self._size = size
         self._sketches = GrowingBasis(min(size, _FIRST_BINS), resolution)
         self._binning = _binning(min(size, _FIRST_BINS), size)
-        self._stored: list[Array] = []
+        self._room = np.empty((_FIRST_ROOM, size))
+        self._stored = self._room[:0]
+        self._stored_sketches = np.zeros((0, self._binning.shape[0]))
 
     @property
     def rank(self) -> int:
@@ -43,35 +46,42 @@ class SketchedBasis:
             raise OverflowError
         scales = np.divide(weights, lengths, out=np.zeros_like(lengths), where=lengths > 0)
         mixtures = self._sketches.add(sketches * scales[:, None])
-        if len(mixtures):
-            self._stored.append((mixtures * scales) @ snapshots.T)
+        self._store(mixtures * scales, snapshots, sketches)
         bins = self._binning.shape[0]
         if _BINS_A_DIRECTION * self.rank > bins and bins < self._size:
             self._use_more_bins(min(2 * bins, self._size))
 
     def leading(self, dropped: float) -> Array:
         """Nearly orthonormal columns, the strongest first, that leave out about the energy `dropped`."""
-        if not self._stored:
-            return np.zeros((self._size, 0))
-        mixtures = self._mixtures(self._sketches.leading(dropped))
-        return self._stored[0].T @ mixtures
+        return self._stored.T @ self._mixtures(self._sketches.leading(dropped))
 
     def modes_needed(self, dropped: float) -> int:
         """How many columns `leading` gives."""
         return self._sketches.leading(dropped).shape[1]
 
+    def _store(self, mixtures: Array, snapshots: Array, sketches: Array) -> None:
+        first, last = len(self._stored), len(self._stored) + len(mixtures)
+        if last > len(self._room):
+            self._room = np.empty((2 * last, self._size))
+            self._room[:first] = self._stored
+        np.matmul(mixtures, snapshots.T, out=self._room[first:last])
+        self._stored = self._room[:last]
+        self._stored_sketches = np.vstack([self._stored_sketches, mixtures @ sketches])
+
     def _mixtures(self, sketches: Array) -> Array:
-        """Those of the stored rows that have these columns as their sketches. The rows are joined in one array."""
-        self._stored = [np.vstack(self._stored)]
-        own = self._binning @ self._stored[0].T
-        lengths = np.linalg.norm(own, axis=0)
-        return scipy.linalg.lstsq(own / lengths, sketches, _DEPENDENT, lapack_driver="gelsy")[0] / lengths[:, None]
+        """Those of the stored rows that have these columns as their sketches."""
+        if not sketches.size:
+            return np.zeros((len(self._stored), 0))
+        lengths = np.linalg.norm(self._stored_sketches, axis=1, keepdims=True)
+        unit = self._stored_sketches / lengths
+        return scipy.linalg.lstsq(unit.T, sketches, _DEPENDENT, lapack_driver="gelsy")[0] / lengths
 
     def _use_more_bins(self, bins: int) -> None:
         mixtures = self._mixtures(self._sketches.summary().T)
         self._binning = _binning(bins, self._size)
+        self._stored_sketches = np.array([self._binning @ row for row in self._stored])
         self._sketches = GrowingBasis(bins, self._sketches.resolution)
-        self._sketches.add(mixtures.T @ (self._binning @ self._stored[0].T).T)
+        self._sketches.add(mixtures.T @ self._stored_sketches)
 
 
 def _binning(bins: int, size: int) -> sp.csc_array:

@@ -19,6 +19,8 @@ from fechaos.support.types import Array
 PANEL_WIDTH = 64  # The block solve gains nothing from more columns.
 PANEL_NUMBERS = 1 << 15  # Small meshes get wider panels, or Python would take most of the time.
 _ENTRIES_AT_ONCE = 1 << 14  # Their products with a few probes stay in the cache.
+_PROJECTED_NUMBERS = 1 << 18  # of the products B_l V are made at once, and projected while in the cache,
+_PROJECTED_ROWS = 512  # but no fewer rows, or adding up the results would take as long.
 _MIXED_NUMBERS = 1 << 24  # Premixed matrices may take a quarter of a gigabyte.
 _SYMMETRY = 1e-14  # Assembly leaves a symmetric matrix this close to its transpose.
 
@@ -129,9 +131,22 @@ class SparseStack:
     def projected(self, tests: Array, vectors: Array) -> Array:
         """testsᵀ B_l vectors for each matrix."""
         rank = vectors.shape[1]
+        numbers = np.arange(self.count)
+        runs = np.column_stack([numbers, 0 * numbers, rank * numbers, 0 * numbers + rank])
+        height = max(_PROJECTED_NUMBERS // max(self.count * rank, 1), _PROJECTED_ROWS)
+
+        def over(rows: tuple[int, int]) -> Array:
+            total = np.zeros((rank, self.count * rank))
+            room = np.empty((height, self.count * rank))
+            for first in range(*rows, height):
+                count = min(height, rows[1] - first)
+                sparse_products(self.starts[first:], self.columns, self.entries, runs, vectors, room, 0, count)
+                total += tests[first : first + count].T @ room[:count]
+            return total
+
         with Threads() as threads:
-            products = threads.map(lambda number: tests.T @ self.times(number, vectors), range(self.count))
-        return np.array(products).reshape(self.count, rank, rank)
+            totals = threads.map(over, pairwise(np.linspace(0, self.size, threads.count + 1).astype(int).tolist()))
+        return np.sum(totals, axis=0).reshape(rank, self.count, rank).swapaxes(0, 1)
 
 
 class SparseSpace:

@@ -8,6 +8,7 @@ from fechaos.support.ram import available_bytes
 
 _KEPT_FRACTION = 0.25  # of the free memory. A graded grid has a dozen lengths, and each sweep needs them all again.
 _VARYING_BYTES = 1 << 28  # A drift that varies has an LU for each step, which only the next few sweeps will use.
+_TWO_FACTORS = 2.5  # times the size of one must be free for a second to be kept in any case
 _OBJECT_BYTES = 1 << 14  # what Python's objects add to the smallest LU
 _MOST_KEPT = 4096  # Steps of odd lengths are met once.
 
@@ -26,17 +27,22 @@ class FactorCache:
     def find(self, key: Hashable) -> Any:
         return self._factors.get(key)
 
-    def keep(self, made: dict[Hashable, Any], factor_bytes: int, varying: bool) -> None:
-        """Add the new factors, in place of others if there is no room."""
+    def make_room(self, count: int, factor_bytes: int, varying: bool) -> int:
+        """Drop factors for up to `count` new ones, before those are made. Returns how many may be."""
         if self._room is None:
             self._room = _KEPT_FRACTION * available_bytes()
         room = min(self._room, _VARYING_BYTES) if varying else self._room
-        most = min(max(int(room / (factor_bytes + _OBJECT_BYTES)), 2), _MOST_KEPT)
-        # Sweeps go round in a cycle of lengths, so the latest entry is needed last. A varying drift has moved on.
-        keys = list(self._factors)[:: 1 if varying else -1] if len(self._factors) + len(made) > most else []
-        for key in keys[: len(self._factors) + len(made) - most]:
-            self._factors.pop(key, None)
-        self._factors.update(made)
+        least = 2 if _TWO_FACTORS * factor_bytes < self._room / _KEPT_FRACTION else 1
+        most = min(max(int(room / (factor_bytes + _OBJECT_BYTES)), least), _MOST_KEPT)
+        count = min(count, most)
+        if (surplus := len(self._factors) + count - most) > 0:
+            # Sweeps go round in a cycle of lengths, so the latest entry is needed last. A varying drift has moved on.
+            for key in list(self._factors)[:: 1 if varying else -1][:surplus]:
+                self._factors.pop(key, None)
+        return count
+
+    def keep(self, key: Hashable, factors: Any) -> None:
+        self._factors[key] = factors
 
     def clear(self) -> None:
         self._factors = {}

@@ -177,26 +177,28 @@ class Operators:
         initial = self.initial.map(lambda columns: space.capacity_times(columns))
         return replace(self, initial=initial)._tested(subspace, tests, basis, basis)
 
-    def within(self, coordinates: Array) -> "Operators":
-        """From a subspace to the part of it that these orthonormal columns span, by Galerkin's method again."""
+    def _within(self, coordinates: Array, vectors: Array) -> "Operators":
+        """From a subspace to the part that these orthonormal columns span, which are `vectors` on the mesh."""
         space = self.space
         assert isinstance(space, DenseSpace)
         subspace = space.subspace(coordinates)
         tests = coordinates
         if space.gram is not None:
             tests = space.gram.T @ coordinates @ np.linalg.inv(coordinates.T @ space.gram @ coordinates).T
-        return self._tested(subspace, tests, coordinates, self.on_mesh(coordinates))
+        return self._tested(subspace, tests, coordinates, vectors)
 
     def leading(self, rank: int) -> "Operators":
         """In the first vectors of a subspace."""
-        return self if rank == self.size else self.within(np.eye(self.size, rank))
+        assert self.vectors is not None
+        return self if rank == self.size else self._within(np.eye(self.size, rank), self.vectors[:, :rank].copy())
 
     def diagonalised(self) -> "Operators":
         """A subspace in the eigenvectors of its drift, if that is constant and symmetric. A solve is then a scaling."""
         if self.drift.weights is not None or not self.is_symmetric:
             return self
         rates, vectors = np.linalg.eigh(self.drift.parts.entries[0])
-        return replace(self.within(vectors), drift=Combination.fixed(DenseStack(np.diag(rates)[None])))
+        turned = self._within(vectors, self.on_mesh(vectors))
+        return replace(turned, drift=Combination.fixed(DenseStack(np.diag(rates)[None])))
 
     def _tested(self, space: DenseSpace, tests: Array, trials: Array, vectors: Array) -> "Operators":
         return replace(

@@ -68,14 +68,16 @@ class System:
         # A drift that varies needs new factors in the next steps too, which the other threads can make meanwhile.
         threads = Threads()
         ahead = threads.count if self.drift.varying and self.space.factor_seconds > THREAD_SECONDS else 1
+        ahead = self.factors.make_room(ahead, self.space.factor_bytes, self.drift.varying)
         wanted = {
             self._key(i): (self.drift[i], self._weights[i])
             for i in range(substep, min(substep + ahead, len(self.steps)))
-            if self.factors.find(self._key(i)) is None
+            if i == substep or self.factors.find(self._key(i)) is None
         }
         with threads if len(wanted) > 1 else nullcontext():
             made = threads.map(lambda pair: self.space.factor(*pair), wanted.values())
-        self.factors.keep(dict(zip(wanted, made, strict=True)), self.space.factor_bytes, self.drift.varying)
+        for key, factors in zip(wanted, made, strict=True):
+            self.factors.keep(key, factors)
         return made[0]
 
     def _key(self, substep: int) -> Hashable:
