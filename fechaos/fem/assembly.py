@@ -26,7 +26,6 @@ from fechaos.noise.processes import Noise, is_white
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
-
 _NO_EFFECT = 1e-12  # of its largest entry: what rounding leaves of a boundary form away from the boundary
 _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scans watch few points.
 

@@ -1,0 +1,127 @@
+"""One pass of probes over the survey grid, on the full mesh.
+
+It steps three kinds together: one without noise, witnesses, and builders. A basis is made of the first and the last,
+and must then hold the witnesses, which it has never seen.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from fechaos.probes.snapshots import Snapshots
+from fechaos.probes.subspace_check import Judge
+from fechaos.probes.timing import Timing
+from fechaos.stepping.operators import Operators
+from fechaos.stepping.pathwise import NoisePaths, Probes
+from fechaos.support.progress import Progress
+from fechaos.support.ram import available_bytes
+from fechaos.support.streams import Stream
+from fechaos.support.types import Array
+
+_WITNESSES = (3, 7)  # in a narrow sweep, and in a wider one
+_NARROW = 16  # probes
+_WITNESS_SCALES = (0.3, 1.6)  # of the noise: small ones show the low degrees, and large ones the high
+_BUILDER_SCALES = (1.0, 2.0)  # With smaller ones the largest witness fails, and larger ones raise the rank.
+_TURNS = 32  # times in a run that a builder may change its sign. Four builders then do the work of about eight.
+_OPENING_STEPS = 2  # in which a probe takes the noise implicitly, so that second-order shapes show from the start
+_FEW_STEPS = 12  # Before a saved time this early, it does so to fourth order throughout.
+_LOOKS = 32  # at the builders in one sweep, and more where the solution changes shape: at the start, and on new steps
+_OPENING_LOOKS = 8  # after each of the first steps, where rough data change shape fastest
+_WITNESS_MEMORY = 0.1  # of what is free. Where they do not fit at all saved times, they are kept at some.
+
+
+class Sweep:
+    """`witnesses` are the paths of the first probe, which has no noise, and of the witnesses."""
+
+    def __init__(self, timing: Timing, paths: NoisePaths) -> None:
+        self._timing = timing
+        first_builder = 1 + _WITNESSES[paths.count > _NARROW]
+        self._paths = _varied(paths, first_builder, timing.full.acting)
+        self.witnesses = self._paths.first(first_builder)
+        grid = timing.survey
+        self._system = timing.full.on(grid)
+        steps = self._system.steps
+        self._saved = [steps.before(step) for step in grid.steps_before(timing.times[1:])]
+        lengths = grid.lengths[steps.grid_step]
+        self._graded = np.append(False, np.abs(np.diff(np.log(lengths))) > 0.5) & (not grid.given)
+        self._seen: dict[int, Array] = {}  # the first probe and the witnesses, after some numbers of substeps
+
+    def run(self, snapshots: Snapshots, most_directions: int, progress: Progress) -> None:
+        """Raises OverflowError if the probes overflow, or the snapshots have too many directions."""
+        probes = Probes(self._system, self._paths)
+        first_builder = self.witnesses.count
+        fitting = int(_WITNESS_MEMORY * available_bytes() / (16 * first_builder * self._system.size))
+        kept = set(self._saved[:: -(1 + len(self._saved) // max(fitting, 1))]) | {self._saved[0]}
+        stride = max(self._saved[-1] // _LOOKS, 1)
+        few_saved = set(self._saved) if len(self._saved) < _LOOKS else set()
+        earlier = probes.columns(0, 1)[:, 0].real
+        with np.errstate(over="ignore", invalid="ignore"):
+            for done in range(1, self._saved[-1] + 1):
+                probes.step(done - 1, _series_order(done - 1, self._saved[0]))
+                if done in kept:
+                    self._seen[done] = probes.columns(0, first_builder)
+                if done % stride == 0 or done <= _OPENING_LOOKS or done in few_saved or self._graded[done - 1]:
+                    mean = probes.columns(0, 1)[:, 0].real.copy()
+                    snapshots.take_mean(mean, earlier)
+                    if done in few_saved:
+                        snapshots.take_mean(mean)
+                    snapshots.take_fluctuations(probes.columns(first_builder, self._paths.count), mean)
+                    earlier = mean
+                if snapshots.basis.rank > most_directions:
+                    raise OverflowError
+                progress.tick()
+            snapshots.flush()
+
+    def judged(self, trial: Operators, judge: Judge) -> tuple[Array, Array]:
+        """At each saved time: the bound on the variance's error over what is allowed, and the error in L2."""
+        found = []
+        with np.errstate(over="ignore", invalid="ignore"):
+            for done, reduced in zip(self._saved, stepped(trial, self._timing, self.witnesses), strict=True):
+                if done in self._seen:
+                    edges = bool(self._graded[done - 2 : done].any())
+                    found.append(judge.compare(self._seen[done], reduced, trial, edges))
+        excess, errors = np.array(found)[np.searchsorted(list(self._seen), self._saved)].T
+        return excess, errors
+
+    def give_witnesses(self, snapshots: Snapshots, failed: Array) -> None:
+        """At the saved times where they were not held. They are spent, so they may as well build."""
+        for done in sorted(self._seen.keys() & set(np.array(self._saved)[failed].tolist())):
+            mean = self._seen[done][:, 0].real
+            snapshots.take_mean(mean)
+            snapshots.take_fluctuations(self._seen[done][:, 1:].copy(), mean)
+
+    def means(self) -> list[Array] | None:
+        """The probe without noise at the saved times, if it was kept at all of them."""
+        return [own[:, 0].real.copy() for own in self._seen.values()] if len(self._seen) == len(self._saved) else None
+
+
+def stepped(operators: Operators, timing: Timing, paths: NoisePaths) -> list[Array]:
+    """Probes in a subspace at the saved times, by the very steps of a sweep."""
+    system = operators.on(timing.survey)
+    saved = [system.steps.before(step) for step in timing.survey.steps_before(timing.times[1:])]
+    probes = Probes(system, paths)
+    values = []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for first, last in pairwise([0, *saved]):
+            for substep in range(first, last):
+                probes.step(substep, _series_order(substep, saved[0]))
+            values.append(probes.values)
+    return values
+
+
+def _varied(paths: NoisePaths, first_builder: int, acting: Array) -> NoisePaths:
+    """The paths of the three kinds of probe. Builders turn their multipliers round, so that a few get far."""
+    builders = paths.count - first_builder
+    scales = [np.zeros(1), np.geomspace(*_WITNESS_SCALES, first_builder - 1), np.geomspace(*_BUILDER_SCALES, builders)]
+    paths = paths.scaled(np.concatenate(scales))
+    steps = len(paths.increments)
+    signs = np.random.default_rng([paths.count, Stream.BUILDER_SIGNS]).choice([-1, 1], (_TURNS, len(acting), builders))
+    paths.increments[:, acting, first_builder:] *= signs[np.arange(steps) * _TURNS // steps]
+    return paths
+
+
+def _series_order(substep: int, first_saved: int) -> int:
+    """Explicit noise is cheap, and reaches the same space over many steps; not so over the first few."""
+    if first_saved <= _FEW_STEPS:
+        return 4 if substep < _FEW_STEPS else 0
+    return 2 if substep < _OPENING_STEPS else 0

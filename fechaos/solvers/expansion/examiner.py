@@ -1,0 +1,159 @@
+"""Tries an index set on the stages: solves it, measures what it misses, and says which stages fail."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.probes.reduction import Workload
+from fechaos.solvers.expansion.selection import Selection
+from fechaos.solvers.expansion.settings import Settings
+from fechaos.solvers.expansion.stages import Stage, Trial
+from fechaos.solvers.expansion.workspace import Workspace
+from fechaos.support.progress import Progress
+from fechaos.support.types import Array
+
+PILOT_STAGES = 2  # A round ends when so many stages have failed.
+_GAUSSIAN_PROBES = 16  # An additive noise is held far better than tol asks, so these only confirm it.
+FIRST_PROBES = 24  # give the mean square to about a half, and are doubled where that decides nothing
+_CHEAP_PROBES = 384  # Up to so many are used from the start, while they cost less than the next constant.
+_CHEAP_SECONDS = 0.3
+_MOST_PROBES = 1536  # Their interval is a tenth wide, so more cannot change the verdict.
+_PROBE_SECONDS = 0.5  # that the probes of one stage may cost before they are no longer doubled
+_DEAR_AIM = 0.75  # A dear set passes with this fraction of the budget, which a few hundred probes can confirm.
+PROBE_COLUMNS = 8  # real columns that a probe costs: two parts, and about four solves a step
+
+
+class Examiner:
+    """`series_tail` is the fraction of the noise that lies in terms of a series which were never assembled."""
+
+    def __init__(
+        self, settings: Settings, workspace: Workspace, stages: list[Stage], selection: Selection, series_tail: float
+    ) -> None:
+        self._settings = settings
+        self._budget = settings.budget
+        self._workspace = workspace
+        self._stages = stages
+        self._measured = [stage for stage in stages if stage.between is None]
+        self._selection = selection
+        self._series_tail = series_tail
+
+    def unmeasured(self, stage: Stage) -> Array:
+        """The fractions that the probes cannot see: the far terms of a series, and the subspace's error."""
+        growth = max(self._selection.growth, np.finfo(float).eps)
+        mean_degree = growth / -math.expm1(-growth)
+        unseen = np.full(len(stage.positions), self._series_tail * mean_degree)
+        if self._workspace.subspace is not None:
+            unseen += self._workspace.subspace.errors[stage.positions] ** 2
+        return unseen * stage.relevance.max(axis=1)
+
+    def _first_probes(self) -> int:
+        operators = self._workspace.operators
+        if not len(operators.acting):
+            return _GAUSSIAN_PROBES
+        steps = sum(len(stage.grid) for stage in self._measured)
+        seconds = Workload(steps, 0.0, PROBE_COLUMNS).seconds(operators)
+        return int(np.clip(_CHEAP_SECONDS / seconds, FIRST_PROBES, _CHEAP_PROBES))
+
+    def _try(self, stage: Stage, indices: IndexSet, progress: Progress) -> Trial:
+        """Solve and measure a set, with more probes while only their interval is in the way."""
+        settings = self._settings
+        stage.trial = None
+        truncation, coefficients = self._workspace.solve(stage, indices, progress)
+        if stage.meter is None:
+            stage.add_probes(self._workspace.operators, self._first_probes(), settings)
+        assert stage.meter is not None
+        while True:
+            trial = stage.measure(self._workspace.operators, truncation, coefficients, progress)
+            unseen = self.unmeasured(stage)
+            trial = replace(
+                trial, missing=np.minimum(trial.missing + unseen, 1), bound=np.minimum(trial.bound + unseen, 1)
+            )
+            undecided = trial.missing.max() <= self._aim(trial) and trial.bound.max() > self._budget.truncation
+            if not undecided or stage.meter.probes >= self._most_probes(stage):
+                if self._workspace.operators.ordinary:
+                    trial = stage.with_bias(
+                        trial, self._workspace.operators, self._workspace.timing.ranges, settings.discretisation.space
+                    )
+                stage.trial = trial
+                return trial
+            stage.add_probes(self._workspace.operators, stage.meter.probes, settings)
+
+    def _most_probes(self, stage: Stage) -> float:
+        each = Workload(len(stage.grid), 0.0, PROBE_COLUMNS).seconds(self._workspace.operators)
+        return np.clip(_PROBE_SECONDS / each, 4 * FIRST_PROBES, _MOST_PROBES)
+
+    def _aim(self, trial: Trial) -> float:
+        """What the estimate must reach. Where indices are dear, more probes are the cheaper way to lower its bound."""
+        dear = self._workspace.is_dear(trial.truncation.indices)
+        return _DEAR_AIM * self._budget.truncation if dear else self._budget.truncation_aim
+
+    def _passes(self, trial: Trial | None) -> bool:
+        if trial is None:
+            return False
+        measured = trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation
+        return bool(measured and trial.bias <= self._budget.bias)
+
+    def _stages_keep_their_sets(self, indices: IndexSet) -> bool:
+        """Whether a stage that has passed is spared this set.
+
+        Its mean and its bias would move with an ordinary product.
+        """
+        return self._workspace.is_dear(indices) and not self._workspace.operators.ordinary
+
+    def failing(self, indices: IndexSet, most: float) -> list[Stage]:
+        """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed.
+
+        Where a stage keeps the set that it passes with, the earliest come next, since they need the least.
+        """
+        progress = self._settings.progress
+        waiting = [stage for stage in self._measured if not self._passes(stage.trial)]
+        waiting.sort(
+            key=lambda stage: (
+                -1.0 if stage.trial is None else -1.0 - stage.trial.missing.max(),
+                -len(stage.grid),
+                -stage.positions[0],
+            )
+        )
+        if self._stages_keep_their_sets(indices) and most < math.inf:
+            waiting[1:] = sorted(waiting[1:], key=lambda stage: stage.positions[0])
+        alone = len(self._stages) == 1
+        if not alone:
+            progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
+        failing = []
+        for stage in waiting:
+            if not self._is_current(stage, indices):
+                self._try(stage, indices, progress if alone else Progress())
+            if not self._passes(stage.trial):
+                failing.append(stage)
+            if len(failing) > PILOT_STAGES or self._passes(stage.trial):
+                stage.meter = None  # The probes of all stages would fill the memory.
+            if len(failing) >= most:
+                break
+            if not alone:
+                progress.tick()
+        return failing
+
+    def complete(self, indices: IndexSet) -> None:
+        """Give every stage the final set. Where fewer indices passed, their measured error is a bound."""
+        progress = self._settings.progress
+        waiting = [stage for stage in self._stages if not self._is_current(stage, indices)]
+        if waiting:
+            progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
+        for stage in waiting:
+            if stage.trial is None:
+                stage.trial = stage.unmeasured_trial(
+                    self._workspace.operators, *self._workspace.solve(stage, indices, Progress())
+                )
+            else:
+                spared = self._stages_keep_their_sets(indices)
+                truncation, coefficients = (
+                    stage.padded(indices) if spared else self._workspace.solve(stage, indices, Progress())
+                )
+                stage.trial = replace(stage.trial, truncation=truncation, coefficients=coefficients)
+            progress.tick()
+
+    @staticmethod
+    def _is_current(stage: Stage, indices: IndexSet) -> bool:
+        return stage.trial is not None and stage.trial.truncation.indices is indices

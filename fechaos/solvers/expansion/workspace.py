@@ -1,0 +1,97 @@
+"""Where a solve with `tol` steps its coefficients, on the full mesh or in a subspace, and what they cost there."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.coefficients import Truncation
+from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
+from fechaos.probes.coarse import Coarse
+from fechaos.probes.reduction import Workload
+from fechaos.probes.subspace import Subspace, find_subspace, whole_noise
+from fechaos.probes.timing import Timing
+from fechaos.solvers.expansion.pace import patience
+from fechaos.solvers.expansion.selection import Limit
+from fechaos.solvers.expansion.settings import Settings
+from fechaos.solvers.expansion.stage_layout import leading_modes
+from fechaos.solvers.expansion.stages import Stage
+from fechaos.stepping.operators import Operators
+from fechaos.support.progress import Progress
+from fechaos.support.ram import available_bytes, require_memory
+from fechaos.support.types import Array
+
+MOST_INDICES = 150_000  # A round with more takes minutes even in a small subspace.
+_AFFORDABLE_INDICES = 2000  # are allowed whatever they cost: a run that is slow with these is slow in any case
+_ORDINARY_SWEEPS = 4  # what a step with the ordinary product costs, in steps without
+_DEAR_SECONDS = 1.0  # A set that costs more on all stages together is dear.
+_USUAL_DEGREE = 8  # for the memory of an index
+_USABLE_MEMORY = 0.85  # The rest is for the probes and the factors.
+
+
+class Workspace:
+    """It begins on the full mesh. `steps` are those of all stages together, and a guess until there are stages."""
+
+    def __init__(self, settings: Settings, timing: Timing) -> None:
+        self._settings = settings
+        self.timing = timing
+        self.subspace: Subspace | None = None
+        given = settings.grid
+        self.steps = timing.typical_steps if given is None else int(given.steps_before(timing.times).sum())
+
+    @cached_property
+    def _room(self) -> float:
+        return _USABLE_MEMORY * available_bytes()
+
+    @property
+    def operators(self) -> Operators:
+        return self.timing.full if self.subspace is None else self.subspace.operators
+
+    @property
+    def _row_length(self) -> int:
+        return self._settings.discretisation.dofs if self.subspace is None else self.operators.size
+
+    @property
+    def coarse(self) -> Coarse | None:
+        return None if self.subspace is None else self.subspace.coarse()
+
+    def is_dear(self, indices: IndexSet) -> bool:
+        return len(indices) * self.index_seconds > _DEAR_SECONDS
+
+    def solve(self, stage: Stage, indices: IndexSet, progress: Progress) -> tuple[Truncation, list[Array]]:
+        operators = self.operators
+        # With the ordinary product, the strong indices cannot be stepped without the weak ones.
+        if self.is_dear(indices) and not operators.ordinary and self.coarse is not None:
+            return stage.solve_in_two_spaces(operators, self.coarse, indices, self._settings, progress)
+        return stage.solve(operators, indices, self._row_length, self._settings, progress)
+
+    def look_for_subspace(self, indices: float, probe_columns: float, fits: bool = True) -> None:
+        settings = self._settings
+        timing = self.timing
+        reduction = replace(
+            settings.reduction, tolerance=min(settings.reduction.tolerance, self._settings.budget.subspace)
+        )
+        workload = Workload(self.steps, indices, probe_columns, fits)
+        draw = whole_noise(timing, leading_modes(timing.full))
+        self.subspace = find_subspace(timing, draw, reduction, workload, settings.progress)
+
+    def index_limit(self) -> tuple[int, Limit]:
+        """The most indices that a set may have, and what sets that."""
+        frames = self._settings.frames
+        ordinary = bool(self.operators.ordinary)
+        fixed = stepping_bytes(0, 0, self._row_length, frames, ordinary)
+        each = stepping_bytes(1, 1, self._row_length, frames, ordinary) - fixed + index_set_bytes(1, _USUAL_DEGREE)
+        require_memory(
+            fixed + 2 * each,
+            f"Even two coefficients at {frames:,} saved times",
+            "Save fewer times, or use a coarser mesh.",
+        )
+        by_memory = max(int(min((self._room - fixed) / each, MOST_INDICES)), 2)
+        seconds = patience(self._settings.budget, self.timing.full, frames)
+        by_work = max(int(min(seconds / self.index_seconds, MOST_INDICES)), _AFFORDABLE_INDICES)
+        return (by_memory, Limit.MEMORY) if by_memory < by_work else (by_work, Limit.WORK)
+
+    @property
+    def index_seconds(self) -> float:
+        """What one more index costs on all stages, by the model."""
+        sweeps = _ORDINARY_SWEEPS if self.operators.ordinary else 1
+        return sweeps * self.steps * self.operators.space.column_seconds
