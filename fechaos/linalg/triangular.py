@@ -8,12 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import fractional_matrix_power, get_lapack_funcs, solve_triangular
 
+from fechaos.linalg.roots import SOLVED_FLOOR, covariance_root
 from fechaos.support.types import Array
 
 _BLOCK = 48  # LAPACK's Sylvester solver works entry by entry, and is quick only this far.
-_ROUNDING = 1e-14  # of a variance: what is left of it below this is rounding
-#: A triangular solve leaves rounding in proportion to the largest variance, so none is scaled as if smaller than this.
-_LEAST_SCALE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,27 +53,7 @@ class Rates:
 
     def root(self, covariance: Array) -> Array:
         """Z with Z Zᴴ = covariance and few columns, for a covariance that came from `lyapunov`."""
-        variances = covariance.diagonal().real
-        least = 0.0 if self.is_diagonal else _LEAST_SCALE * variances.max()
-        return _pivoted_cholesky(covariance, np.sqrt(np.maximum(variances, least)))
-
-
-def covariance_root(covariance: Array) -> Array:
-    """Z with Z Zᴴ = covariance and few columns, for a covariance whose small entries may be rounding."""
-    variances = covariance.diagonal().real
-    return _pivoted_cholesky(covariance, np.sqrt(np.maximum(variances, _LEAST_SCALE * max(variances.max(), 0.0))))
-
-
-def _pivoted_cholesky(covariance: Array, scales: Array) -> Array:
-    divisors = np.where(scales > 0, scales, np.inf)
-    scaled = covariance / divisors[:, None]
-    scaled /= divisors
-    (factorise,) = get_lapack_funcs(("pstrf",), (scaled,))
-    triangle, pivots, rank, _ = factorise(scaled, tol=_ROUNDING, lower=True, overwrite_a=True)
-    root = np.empty((len(scales), rank), scaled.dtype)
-    root[pivots - 1] = np.tril(triangle[:, :rank])
-    root *= scales[:, None]
-    return root
+        return covariance_root(covariance, 0.0 if self.is_diagonal else SOLVED_FLOOR)
 
 
 def _sylvester(first: Array, second: Array, right: Array) -> Array:

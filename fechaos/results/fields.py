@@ -13,8 +13,11 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.triple import Triple
 from fechaos.results.base import BaseSolution, packed_of, source_of
-from fechaos.results.fields_packing import pack_paths
+from fechaos.results.fields_packing import pack_multiplied, pack_paths
 from fechaos.results.frame import Frame
+from fechaos.results.marched import MarchedSolution
+from fechaos.results.moments import MomentSolution
+from fechaos.results.path_samples import PathSamples, no_paths
 from fechaos.results.report import Report
 from fechaos.results.sample_statistics import gathered, room_for
 from fechaos.results.solution import Solution
@@ -92,17 +95,17 @@ class FieldSource(MomentSource):
     owners: list[int]
     parts: list[FieldPart]
     shares: int  # the number of terms, and one for a random start
+    samples: PathSamples | None  # with a part for all terms, unless its file lacks them
 
     @property
     def remedy(self) -> str:
         return self.inner.remedy
 
     def sampler(self, position: int, count: int, seed: int) -> Sampler:
+        if self.samples is not None:
+            return self.samples.sampler(self.frames, position, count, seed)
         if any(part.term is None for part in self.parts):
-            raise InputError(
-                "This march solved for the mean and the covariance alone, which give no samples, quantiles or "
-                "exceedance. For those use solve, with a correlation length: space=fechaos.Matern(length, 0.5, std)."
-            )
+            raise no_paths("march")
         of_inner = self.inner.sampler(position, count, seed)
 
         def draw(view: View) -> Iterator[Array]:
@@ -158,35 +161,19 @@ def _joined(frame: Frame, position: int, parts: Sequence[FieldPart]) -> Frame:
     return replace(frame, weights=rows, vectors=None)
 
 
-class FieldSolution(Solution):
-    """The statistics of `Solution`, less `indices`, `coefficient` and `realize`. A term has one Sobol share."""
+class FieldSolution(BaseSolution):
+    """The statistics of the inner solution, less `indices`, `coefficient` and `realize`. A term has one Sobol share."""
 
-    _source: FieldSource  # type: ignore[assignment]
+    _source: FieldSource
 
-    def __init__(
-        self,
-        inner: BaseSolution,
-        owners: list[int],
-        parts: list[FieldPart],
-        shares: int,
-        report: Report,
-        triple: Triple | None = None,
-    ) -> None:
+    def __init__(self, inner: BaseSolution, source: FieldSource, triple: Triple | None = None) -> None:
         self._inner = inner
-        own = source_of(inner)
-        frames = [_joined(frame, position, parts) if parts else frame for position, frame in enumerate(own.frames)]
-        source = FieldSource(own.basis, own.times, frames, report, own, owners, parts, shares)
         BaseSolution.__init__(self, source, triple)
 
     @property
     def indices(self) -> list[list[tuple[int, int]]]:
         """Not available with terms that have `space`."""
         raise _no_variables("indices")
-
-    @property
-    def step_times(self) -> Array:
-        """The times between which the mean and the chaos were stepped. A Gaussian field has grids of its own."""
-        return np.array(getattr(self._inner, "step_times", self.times))
 
     def __str__(self) -> str:
         source = self._source
@@ -206,7 +193,8 @@ class FieldSolution(Solution):
 
     def __repr__(self) -> str:
         return (
-            f"<fechaos.Solution with noise fields: {self.basis.N:,} degrees of freedom, {len(self.times)} saved times>"
+            f"<fechaos.{type(self._inner).__name__} with noise fields: {self.basis.N:,} degrees of freedom, "
+            f"{len(self.times)} saved times>"
         )
 
     def _packed(self) -> tuple[str, Packed]:
@@ -220,7 +208,57 @@ class FieldSolution(Solution):
             arrays |= {f"parts/{number}/{name}": array for name, array in own.items()}
             parts.append({"term": part.term, "paths": layout})
         inner = {"kind": kind, "values": inner_values, "names": list(inner_arrays)}
-        return "fields", ({"inner": inner, "owners": source.owners, "shares": source.shares, "parts": parts}, arrays)
+        values = {"inner": inner, "owners": source.owners, "shares": source.shares, "parts": parts}
+        if source.samples is not None:
+            values["multiplied"], own = pack_multiplied(source.samples.paths)
+            arrays |= {f"multiplied/{name}": array for name, array in own.items()}
+        return "fields", (values, arrays)
 
     def _saved_frames(self) -> Sequence[Frame]:
         return self._source.inner.frames
+
+
+class SolvedFields(FieldSolution, Solution):
+    """From `solve`."""
+
+    _source: FieldSource  # type: ignore[assignment]
+    _inner: Solution
+
+    @property
+    def step_times(self) -> Array:
+        """The times between which the mean and the chaos were stepped. A Gaussian field has grids of its own."""
+        return self._inner.step_times
+
+
+class MarchedFields(FieldSolution, MarchedSolution):
+    """From `march`."""
+
+    _source: FieldSource  # type: ignore[assignment]
+    _inner: MarchedSolution
+
+    @property
+    def step_times(self) -> Array:
+        """The times between which the mean and the chaos were stepped. A field has grids of its own."""
+        return self._inner.step_times
+
+
+class FieldMoments(FieldSolution, MomentSolution):
+    """From `solve` with keep="moments"."""
+
+
+def with_fields(
+    inner: BaseSolution,
+    owners: list[int],
+    parts: list[FieldPart],
+    shares: int,
+    report: Report,
+    samples: PathSamples | None,
+    triple: Triple | None = None,
+) -> SolvedFields | MarchedFields | FieldMoments:
+    """`inner` and the `parts` together, as an instance of the same public class. See `FieldSource`."""
+    own = source_of(inner)
+    frames = [_joined(frame, position, parts) if parts else frame for position, frame in enumerate(own.frames)]
+    source = FieldSource(own.basis, own.times, frames, report, own, owners, parts, shares, samples)
+    if isinstance(inner, MarchedSolution):
+        return MarchedFields(inner, source, triple)
+    return (SolvedFields if isinstance(inner, Solution) else FieldMoments)(inner, source, triple)

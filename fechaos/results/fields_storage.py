@@ -5,10 +5,11 @@ from functools import partial
 
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution, source_of
-from fechaos.results.fields import FieldPart, FieldSolution
-from fechaos.results.fields_packing import unpack_paths
+from fechaos.results.fields import FieldMoments, FieldPart, MarchedFields, SolvedFields, with_fields
+from fechaos.results.fields_packing import unpack_multiplied, unpack_paths
 from fechaos.results.marched import read_march
 from fechaos.results.moments import read_moments
+from fechaos.results.path_samples import PathSamples
 from fechaos.results.solution import read_solution
 from fechaos.support.types import Array
 
@@ -19,7 +20,7 @@ _INNER_READERS: dict[str, Callable[[Store], BaseSolution]] = {
 }
 
 
-def read_fields(store: Store) -> FieldSolution:
+def read_fields(store: Store) -> SolvedFields | MarchedFields | FieldMoments:
     """The solution in a file of the kind "fields"."""
     values = store.description["fields"]
     kind = values["inner"]["kind"]
@@ -36,4 +37,10 @@ def read_fields(store: Store) -> FieldSolution:
             raise ValueError(f"fields/parts/{number} does not fit the basis")
         paths = None if part["paths"] is None else unpack_paths(part["paths"], partial(read, number))
         parts.append(FieldPart(part["term"], rows, paths))
-    return FieldSolution(inner, values["owners"], parts, values["shares"], source_of(inner).report)
+    samples = None
+    if "multiplied" in values:
+        paths_of_all = unpack_multiplied(
+            values["multiplied"], lambda name: store[f"fields/multiplied/{name}"], len(inner.times), inner.basis.N
+        )
+        samples = PathSamples(paths_of_all)
+    return with_fields(inner, values["owners"], parts, values["shares"], source_of(inner).report, samples)

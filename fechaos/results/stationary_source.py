@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from fechaos.io.hdf5.store import Store
 from fechaos.linalg.triangular import Rates
 from fechaos.noise.spectra import Colour
+from fechaos.results.fields_packing import pack_multiplied, unpack_multiplied
 from fechaos.results.frame import Frame
+from fechaos.results.path_samples import PathSamples, no_paths
 from fechaos.results.response import Forcing, Response
 from fechaos.results.source import MomentSource, Sampler
 from fechaos.results.storage import Packed, read_parts
@@ -34,23 +36,25 @@ class State:
 
 @dataclass(eq=False)
 class StationarySource(MomentSource):
-    """`coarser` is the state in a smaller subspace, from which the errors of quantities are measured."""
+    """`coarser` is the state in a smaller subspace, from which the errors of quantities are measured.
+
+    A state that is not Gaussian has `samples`, unless its file lacks them.
+    """
 
     state: State
     coarser: State | None
+    samples: PathSamples | None
 
     @property
     def remedy(self) -> str:
         return "Call `stationary` with a lower tol."
 
     def sampler(self, position: int, count: int, seed: int) -> Sampler:
-        if not self.report.gaussian:
-            raise InputError(
-                "With noise that multiplies u the stationary law is not Gaussian, and only its mean and covariances "
-                "are computed. For samples, quantiles and exceedances, `march` over several of the settling times "
-                "that print(solution) shows."
-            )
         frame = self.state.frame
+        if self.samples is not None:
+            return self.samples.sampler([frame, frame], 1, count, seed)
+        if not self.report.gaussian:
+            raise no_paths("stationary")
 
         def draw(view: View) -> Iterator[Array]:
             own, generator = view.of_frame(frame), np.random.default_rng(seed)
@@ -103,6 +107,9 @@ def packed(source: StationarySource) -> Packed:
         }
         for key, array in own.items():
             arrays[f"{name}/{key}"] = np.ascontiguousarray(array).view(float) if np.iscomplexobj(array) else array
+    if source.samples is not None:
+        values["multiplied"], own = pack_multiplied(source.samples.paths)
+        arrays |= {f"multiplied/{key}": array for key, array in own.items()}
     return values, arrays
 
 
@@ -111,7 +118,11 @@ def read_source(store: Store) -> StationarySource:
     state, coarser = (_read_state(store, name, frames[0]) for name in ("state", "coarser"))
     if state is None:
         raise ValueError("the stationary state is missing")
-    return StationarySource(basis, times, [state.frame], report, state, coarser)
+    samples = None
+    if (values := store.description["stationary"].get("multiplied")) is not None:
+        rank = state.frame.weights.shape[1]
+        samples = PathSamples(unpack_multiplied(values, lambda key: store[f"stationary/multiplied/{key}"], 2, rank))
+    return StationarySource(basis, times, [state.frame], report, state, coarser, samples)
 
 
 def _read_state(store: Store, name: str, frame: Frame) -> State | None:

@@ -18,7 +18,6 @@ from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
 from fechaos.probes.reduction import Reduction
-from fechaos.results.fields import FieldSolution
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.stepped_paths import Model
@@ -58,7 +57,7 @@ def march(
     executor: Executor | None = None,
     export: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-) -> MarchedSolution | FieldSolution:
+) -> MarchedSolution:
     """Solve `problem` on (0, t_end) with a new expansion in each window: the way to follow strong noise for long.
 
     Args:
@@ -77,7 +76,6 @@ def march(
     The other arguments are those of `solve`.
 
     The cost is linear in the windows, and rises steeply with the number of noises that have memory.
-    It returns a `MarchedSolution`, or a `Solution` if a term has `space`.
 
     Examples:
         >>> import skfem, fechaos as fc
@@ -157,7 +155,9 @@ def march(
     )
 
 
-def _with_fields(run: FieldRun, memory: int | None, export: str | os.PathLike[str] | None) -> FieldSolution:
+def _with_fields(
+    run: FieldRun[MarchedSolution], memory: int | None, export: str | os.PathLike[str] | None
+) -> MarchedSolution:
     if memory == 0 and run.has_coloured_part:
         raise InputError("An additive noise with space keeps its whole memory, so memory=0 cannot apply. Leave it out.")
     solution = run.solution()

@@ -7,9 +7,11 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.problem import Problem, assembly_of
+from fechaos.results.path_samples import PathSamples
 from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.stationary import StationarySolution
 from fechaos.results.stationary_source import StationarySource
+from fechaos.solvers.settling.burn_in import BurnIn
 from fechaos.solvers.settling.covariance import KRYLOV_VECTORS, Covariance
 from fechaos.solvers.settling.equation import Equation, check_settles, multiplies
 from fechaos.solvers.settling.subspace import Settled, settle_in_subspace, worst_change
@@ -77,7 +79,8 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
         notes=_notes(assembly, terms, equation, settled, tol) + warnings,
         gaussian=not (any(map(multiplies, terms)) and state.frame.weights.any()),
     )
-    source = StationarySource(problem.basis, np.zeros(1), [state.frame], report, state, settled.coarser)
+    samples = None if report.gaussian else PathSamples(BurnIn(equation, terms, settled).paths())
+    source = StationarySource(problem.basis, np.zeros(1), [state.frame], report, state, settled.coarser, samples)
     return StationarySolution(source, problem.triple)
 
 

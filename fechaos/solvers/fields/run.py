@@ -10,6 +10,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
@@ -21,8 +22,9 @@ from fechaos.fem.field_modes import DRAWS, ExpandedField, expanded
 from fechaos.fem.problem import Problem, assembly_of, with_assembly
 from fechaos.noise.processes import is_white
 from fechaos.results.base import BaseSolution, source_of
-from fechaos.results.fields import FieldPart, FieldSolution
+from fechaos.results.fields import FieldPart, with_fields
 from fechaos.results.norms import Norms
+from fechaos.results.path_samples import PathSamples
 from fechaos.results.report import MeasuredErrors
 from fechaos.results.solution import Solution
 from fechaos.solvers.fields.gaussian import FieldRows, GaussianPlan
@@ -42,16 +44,19 @@ _TERM_BYTES = 64  # for each entry of a mode's matrix, with the copies that rest
 _POINT_ERROR = 0.01  # of the variance at a node, from which the draws of a remainder are warned of
 _FAINT = 0.01  # of the largest variance: the draws' share of a smaller one is measured against this
 
+#: The public class of the result, which is that of a problem without fields.
+Result = TypeVar("Result", bound=BaseSolution)
+
 
 @dataclass
-class FieldRun:
+class FieldRun(Generic[Result]):
     """`plain` is the user's call of `solve` or `march`, for any problem without fields. It saves at `times`."""
 
     problem: Problem
     times: Array
     t_end: float
     budget: ErrorBudget
-    plain: Callable[[Problem], BaseSolution]
+    plain: Callable[[Problem], Result]
     marching: bool
     progress: bool | None
     _notes: list[str] = field(default_factory=list, init=False)
@@ -77,7 +82,7 @@ class FieldRun:
         """Whether a field that is not white in time is solved for outside the chaos."""
         return self.is_additive and not all(is_white(self._terms[number].noise) for number in self._fields)
 
-    def solution(self) -> FieldSolution:
+    def solution(self) -> Result:
         if self.is_additive:
             return self._gaussian()
         if any(own.is_white for own in self._fields.values()):
@@ -88,7 +93,7 @@ class FieldRun:
             return self._closed()
         return self._expanded(expansions)
 
-    def _gaussian(self) -> FieldSolution:
+    def _gaussian(self) -> Result:
         equation = self._equation()
         modes = cache(partial(Eigenmodes, equation.solver))
         plans = {
@@ -116,13 +121,13 @@ class FieldRun:
         if not self.marching:
             raise InputError(f"{subject} has too many variables for solve. Use march, or {remedy}")
 
-    def _closed(self) -> FieldSolution:
+    def _closed(self) -> Result:
         plan = SecondMoment(self._equation(), self._terms, self.budget)
         self._require_room([plan])
         inner = self.plain(with_assembly(self.problem, self._assembly.with_terms([], random_start=False)))
         with Threads(), Progress(self.progress) as bar:
-            found = plan.run(bar)
-        return self._finished(inner, [], [(None, found)], gaussian=False)
+            found, paths = plan.run(bar)
+        return self._finished(inner, [], [(None, found)], samples=PathSamples(paths))
 
     def _expansion(self, number: int) -> ExpandedField:
         aim, most = self.budget.series_tail, round(_MOST_MODES * max(1.0, DEFAULT_TOL / self.budget.tol))
@@ -136,7 +141,7 @@ class FieldRun:
         with Threads():
             return expanded(self._assembly, self._terms[number], aim, most)
 
-    def _expanded(self, expansions: dict[int, ExpandedField]) -> FieldSolution:
+    def _expanded(self, expansions: dict[int, ExpandedField]) -> Result:
         terms: list[AssembledTerm] = []
         owners: list[int] = []
         for number, term in enumerate(self._terms):
@@ -204,8 +209,8 @@ class FieldRun:
         owners: list[int],
         found: list[tuple[int | None, FieldRows]],
         in_space: Array | float = 0.0,
-        gaussian: bool = True,
-    ) -> FieldSolution:
+        samples: PathSamples | None = None,
+    ) -> Result:
         """Also raises the warnings."""
         report = source_of(inner).report
         count = len(self._terms)
@@ -237,11 +242,11 @@ class FieldRun:
                 errors.grid_mean,
             ),
             notes=[*report.notes, *self._notes, *self._warnings],
-            gaussian=report.gaussian and gaussian,
+            gaussian=report.gaussian and samples is None,
         )
         kept = owners[: len(source_of(inner).report.noise_names)] + [count] * has_start
         parts = [FieldPart(number, own.rows, own.paths) for number, own in found]
-        return FieldSolution(inner, kept, parts, count + has_start, report, self.problem.triple)
+        return cast(Result, with_fields(inner, kept, parts, count + has_start, report, samples, self.problem.triple))
 
 
 def _name(term: AssembledTerm) -> str:

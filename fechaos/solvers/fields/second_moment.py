@@ -8,112 +8,74 @@ For a term that is white in space the sum runs over the quadrature points, and Q
 covariance c in space, Q_ij = ∬ c(x, y) E (m u + g)(x) (m u + g)(y) φ_i(x) φ_j(y) dx dy.
 
 A step is that of Crank–Nicolson on both sides of P. Q is the average over its two ends, the later one predicted.
-
-A linear element has the variance right at its nodes, but lacks the roughness between them, which would cost the first
-order in h. So there it is the variance that is interpolated, and not u.
+The sample paths of `stepping/fields/multiplied.py` have just this covariance.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.field_equation import FieldEquation, InTime
+from fechaos.discrete.noise_sites import SiteData, site_data
 from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm
-from fechaos.fem.histories.placed_field import PlacedField
-from fechaos.fem.noise_field import NoiseField
-from fechaos.fem.random_fields.vecchia import covariance_block
 from fechaos.linalg import costs
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.processes import is_white
 from fechaos.solvers.fields.gaussian import FieldRows, overflow_error, relative_change
+from fechaos.stepping.fields.multiplied import PILOT_PATHS, MultipliedPaths
+from fechaos.stepping.fields.sites import SiteNoise
 from fechaos.stepping.fields.system import mixed
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 
-MOST_POINTS = (
-    2500  # degrees of freedom, or quadrature points. A step then takes half a second, and a run has a few hundred.
-)
+#: Degrees of freedom, or quadrature points. A step then takes half a second, and a run has a few hundred.
+MOST_POINTS = 2500
 _PAIR_SECONDS = 2e-8  # in a step, for a pair of quadrature points of a correlated field
 _SECONDS = 240.0  # by the cost model, for a grid that is still tried
 _MATRICES = 8  # of the size of P that a step holds
-_LINEAR_FUNCTIONS = 2  # in a cell of a scalar linear element
 _SOLVES = 4  # with as many columns as P, in a step
 
 
-class _Datum:
-    """A matrix, a vector or a field's values, in the steps of one grid at a time."""
+class _Noise:
+    """One noise over the run."""
 
-    def __init__(self, equation: FieldEquation, datum: Assembled) -> None:
-        self.in_time = InTime(equation.discretisation, datum)
-        self._weights = np.zeros((0, 0))
+    def __init__(self, equation: FieldEquation, data: SiteData) -> None:
+        self.sites = data.sites
+        self.values = InTime(equation.discretisation, data.values)
+        self.offsets = InTime(equation.discretisation, data.offsets)
+        self._of_mean = [sp.csr_matrix(part) for part in self.values.values] if data.of_mean else []
+        self._of_unknowns = [sp.csr_matrix(part)[:, equation.order] for part in self.values.values]
 
-    def use(self, grid: TimeGrid) -> None:
-        self._weights = self.in_time.weights(grid)
-
-    def __getitem__(self, step: int) -> Any:
-        return mixed(self.in_time.values, self._weights[step])
-
-
-class _AtPoints:
-    """A field with a covariance, in a scalar equation, at all pairs of quadrature points."""
-
-    def __init__(self, field: NoiseField, order: Array) -> None:
-        assert field.covariance is not None
-        cells, interpolation = field.cells, field.interpolation
-        self._shape = cells.basis.dx.shape
-        self._values = sp.csr_matrix(field.by_point(np.array(cells.values)[:, 0]).T)
-        self._free_values = self._values[:, order]
-        self._tests = field.by_point(np.array(cells.tests)[:, 0] * cells.basis.dx)[order]
-        self._covariance = (
-            interpolation @ (interpolation @ covariance_block(field.covariance, field.points, field.points)).T
+    def on(self, grid: TimeGrid) -> SiteNoise:
+        return SiteNoise(
+            sites=self.sites,
+            values=self._of_unknowns,
+            mean_values=self._of_mean,
+            value_weights=self.values.weights(grid),
+            offsets=np.array(self.offsets.values),
+            offset_weights=self.offsets.weights(grid),
         )
-        self.pairs = self._covariance.size
-
-    def load_covariance(
-        self, multiplier: Array | float, additive: Array | float, mean: Array, covariance: Array
-    ) -> Array:
-        scale, offset = (np.broadcast_to(values, (1, *self._shape)).ravel() for values in (multiplier, additive))
-        scaled = sp.diags(scale) @ self._free_values
-        sizes = scale * (self._values @ mean) + offset
-        products = scaled @ (scaled @ covariance).T
-        products += np.outer(sizes, sizes)
-        products *= self._covariance
-        return self._tests @ (self._tests @ products).T
 
 
 class SecondMoment:
     """For a problem with the assembled `terms`, against which there is no `obstacle`."""
 
     def __init__(self, equation: FieldEquation, terms: list[AssembledTerm], budget: ErrorBudget) -> None:
-        assembly = equation.discretisation.assembly
+        discretisation = equation.discretisation
+        assembly = discretisation.assembly
         self._equation = equation
         self._budget = budget
-        self._data: list[_Datum] = []
-        self._drift = self._datum(assembly.drift)
-        self._source = self._datum(assembly.source.get(()))
-        self._plain = [
-            (self._datum(term.operator), self._datum(term.additive.get(()))) for term in terms if term.field is None
-        ]
-        fields = [
-            (term.field, self._values(term.field.multiplier), self._values(term.field.additive))
-            for term in terms
-            if term.field is not None
-        ]
-        self._white = [(field.cells, multiplier, additive) for field, multiplier, additive in fields if field.is_white]
-        self._correlated = [
-            (_AtPoints(field, equation.order), multiplier, additive)
-            for field, multiplier, additive in fields
-            if not field.is_white
-        ]
-        self._lift = InTime(equation.discretisation, assembly.lift)
-        start = [vector for index, vector in assembly.initial.items() if index]
-        self._start = np.zeros((len(start), equation.discretisation.dofs))
-        self._start[:, equation.order] = np.reshape(start, self._start.shape)[:, equation.order]
+        self._gather = sp.identity(discretisation.dofs, format="csr")[equation.order]
+        self._source = InTime(discretisation, assembly.source.get(()) or Assembled.fixed(np.zeros(discretisation.dofs)))
+        self._noises = [_Noise(equation, data) for term in terms for data in site_data(term, self._gather)]
+        self._pairs = sum(noise.sites.pairs for noise in self._noises)
+        start = [vector[equation.order] for index, vector in assembly.initial.items() if index]
+        self._start = np.reshape(start, (len(start), len(equation.order)))
 
     @property
     def kept_bytes(self) -> float:
@@ -121,19 +83,21 @@ class SecondMoment:
 
     @property
     def working_bytes(self) -> float:
-        pairs = sum(points.pairs for points, _, _ in self._correlated)
-        return 8.0 * _MATRICES * (self._equation.discretisation.dofs**2 + pairs)
+        return 8.0 * _MATRICES * (self._equation.discretisation.dofs**2 + self._pairs)
 
-    def run(self, progress: Progress) -> FieldRows:
+    def run(self, progress: Progress) -> tuple[FieldRows, MultipliedPaths]:
         equation = self._equation
         size = len(equation.order)
         step_seconds = _SOLVES * size * costs.sparse_step_seconds(size, equation.solver.analysis.factor_entries)
-        step_seconds += sum(_PAIR_SECONDS * points.pairs for points, _, _ in self._correlated)
-        grid = equation.grid(equation.times, [self._lift, *(datum.in_time for datum in self._data)], from_start=True)
+        step_seconds += _PAIR_SECONDS * self._pairs
+        data = [InTime(equation.discretisation, equation.discretisation.assembly.lift), self._source]
+        data += [datum for noise in self._noises for datum in (noise.values, noise.offsets)]
+        graded, pieces = equation.grid(equation.times, data, from_start=True), 1
         with np.errstate(over="ignore", invalid="ignore"):
-            coarse = [covariance.diagonal().copy() for covariance in self._covariances(grid, progress)]
+            coarse = [covariance.diagonal().copy() for covariance in self._covariances(graded, progress)]
             while True:
-                grid = grid.split(2)
+                pieces *= 2
+                grid = graded.split(pieces)
                 found = list(self._covariances(grid, progress))
                 fine = [covariance.diagonal().copy() for covariance in found]
                 # The fastest modes lag, and make the steps of first order. The error is then the last change.
@@ -146,89 +110,75 @@ class SecondMoment:
                 found.clear()
         if not np.isfinite(fine).all():
             raise overflow_error()
-        rows = [self._start]
+        rows = [equation.spread(self._start)]
         while found:
             rows.append(equation.spread(root_rows(found.pop(0))))
         note = f"All noises together: the closed equation of the second moment, in {len(grid):,} steps."
-        return FieldRows(rows, [0.0, *errors], notes=[note])
+        return FieldRows(rows, [0.0, *errors], notes=[note]), self._sample_paths(graded, pieces, max(errors))
 
-    def _datum(self, datum: Assembled | None) -> _Datum | None:
-        if datum is None:
-            return None
-        self._data.append(_Datum(self._equation, datum))
-        return self._data[-1]
+    def _sample_paths(self, graded: TimeGrid, pieces: int, change: float) -> MultipliedPaths:
+        """The covariance took `pieces` of each step, and differs by `change` from that with half as many."""
+        size = len(self._equation.order)
+        for_law = self._paths(graded).pieces(np.ones((size, PILOT_PATHS)), sp.identity(size, format="csr"))
+        least = pieces // 2 if change <= self._budget.time_grid else pieces
+        paths = self._paths(graded.split(np.maximum(for_law, least)))
+        self._equation.solver.forget()
+        return replace(paths, bias=change)
 
-    def _values(self, placed: PlacedField | None) -> _Datum | None:
-        return None if placed is None else self._datum(Assembled.linear_in(placed, placed.field.kind.widen))
+    def _paths(self, grid: TimeGrid) -> MultipliedPaths:
+        equation = self._equation
+        equation.solver.forget()
+        drift_weights = equation.drift.weights(grid)
+        return MultipliedPaths(
+            solver=equation.solver,
+            lengths=grid.lengths,
+            drift_weights=drift_weights,
+            noises=[noise.on(grid) for noise in self._noises],
+            means=self._means(grid, drift_weights),
+            ends=grid.steps_before(equation.times),
+            direct=[],
+            spread=sp.csr_matrix(self._gather.T),
+            gather=self._gather,
+            start_rows=np.arange(len(self._start)),
+        )
+
+    def _means(self, grid: TimeGrid, drift_weights: Array) -> Array:
+        """Over all degrees of freedom, at each time of the grid."""
+        equation = self._equation
+        discretisation, order = equation.discretisation, equation.order
+        assembly = discretisation.assembly
+        sources, source_weights = np.array(self._source.values), self._source.weights(grid)
+        means = [discretisation.whole_mean(assembly.initial.get((), np.zeros(discretisation.dofs))[order], 0.0)]
+        for step, length in enumerate(grid.lengths):
+            later = discretisation.whole_mean(np.zeros(len(order)), grid.times[step + 1])
+            middle = (means[-1] + later) / 2
+            rate = mixed([drift @ middle for drift in equation.drift.values], drift_weights[step])
+            load = assembly.capacity @ (means[-1] - later) + length * (rate + source_weights[step] @ sources)
+            later[order] = equation.solver.factor(length, drift_weights[step]).solve(load[order])
+            means.append(later)
+        return np.array(means)
 
     def _covariances(self, grid: TimeGrid, progress: Progress) -> Iterator[Array]:
         """P over the unknowns at each saved time after 0."""
-        equation = self._equation
-        discretisation, order, solver = equation.discretisation, equation.order, equation.solver
-        assembly = discretisation.assembly
-        assert self._drift is not None
-        for datum in self._data:
-            datum.use(grid)
-        solver.forget()
-        weights = equation.drift.weights(grid)
-        saved_steps = set(grid.steps_before(equation.times).tolist())
-        mean = discretisation.whole_mean(assembly.initial.get((), np.zeros(discretisation.dofs))[order], 0.0)
-        covariance = self._start[:, order].T @ self._start[:, order]
-        progress.stage("Stepping the second moment", len(grid))
-        for step, length in enumerate(grid.lengths):
-            factor = solver.factor(length, weights[step])
-            half_drift = length / 2 * self._drift[step]
-            later_mean = discretisation.whole_mean(np.zeros(len(order)), grid.times[step + 1])
-            load = assembly.capacity @ (mean - later_mean) + half_drift @ (mean + later_mean)
-            later_mean[order] = factor.solve(
-                (load if self._source is None else load + length * self._source[step])[order]
-            )
+        paths = self._paths(grid)
+        solver, saved_steps = paths.solver, set(paths.ends.tolist())
 
-            explicit = solver.capacity + length / 2 * mixed(solver.drifts, weights[step])
+        def load_covariance(step: int, mean: Array, covariance: Array) -> Array:
+            return np.asarray(sum(noise.load_covariance(step, mean, covariance) for noise in paths.noises))
+
+        covariance = self._start.T @ self._start
+        progress.stage("Stepping the second moment", len(grid))
+        for step, (length, weights) in enumerate(zip(paths.lengths, paths.drift_weights, strict=True)):
+            factor = solver.factor(length, weights)
+            explicit = solver.capacity + length / 2 * mixed(solver.drifts, weights)
             carried = explicit @ (explicit @ covariance).T
-            early = length / 2 * self._load_covariance(step, mean, covariance)
+            early = length / 2 * load_covariance(step, paths.means[step], covariance)
             predicted = factor.solve(factor.solve(carried + 2 * early).T)
-            late = length / 2 * self._load_covariance(step, later_mean, predicted)
+            late = length / 2 * load_covariance(step, paths.means[step + 1], predicted)
             covariance = factor.solve(factor.solve(carried + early + late).T)
-            mean = later_mean
             progress.tick()
             if step + 1 in saved_steps:
                 yield (covariance + covariance.T) / 2
-
-    def _load_covariance(self, step: int, mean: Array, covariance: Array) -> Array:
-        """Q over the unknowns."""
-        equation = self._equation
-        order, size = equation.order, len(equation.order)
-        place = np.full(len(mean), -1)
-        place[order] = np.arange(size)
-        total = np.zeros((size, size))
-        for cells, multiplier, additive in self._white:
-            # Axes: i, j, k and l are local functions, c components, e cells and q quadrature points.
-            dofs, tests, values = cells.basis.element_dofs, np.array(cells.tests), np.array(cells.values)
-            rows, columns = np.broadcast_arrays(place[dofs][:, None], place[dofs][None])
-            free = (rows >= 0) & (columns >= 0)
-            products = np.einsum("iceq,jceq->ijeq", tests, values) * (0.0 if multiplier is None else multiplier[step])
-            loads = np.einsum("ijeq,je->ieq", products, mean[dofs])
-            if additive is not None:
-                loads += np.sum(tests * additive[step], axis=1)
-            local = np.where(free, covariance[rows, columns], 0.0)
-            if len(dofs) == _LINEAR_FUNCTIONS:
-                local[0, 1] = local[1, 0] = (local[0, 0] + local[1, 1]) / 2
-            carried = np.einsum("ikeq,kle->ileq", products, local)
-            at_points = np.einsum("ileq,jleq->ijeq", carried, products) + loads[:, None] * loads[None]
-            np.add.at(total, (rows[free], columns[free]), np.sum(at_points * cells.basis.dx, axis=-1)[free])
-        for points, multiplier, additive in self._correlated:
-            scale, offset = (0.0 if datum is None else datum[step] for datum in (multiplier, additive))
-            total += points.load_covariance(scale, offset, mean, covariance)
-        for operator, additive in self._plain:
-            load = np.zeros(len(mean)) if additive is None else additive[step]
-            if operator is not None:
-                matrix: sp.csr_matrix = operator[step]
-                load = load + matrix @ mean
-                matrix = equation.restricted(matrix)
-                total += matrix @ (matrix @ covariance).T
-            total += np.outer(load[order], load[order])
-        return total
 
 
 def obstacle(terms: list[AssembledTerm], dofs: int) -> str | None:

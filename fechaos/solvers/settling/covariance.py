@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigs, gmres
 
-from fechaos.linalg.triangular import covariance_root
+from fechaos.linalg.roots import covariance_root
 from fechaos.noise.spectra import WHITE
 from fechaos.results.frame import Frame
 from fechaos.results.response import Forcing, Response

@@ -116,7 +116,7 @@ class Equation:
     def _drive(self, term: AssembledTerm) -> Drive:
         colour = colour_of(term.noise)
         if term.field is not None:
-            loads, field_product = field_loads(term.field, self.mean, self.spread)
+            loads, field_product = field_loads(term, self.mean, self.spread)
             return Drive(colour, loads, product=field_product)
         load, direct, product = self._vector(term.additive.get(())), None, None
         noisy = self._assembly.noisy

@@ -1,0 +1,186 @@
+"""Paths that end in a stationary state which is not Gaussian. They are stepped where the covariance was solved for.
+
+They start as a Gaussian with that covariance, which their steps keep exactly under white noise. So the burn-in has only
+to shape the law. It lasts until the start has decayed everywhere, and longer where the second moment settles slowly.
+The part of a coloured noise goes with that noise's past, so it starts at zero and is built up over a longer burn-in.
+Its variance does depend on the steps, which are halved until it has converged.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from fechaos.discrete.noise_sites import site_data
+from fechaos.fem.assembly import AssembledTerm
+from fechaos.linalg.roots import root_rows
+from fechaos.noise.increments import increment_covariance
+from fechaos.noise.processes import Noise, OrnsteinUhlenbeck
+from fechaos.noise.spectra import WHITE
+from fechaos.solvers.settling.equation import Equation
+from fechaos.solvers.settling.field_noise import sizes_at
+from fechaos.solvers.settling.subspace import Settled
+from fechaos.stepping.fields.multiplied import PILOT_PATHS, MultipliedPaths
+from fechaos.stepping.fields.sites import SiteNoise, Sites
+from fechaos.stepping.fields.stepped import SteppedCovariance
+from fechaos.stepping.fields.system import FieldSystem, StepSolver
+from fechaos.stepping.grid import TimeGrid
+from fechaos.support.types import Array
+
+_FOLDS = 4.0  # of e, by which the start decays. It has two moments right, so a fiftieth of the rest is left.
+_COLOURED_FOLDS = 7.0  # A frozen noise then has all but 0.2 % of its variance.
+_SECOND_MOMENT_FOLDS = 1.5  # over those of the start, at the second moment's own rate
+_MOST_STRETCH = 4.0  # of the burn-in for that. What settles later lies in paths too rare to be drawn.
+_DECAY_STEP = 0.25  # over the slowest rate, in measuring the decay
+_MOST_DECAY_STEPS = 2000
+_LONG_STEPS = 8  # in the time of that decay, before they are cut into pieces
+_FASTEST_STEP = 0.5  # over the bound on the rates
+_DIRECT_STEP = (
+    0.004  # of the correlation time of a Dirichlet value. Its average over that lacks 0.13 % of the variance.
+)
+_MOST_OCTAVES = 34  # Shorter steps are lost in the rounding of the times.
+_WATCHED_NODES = 400
+_CHECKED_NODES = 24  # of those, for the steps of a coloured noise
+_FAINT = 1e-4  # of the largest variance. A smaller one is measured against this.
+_COLOURED_AIM = 0.004  # of the variance
+_ERROR_OVER_CHANGE = 4 / 3  # of a grid, over what halving it changes
+_MOST_STEPS = 1200  # of a grid that is still halved. The covariance of the increments is dense.
+
+
+class BurnIn:
+    """A state holds the unknowns of `equation` or their coordinates in the subspace, and then the direct parts."""
+
+    def __init__(self, equation: Equation, terms: list[AssembledTerm], settled: Settled) -> None:
+        self._equation, self._terms, self._settled = equation, terms, settled
+        self._frame = frame = settled.state.frame
+        drives = equation.drives
+        self._coloured = [number for number, drive in enumerate(drives) if drive.colour != WHITE]
+        directs = [drive.direct[:, None] for drive in drives if drive.direct is not None]
+        to_unknowns = sp.diags(1 / equation.spread.power(2).sum(axis=0).A1) @ equation.spread.T
+        if frame.vectors is None:
+            self._basis = sp.identity(equation.size, format="csr")
+            self._fields = self._spread = sp.hstack([equation.spread, *directs], format="csr")
+            self._gather = sp.vstack([to_unknowns, sp.csr_matrix((len(directs), equation.dofs))], format="csr")
+        else:  # The frame has the direct parts first.
+            self._basis = to_unknowns @ frame.vectors[:, len(directs) :]
+            self._spread = sp.csr_matrix(np.roll(np.eye(frame.vectors.shape[1]), len(directs), axis=0))
+            self._fields, self._gather = frame.vectors @ self._spread, sp.csr_matrix(self._spread.T)
+        capacity, stiffness = (self._projected(own @ self._basis) for own in (equation.capacity, equation.stiffness))
+        self._solver = StepSolver(capacity, [-stiffness])
+
+        variance = frame.variance()
+        nodes = np.unique([*np.linspace(0, equation.dofs - 1, _WATCHED_NODES).astype(int), variance.argmax()])
+        self._watched = sp.csr_matrix(self._fields[nodes])
+        self._variances = variance[nodes] + _FAINT * variance.max()
+        normals = np.random.default_rng(0).standard_normal((len(frame.weights), PILOT_PATHS))
+        self._probes = self._gather @ (frame.weights.T @ normals)
+        self._noises = [(number, own) for number in range(len(terms)) for own in self._constant_noises(number)]
+
+    def paths(self) -> MultipliedPaths:
+        grid = self._graded_grid()
+        grid = grid.split(self._on(grid).pieces(self._probes, self._watched))
+        bias = 0.0
+        if self._coloured:
+            grid, bias = self._halved(grid)
+        self._solver.forget()
+        return replace(self._on(grid), bias=bias)
+
+    def _projected(self, loads: Array | sp.csr_matrix) -> sp.csr_matrix:
+        return sp.csr_matrix(self._basis.T @ loads)
+
+    def _constant_noises(self, number: int) -> list[tuple[Sites, sp.csr_matrix, Array]]:
+        """The sites of a term, with E and g."""
+        equation, term = self._equation, self._terms[number]
+        if term.field is not None:
+            return [
+                (own.sites, sp.csr_matrix(own.values.constant @ self._fields), sizes_at(own, equation.mean))
+                for own in site_data(term, sp.csr_matrix(equation.spread.T))
+            ]
+        drive, size = equation.drives[number], self._solver.size
+        values = sp.csr_matrix((size, self._fields.shape[1]))
+        if sp.issparse(drive.product):
+            values = self._projected(drive.product @ self._fields)
+        return [(Sites(sp.identity(size, format="csr"), 1), values, self._basis.T @ drive.loads[:, 0])]
+
+    def _on(self, grid: TimeGrid) -> MultipliedPaths:
+        ones, drives = np.ones((len(grid), 1)), self._equation.drives
+        roots = {noise: _time_root(noise, grid) for noise in {self._terms[own].noise for own in self._coloured}}
+        groups = self._settled.state.groups
+        started = [terms is None or not set(terms) <= set(self._coloured) for _, terms in groups]
+        return MultipliedPaths(
+            solver=self._solver,
+            lengths=grid.lengths,
+            drift_weights=ones,
+            noises=[
+                SiteNoise(sites, [values], [], ones, sizes[None], ones, roots.get(self._terms[number].noise))
+                for number, (sites, values, sizes) in self._noises
+            ],
+            means=np.zeros((len(grid) + 1, 0)),
+            ends=np.array([0, len(grid)]),
+            direct=[place for place, (number, _) in enumerate(self._noises) if drives[number].direct is not None],
+            spread=self._spread,
+            gather=self._gather,
+            start_rows=np.flatnonzero(np.repeat(started, [count for count, _ in groups])),
+        )
+
+    def _decay_time(self, folds: float) -> float:
+        """Measured by backward Euler steps, since a flow carries the start along for longer than any mode lasts."""
+        solver, slowest = self._solver, self._settled.slowest
+        length = _DECAY_STEP / min(slowest, self._equation.slowest)
+        factor, watched = solver.factor(2 * length, np.ones(1)), self._watched[:, : solver.size]
+        states, steps = self._probes[: solver.size], 0
+        while steps < _MOST_DECAY_STEPS and np.any(
+            np.mean((watched @ states) ** 2, axis=1) > math.exp(-2 * folds) * self._variances
+        ):
+            states, steps = factor.solve(solver.capacity @ states), steps + 1
+        return max(steps * length, folds / slowest)
+
+    def _graded_grid(self) -> TimeGrid:
+        """Even steps, and then one of each dyadic length. At the start too, if a coloured noise sets in there."""
+        longest = self._decay_time(_COLOURED_FOLDS if self._coloured else _FOLDS) / _LONG_STEPS
+        stretch = min(max(_SECOND_MOMENT_FOLDS / (2 * (1 - self._settled.gain)), 1.0), _MOST_STRETCH)
+        rates = [drive.colour.rate / _DIRECT_STEP for drive in self._equation.drives if drive.direct is not None]
+        fastest = max([self._equation.fastest / _FASTEST_STEP, *rates])
+        octaves = min(max(math.ceil(math.log2(longest * fastest)), 1), _MOST_OCTAVES)
+        graded = 0.5 ** np.append(np.arange(1, octaves + 1), octaves)
+        even = np.ones(math.ceil(stretch * _LONG_STEPS) - 1)
+        lengths = longest * np.concatenate([graded[::-1] if self._coloured else [], even, graded])
+        return TimeGrid(np.append(0.0, np.cumsum(lengths)), lengths, np.zeros(len(lengths), bool))
+
+    def _halved(self, grid: TimeGrid) -> tuple[TimeGrid, float]:
+        """A grid on which the variance of the coloured noises has converged, and its error."""
+        checked = np.unique([*np.linspace(0, len(self._variances) - 1, _CHECKED_NODES), self._variances.argmax()])
+        checked = checked.astype(int)
+        tests = self._watched[checked][:, : self._solver.size].T.toarray()
+        coarse = self._coloured_variances(grid, tests)
+        while True:
+            finer = grid.split(2)
+            fine = self._coloured_variances(finer, tests)
+            error = _ERROR_OVER_CHANGE * float(np.max(np.abs(fine - coarse) / self._variances[checked]))
+            if error <= _COLOURED_AIM or len(finer) > _MOST_STEPS:
+                return grid, error
+            grid, coarse = finer, fine
+
+    def _coloured_variances(self, grid: TimeGrid, tests: Array) -> Array:
+        """Of testsᵀ y at the end, without the products."""
+        ones, total = np.ones((len(grid), 1)), np.zeros(tests.shape[1])
+        self._solver.forget()
+        for number, (sites, _, sizes) in self._noises:
+            if number in self._coloured:
+                repeated = sp.vstack([sp.identity(sites.points)] * (sites.count // sites.points))
+                factor = sites.tests @ sp.diags(sizes) @ repeated
+                factor = factor if sites.interpolation is None else factor @ sites.interpolation
+                system = FieldSystem(self._solver, [sp.csr_matrix(factor)], sites.root, grid.lengths, ones, ones)
+                increments = increment_covariance(self._terms[number].noise, grid.times)
+                total += SteppedCovariance(system, increments).variances(tests)
+        return total
+
+
+def _time_root(noise: Noise, grid: TimeGrid) -> Array:
+    """Rows whose Gram matrix is the covariance of the increments of a noise that has always been acting."""
+    rows = root_rows(increment_covariance(noise, grid.times).dot(np.eye(len(grid))), floor=0.0)
+    if isinstance(noise, OrnsteinUhlenbeck):  # It starts at 0, and not with its stationary value.
+        fading = np.exp(-noise.rate * grid.times[:-1]) * np.expm1(-noise.rate * grid.lengths)
+        rows = np.vstack([rows, fading / math.sqrt(2 * noise.rate)])
+    return rows
