@@ -23,6 +23,7 @@ from fechaos.stepping.fields.sites import Sites
 from fechaos.support.types import Array
 
 _LINEAR_FUNCTIONS = 2  # in a cell of a scalar linear element
+_MANY_POINTS = 200  # of a white field. Drawing normal values for more would take most of the time of a path.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ def site_data(term: AssembledTerm, to_loads: sp.csr_matrix) -> list[SiteData]:
     weights = cells.basis.dx
     tests = _by_site(field, np.array(cells.tests) * (np.sqrt(weights) if field.is_white else weights))
     interpolation = None if field.is_white else field.interpolation
-    sites = Sites(sp.csr_matrix(to_loads @ tests.T), weights.size, field.root, interpolation)
+    takes_signs = field.is_white and weights.size > _MANY_POINTS
+    sites = Sites(sp.csr_matrix(to_loads @ tests.T), weights.size, field.root, interpolation, takes_signs)
     functions = np.array(cells.values)
     multiplied = _linear(field.multiplier, lambda size: _by_site(field, size * functions))
     carried = _linear(field.transport, lambda flow: _by_site(field, np.sum(flow * np.array(cells.gradients), axis=2)))

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.fem.random_fields.vecchia import CovarianceFactor
+from fechaos.results.frame import Frame
 from fechaos.stepping.fields.multiplied import MultipliedPaths
 from fechaos.stepping.fields.paths import FieldPaths
 from fechaos.stepping.fields.sites import SiteNoise, Sites
@@ -61,15 +62,17 @@ def pack_multiplied(paths: MultipliedPaths) -> tuple[dict[str, Any], dict[str, A
         values, own = _pack_noise(noise)
         noises.append(values)
         arrays |= {f"noises/{number}/{name}": array for name, array in own.items()}
-    return {"unknowns": paths.solver.size, "direct": paths.direct, "bias": paths.bias, "noises": noises}, arrays
+    values = {"unknowns": paths.solver.size, "direct": paths.direct, "in_subspace": paths.in_subspace}
+    return values | {"bias": paths.bias, "noises": noises}, arrays
 
 
 def unpack_multiplied(
-    values: Mapping[str, Any], read: Callable[[str], Array], times: int, rank: int
+    values: Mapping[str, Any], read: Callable[[str], Array], times: int, frame: Frame
 ) -> MultipliedPaths:
-    """Undo `pack_multiplied`, for paths through so many saved `times`, whose frames have this `rank`."""
+    """Undo `pack_multiplied`, for paths through so many saved `times`, of which the last has this `frame`."""
     size, drift_weights, means, ends = values["unknowns"], read("drift_weights"), read("means"), read("ends")
     variables = size + len(values["direct"])
+    rank = frame.weights.shape[1] if values["in_subspace"] else len(frame.mean)
     if len(ends) != times or not ends[-1] == len(drift_weights) == len(means) - 1:
         raise ValueError("the steps of the paths do not fit the saved times")
 
@@ -88,6 +91,7 @@ def unpack_multiplied(
         spread=_read_matrices(read, "spread", 1, (rank, variables))[0],
         gather=_read_matrices(read, "gather", 1, (variables, rank))[0],
         start_rows=read("start_rows"),
+        in_subspace=values["in_subspace"],
         bias=values["bias"],
     )
 
@@ -104,6 +108,7 @@ def _pack_noise(noise: SiteNoise) -> tuple[dict[str, Any], dict[str, Array]]:
     values = {
         "points": sites.points,
         "nodes": None if sites.interpolation is None else sites.interpolation.shape[1],
+        "takes_signs": sites.takes_signs,
         "of_mean": bool(noise.mean_values),
         "coloured": noise.time_root is not None,
     }
@@ -117,7 +122,7 @@ def _unpack_noise(
     count, parts = offsets.shape[1], value_weights.shape[1]
     if points < 1 or count % points:
         raise ValueError("the sites of a noise do not fit its points")
-    sites = Sites(_read_matrices(read, "tests", 1, (size, count))[0], points)
+    sites = Sites(_read_matrices(read, "tests", 1, (size, count))[0], points, takes_signs=values["takes_signs"])
     if values["nodes"] is not None:
         interpolation = _read_matrices(read, "interpolation", 1, (points, values["nodes"]))[0]
         sites = Sites(sites.tests, points, _read_root(read), interpolation)

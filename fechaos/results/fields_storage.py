@@ -39,8 +39,7 @@ def read_fields(store: Store) -> SolvedFields | MarchedFields | FieldMoments:
         parts.append(FieldPart(part["term"], rows, paths))
     samples = None
     if "multiplied" in values:
-        paths_of_all = unpack_multiplied(
-            values["multiplied"], lambda name: store[f"fields/multiplied/{name}"], len(inner.times), inner.basis.N
-        )
-        samples = PathSamples(paths_of_all)
+        layout = len(inner.times), source_of(inner).frames[-1]
+        multiplied = unpack_multiplied(values["multiplied"], lambda name: store[f"fields/multiplied/{name}"], *layout)
+        samples = PathSamples(multiplied)
     return with_fields(inner, values["owners"], parts, values["shares"], source_of(inner).report, samples)

@@ -74,10 +74,11 @@ class PathSamples:
     def _viewed(self, view: View, frame: Frame, states: Array, count: int) -> Iterator[tuple[Array, Array]]:
         """The mean of the quantities, and their deviations from it for one run of paths after another."""
         paths = self.paths
+        vectors = frame.vectors if paths.in_subspace else None
         width = max(view.size, paths.spread.shape[0]) * paths.at_once
         for part in chunks(len(states), width):
             columns = np.hstack(list(states[part]))[:, : count - part.start * paths.at_once]
-            viewed = view.of_frame(Frame(frame.mean, (paths.spread @ columns).T, frame.vectors))
+            viewed = view.of_frame(Frame(frame.mean, (paths.spread @ columns).T, vectors))
             yield viewed.mean, viewed.expand(viewed.weights)
 
     def _latest(self, position: int, batches: int, seed: int) -> int | None:
@@ -121,7 +122,8 @@ class PathSamples:
         paths = self.paths
         normals = np.zeros((len(first.weights), paths.at_once))
         normals[paths.start_rows] = _stream(seed, 0, batch).standard_normal((len(paths.start_rows), paths.at_once))
-        return paths.gather @ (first.weights.T @ normals)
+        weights = normals.T @ first.weights
+        return paths.gather @ (weights if paths.in_subspace else first.expand(weights)).T
 
     def _advanced(self, position: int, seed: int, numbered: tuple[int, Array]) -> Array:
         batch, states = numbered

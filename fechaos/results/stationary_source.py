@@ -120,8 +120,8 @@ def read_source(store: Store) -> StationarySource:
         raise ValueError("the stationary state is missing")
     samples = None
     if (values := store.description["stationary"].get("multiplied")) is not None:
-        rank = state.frame.weights.shape[1]
-        samples = PathSamples(unpack_multiplied(values, lambda key: store[f"stationary/multiplied/{key}"], 2, rank))
+        paths = unpack_multiplied(values, lambda key: store[f"stationary/multiplied/{key}"], 2, state.frame)
+        samples = PathSamples(paths)
     return StationarySource(basis, times, [state.frame], report, state, coarser, samples)
 
 

@@ -1,4 +1,4 @@
-"""Paths that end in a stationary state which is not Gaussian. They are stepped where the covariance was solved for.
+"""Paths that end in a stationary state which is not Gaussian. They are stepped in its subspace if that is quicker.
 
 They start as a Gaussian with that covariance, which their steps keep exactly under white noise. So the burn-in has only
 to shape the law. It lasts until the start has decayed everywhere, and longer where the second moment settles slowly.
@@ -7,7 +7,7 @@ Its variance does depend on the steps, which are halved until it has converged.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,12 +40,24 @@ _DIRECT_STEP = (
     0.004  # of the correlation time of a Dirichlet value. Its average over that lacks 0.13 % of the variance.
 )
 _MOST_OCTAVES = 34  # Shorter steps are lost in the rounding of the times.
+_MESH_PASSES, _SUBSPACE_PASSES = 10, 2  # over a matrix, that a step costs beside one for each multiplying term
 _WATCHED_NODES = 400
 _CHECKED_NODES = 24  # of those, for the steps of a coloured noise
 _FAINT = 1e-4  # of the largest variance. A smaller one is measured against this.
 _COLOURED_AIM = 0.004  # of the variance
 _ERROR_OVER_CHANGE = 4 / 3  # of a grid, over what halving it changes
 _MOST_STEPS = 1200  # of a grid that is still halved. The covariance of the increments is dense.
+
+
+@dataclass(frozen=True, eq=False)
+class _Noise:
+    """Its sites, with E and g. `coloured` is None for white noise, and `is_direct` true in a Dirichlet value."""
+
+    coloured: Noise | None
+    sites: Sites
+    values: sp.csr_matrix
+    sizes: Array
+    is_direct: bool = False
 
 
 class BurnIn:
@@ -58,7 +70,8 @@ class BurnIn:
         self._coloured = [number for number, drive in enumerate(drives) if drive.colour != WHITE]
         directs = [drive.direct[:, None] for drive in drives if drive.direct is not None]
         to_unknowns = sp.diags(1 / equation.spread.power(2).sum(axis=0).A1) @ equation.spread.T
-        if frame.vectors is None:
+        self._in_subspace = _subspace_pays(equation, settled.rank)
+        if frame.vectors is None or not self._in_subspace:
             self._basis = sp.identity(equation.size, format="csr")
             self._fields = self._spread = sp.hstack([equation.spread, *directs], format="csr")
             self._gather = sp.vstack([to_unknowns, sp.csr_matrix((len(directs), equation.dofs))], format="csr")
@@ -74,8 +87,9 @@ class BurnIn:
         self._watched = sp.csr_matrix(self._fields[nodes])
         self._variances = variance[nodes] + _FAINT * variance.max()
         normals = np.random.default_rng(0).standard_normal((len(frame.weights), PILOT_PATHS))
-        self._probes = self._gather @ (frame.weights.T @ normals)
-        self._noises = [(number, own) for number in range(len(terms)) for own in self._constant_noises(number)]
+        weights = normals.T @ frame.weights
+        self._probes = self._gather @ (weights if self._in_subspace else frame.expand(weights)).T
+        self._noises = self._constant_noises()
 
     def paths(self) -> MultipliedPaths:
         grid = self._graded_grid()
@@ -89,23 +103,36 @@ class BurnIn:
     def _projected(self, loads: Array | sp.csr_matrix) -> sp.csr_matrix:
         return sp.csr_matrix(self._basis.T @ loads)
 
-    def _constant_noises(self, number: int) -> list[tuple[Sites, sp.csr_matrix, Array]]:
-        """The sites of a term, with E and g."""
-        equation, term = self._equation, self._terms[number]
-        if term.field is not None:
-            return [
-                (own.sites, sp.csr_matrix(own.values.constant @ self._fields), sizes_at(own, equation.mean))
-                for own in site_data(term, sp.csr_matrix(equation.spread.T))
-            ]
-        drive, size = equation.drives[number], self._solver.size
-        values = sp.csr_matrix((size, self._fields.shape[1]))
-        if sp.issparse(drive.product):
-            values = self._projected(drive.product @ self._fields)
-        return [(Sites(sp.identity(size, format="csr"), 1), values, self._basis.T @ drive.loads[:, 0])]
+    def _constant_noises(self) -> list[_Noise]:
+        """Plain additive terms with the same noise go together, each as one site."""
+        equation, size, variables = self._equation, self._solver.size, self._fields.shape[1]
+        noises: list[_Noise] = []
+        additive: dict[Noise | None, list[Array]] = {}
+        for term, drive in zip(self._terms, equation.drives, strict=True):
+            coloured = None if drive.colour == WHITE else term.noise
+            if term.field is not None:
+                for own in site_data(term, sp.csr_matrix(equation.spread.T)):
+                    values = sp.csr_matrix(own.values.constant @ self._fields)
+                    noises.append(_Noise(coloured, own.sites, values, sizes_at(own, equation.mean)))
+                continue
+            load = self._basis.T @ drive.loads[:, 0]
+            if drive.product is None and drive.direct is None:
+                additive.setdefault(coloured, []).append(load)
+                continue
+            values = sp.csr_matrix((size, variables))
+            if sp.issparse(drive.product):
+                values = self._projected(drive.product @ self._fields)
+            sites = Sites(sp.identity(size, format="csr"), 1)
+            noises.append(_Noise(coloured, sites, values, load, is_direct=drive.direct is not None))
+        for coloured, loads in additive.items():
+            sites = Sites(sp.csr_matrix(np.column_stack(loads)), len(loads))
+            noises.append(_Noise(coloured, sites, sp.csr_matrix((len(loads), variables)), np.ones(len(loads))))
+        return noises
 
     def _on(self, grid: TimeGrid) -> MultipliedPaths:
-        ones, drives = np.ones((len(grid), 1)), self._equation.drives
-        roots = {noise: _time_root(noise, grid) for noise in {self._terms[own].noise for own in self._coloured}}
+        ones = np.ones((len(grid), 1))
+        kinds = {own.coloured for own in self._noises}
+        roots = {noise: None if noise is None else _time_root(noise, grid) for noise in kinds}
         groups = self._settled.state.groups
         started = [terms is None or not set(terms) <= set(self._coloured) for _, terms in groups]
         return MultipliedPaths(
@@ -113,15 +140,16 @@ class BurnIn:
             lengths=grid.lengths,
             drift_weights=ones,
             noises=[
-                SiteNoise(sites, [values], [], ones, sizes[None], ones, roots.get(self._terms[number].noise))
-                for number, (sites, values, sizes) in self._noises
+                SiteNoise(own.sites, [own.values], [], ones, own.sizes[None], ones, roots[own.coloured])
+                for own in self._noises
             ],
             means=np.zeros((len(grid) + 1, 0)),
             ends=np.array([0, len(grid)]),
-            direct=[place for place, (number, _) in enumerate(self._noises) if drives[number].direct is not None],
+            direct=[number for number, own in enumerate(self._noises) if own.is_direct],
             spread=self._spread,
             gather=self._gather,
             start_rows=np.flatnonzero(np.repeat(started, [count for count, _ in groups])),
+            in_subspace=self._in_subspace,
         )
 
     def _decay_time(self, folds: float) -> float:
@@ -166,15 +194,22 @@ class BurnIn:
         """Of testsᵀ y at the end, without the products."""
         ones, total = np.ones((len(grid), 1)), np.zeros(tests.shape[1])
         self._solver.forget()
-        for number, (sites, _, sizes) in self._noises:
-            if number in self._coloured:
+        for own in self._noises:
+            if own.coloured is not None:
+                sites = own.sites
                 repeated = sp.vstack([sp.identity(sites.points)] * (sites.count // sites.points))
-                factor = sites.tests @ sp.diags(sizes) @ repeated
+                factor = sites.tests @ sp.diags(own.sizes) @ repeated
                 factor = factor if sites.interpolation is None else factor @ sites.interpolation
                 system = FieldSystem(self._solver, [sp.csr_matrix(factor)], sites.root, grid.lengths, ones, ones)
-                increments = increment_covariance(self._terms[number].noise, grid.times)
+                increments = increment_covariance(own.coloured, grid.times)
                 total += SteppedCovariance(system, increments).variances(tests)
         return total
+
+
+def _subspace_pays(equation: Equation, rank: int | None) -> bool:
+    products = sum(drive.product is not None for drive in equation.drives)
+    on_mesh = equation.stiffness.nnz * (_MESH_PASSES + products)
+    return rank is not None and rank**2 * (_SUBSPACE_PASSES + products) < on_mesh
 
 
 def _time_root(noise: Noise, grid: TimeGrid) -> Array:

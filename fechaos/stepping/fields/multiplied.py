@@ -35,7 +35,6 @@ _USUAL_PATHS, _QUICK_SECONDS = 10_000, 3.0
 _FAINT = 1e-4  # of the largest variance: what a step adds to a smaller one is measured against this
 _PANEL_NUMBERS = 1 << 16  # The few panels of a step then stay in the cache, if that leaves each
 _LEAST_PANEL, _WIDEST_PANEL = 32, 2048  # between so many paths.
-_MANY_POINTS = 200  # of a white field. Signs at so many sum to loads as Gaussian as those of normal values.
 _WORD_BITS = 64
 _ENTRY_SECONDS = 2e-10  # for one product in a load
 _NORMAL_SECONDS = 1e-8
@@ -45,8 +44,9 @@ _NORMAL_SECONDS = 1e-8
 class MultipliedPaths:
     """Saved time j comes after `ends[j]` steps, and `means` has the mean of u at the ends of all steps.
 
-    A state holds the unknowns, and then dX/dt of the noises numbered in `direct`. `spread` takes it to the weights of a
-    frame, and `gather` takes those back. Paths start as a Gaussian with the `start_rows` of the first frame.
+    A state holds the unknowns, and then dX/dt of the noises numbered in `direct`. `spread` takes it to all degrees of
+    freedom, or `in_subspace` to the weights of a frame, and `gather` takes those back. Paths start as a Gaussian with
+    the `start_rows` of the first frame.
     `bias` is the relative error that the steps were measured to leave in the variance.
     """
 
@@ -60,6 +60,7 @@ class MultipliedPaths:
     spread: sp.csr_matrix
     gather: sp.csr_matrix
     start_rows: Array
+    in_subspace: bool = False
     bias: float = 0.0
 
     @property
@@ -83,7 +84,7 @@ class MultipliedPaths:
         for noise in self.noises:
             sites, stages = noise.sites, 2 if noise.time_root is None else 1
             own = _ENTRY_SECONDS * noise.entries + 3 * costs.STEP_SECONDS / 4 / self.at_once
-            own += 0.0 if _takes_signs(noise) else _NORMAL_SECONDS * sites.width
+            own += 0.0 if sites.takes_signs and noise.time_root is None else _NORMAL_SECONDS * sites.width
             own += 0.0 if sites.root is None else 2 * costs.FLOP_SECONDS * sites.root.head.size
             own += 0.0 if noise.time_root is None else 2 * costs.FLOP_SECONDS * len(noise.time_root) * sites.width
             seconds += stages * own
@@ -155,12 +156,8 @@ class MultipliedPaths:
             noise.add_load(loads, step, noise.sizes(step, mean), states, values, math.sqrt(self.lengths[step] / 2))
 
 
-def _takes_signs(noise: SiteNoise) -> bool:
-    return noise.time_root is None and noise.sites.root is None and noise.sites.points > _MANY_POINTS
-
-
 def _drawn(noise: SiteNoise, paths: int, generator: np.random.Generator) -> Array:
-    if _takes_signs(noise):
+    if noise.sites.takes_signs:
         return generator.bit_generator.random_raw(noise.sites.width * paths // _WORD_BITS + 1).view(np.uint8)
     return generator.standard_normal((noise.sites.width, paths))
 

@@ -30,13 +30,15 @@ _NO_BYTES = np.zeros(0, np.uint8)
 class Sites:
     """`tests` is T. X has a value for each of `points`, which the sites take in turn.
 
-    Those are independent, or else `interpolation` times `root` times independent ones.
+    Those are independent, or else `interpolation` times `root` times independent ones. With `takes_signs`, each load
+    sums so many that random signs serve for normal values.
     """
 
     tests: sp.csr_matrix
     points: int
     root: Root | None = None
     interpolation: sp.csr_matrix | None = None
+    takes_signs: bool = False
 
     @property
     def count(self) -> int:
@@ -120,8 +122,8 @@ class SiteNoise:
     def add_load(self, loads: Array, step: int, sizes: Array, states: Array, noise: Array, scale: float) -> None:
         """Add `scale` times the load of each path, which is a column of `states` and of the independent `noise`.
 
-        All three arrays are C-contiguous, and the paths are a multiple of `LANES`. Where X is white, `noise` may instead
-        be bytes, whose bits are the signs of eight paths.
+        All three arrays are C-contiguous, and the paths are a multiple of `LANES`. With `takes_signs`, `noise` may
+        instead be bytes, whose bits are the signs of eight paths.
         """
         sites, tests = self.sites, _rows(self.sites.by_site)
         field, signs = (_SIGNS, noise) if noise.dtype == np.uint8 else (sites.field(noise), _NO_BYTES)
