@@ -17,7 +17,7 @@ from fechaos.results.fields_packing import pack_multiplied, pack_paths
 from fechaos.results.frame import Frame
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.moments import MomentSolution
-from fechaos.results.path_samples import PathSamples, no_paths
+from fechaos.results.path_samples import PathSamples, no_paths, require_time
 from fechaos.results.report import Report
 from fechaos.results.sample_statistics import gathered, room_for
 from fechaos.results.solution import Solution
@@ -26,7 +26,7 @@ from fechaos.results.storage import Packed
 from fechaos.results.summary import closing_lines, noise_share_lines, opening_lines
 from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
-from fechaos.stepping.fields.paths import FieldPaths
+from fechaos.stepping.fields.paths import FieldPaths, normals_by_path
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.errors import InputError
 from fechaos.support.streams import Stream
@@ -37,15 +37,24 @@ _KEPT_NUMBERS = 8 * CHUNK  # 270 MB of the latest paths, which spare the next sa
 
 @dataclass(eq=False)
 class FieldPart:
-    """The Gaussian field of one `term`, as `rows` for each saved time. None is for the covariance of all terms."""
+    """The Gaussian field of one `term`, as `rows` for each saved time. None is for the covariance of all terms.
+
+    With `by_path`, a sample does not depend on how many are drawn. Some files were saved without.
+    """
 
     term: int | None
     rows: list[Array]
     paths: FieldPaths | None = None
+    by_path: bool = True
     _kept: tuple[tuple[int, int], list[Array]] | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": None}
+
+    def require_time(self, position: int, count: int) -> None:
+        if self.paths is not None and position and len(self.rows) > 2:
+            system = self.paths.system
+            require_time(count, count * self.paths.seconds, len(system.lengths), system.size)
 
     def samples(self, position: int, count: int, seed: int) -> Iterator[Array]:
         """Chunks (samples, degrees of freedom)."""
@@ -73,7 +82,8 @@ class FieldPart:
         batches = []
         for part in chunks(count, 1, paths.at_once):
             generator = np.random.default_rng([seed, Stream.FIELD_PATHS, self.term or 0, part.start])
-            states = paths.states(generator.standard_normal, part.stop - part.start)
+            draw = normals_by_path(generator) if self.by_path else generator.standard_normal
+            states = paths.states(draw, part.stop - part.start)
             if keep:
                 batches.append(list(states))
             else:
@@ -106,6 +116,8 @@ class FieldSource(MomentSource):
             return self.samples.sampler(self.frames, position, count, seed)
         if any(part.term is None for part in self.parts):
             raise no_paths("march")
+        for part in self.parts:
+            part.require_time(position, count)
         of_inner = self.inner.sampler(position, count, seed)
 
         def draw(view: View) -> Iterator[Array]:
@@ -206,7 +218,7 @@ class FieldSolution(BaseSolution):
             layout, own = (None, {}) if part.paths is None else pack_paths(part.paths)
             own |= {f"rows/{position}": rows for position, rows in enumerate(part.rows)}
             arrays |= {f"parts/{number}/{name}": array for name, array in own.items()}
-            parts.append({"term": part.term, "paths": layout})
+            parts.append({"term": part.term, "paths": layout, "by_path": part.by_path})
         inner = {"kind": kind, "values": inner_values, "names": list(inner_arrays)}
         values = {"inner": inner, "owners": source.owners, "shares": source.shares, "parts": parts}
         if source.samples is not None:

@@ -36,7 +36,7 @@ def read_fields(store: Store) -> SolvedFields | MarchedFields | FieldMoments:
         if any(own.shape[1:] != (inner.basis.N,) for own in rows):
             raise ValueError(f"fields/parts/{number} does not fit the basis")
         paths = None if part["paths"] is None else unpack_paths(part["paths"], partial(read, number))
-        parts.append(FieldPart(part["term"], rows, paths))
+        parts.append(FieldPart(part["term"], rows, paths, part.get("by_path", False)))
     samples = None
     if "multiplied" in values:
         layout = len(inner.times), source_of(inner).frames[-1]

@@ -27,6 +27,7 @@ from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
 _KEPT_NUMBERS = 8 * CHUNK  # 270 MB of the latest paths, which spare the next statistic from stepping them again
+_COPIES = 3  # of the states of all paths: at two saved times, and those being joined
 _LONGEST_SECONDS = 900.0  # by the cost model, for one request
 _NOTICEABLE_BIAS = 0.007  # of a variance: half the sampling error of 10,000 Gaussian paths
 _LEAST_CHECKED = 100  # paths. The variance of fewer says nothing.
@@ -53,7 +54,7 @@ class PathSamples:
         self._require_affordable(position, count, batches, seed)
         if position and self.paths.bias > _NOTICEABLE_BIAS:
             warn_accuracy(
-                f"The time steps of these paths leave their variance off by about {100 * self.paths.bias:.2g} %, and "
+                f"The time steps of these paths leave their variance off by about {100 * self.paths.bias:.0f} %, and "
                 "more steps would cost too much. The computed mean and variance do not rest on them."
             )
 
@@ -89,16 +90,11 @@ class PathSamples:
     def _require_affordable(self, position: int, count: int, batches: int, seed: int) -> None:
         paths = self.paths
         steps = paths.ends[position] - paths.ends[self._latest(position, batches, seed) or 0]
-        seconds = batches * paths.at_once * float(steps) * paths.step_seconds
-        if seconds > _LONGEST_SECONDS:
-            fewer = float(f"{0.9 * count * _LONGEST_SECONDS / seconds:.1e}")
-            remedy = f"Lower count to {fewer:,.0f} and pool the samples of several seeds, or use"
-            raise InputError(
-                f"{count:,} paths of {steps:,} steps on {paths.solver.size:,} unknowns would take about "
-                f"{seconds / 60:,.0f} minutes. {remedy if fewer >= paths.at_once else 'Use'} a coarser mesh."
-            )
-        needed = 8.0 * (batches * paths.at_once * paths.variables * 2)
-        require_memory(needed, f"{count:,} paths on {paths.solver.size:,} unknowns", "Lower count.")
+        require_time(count, batches * paths.at_once * float(steps) * paths.step_seconds, steps, paths.solver.size)
+        needed = 8.0 * paths.at_once * (_COPIES * batches * paths.variables + Threads().count * paths.held_numbers)
+        require_memory(
+            needed, f"{count:,} paths on {paths.solver.size:,} unknowns", "Lower count, or use a coarser mesh."
+        )
 
     def _states(self, first: Frame, position: int, batches: int, seed: int) -> Array:
         latest = self._latest(position, batches, seed)
@@ -129,6 +125,16 @@ class PathSamples:
         batch, states = numbered
         with np.errstate(over="ignore", invalid="ignore"):
             return self.paths.advanced(states, position, _stream(seed, position, batch))
+
+
+def require_time(count: int, seconds: float, steps: int, unknowns: int) -> None:
+    """Refuse `count` paths, if by the cost model they take too many `seconds`."""
+    if seconds > _LONGEST_SECONDS:
+        fewer = max(float(f"{0.9 * count * _LONGEST_SECONDS / seconds:.1e}"), 1.0)
+        raise InputError(
+            f"{count:,} paths of {steps:,} steps on {unknowns:,} unknowns would take about {seconds / 60:,.0f} "
+            f"minutes. Lower count to {fewer:,.0f} and pool the samples of several seeds, or use a coarser mesh."
+        )
 
 
 def no_paths(solver: str) -> InputError:

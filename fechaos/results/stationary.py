@@ -140,6 +140,9 @@ class StationarySolution(BaseSolution):
             ]
         )
 
+    def __repr__(self) -> str:
+        return f"<fechaos stationary state: {self.basis.N:,} degrees of freedom>"
+
     def _position(self, t: float | None) -> int:
         return _only_position(t)
 

@@ -111,7 +111,7 @@ class Statistics(Generic[Value]):
         """`count` realisations along a new first axis. One seed gives the same ones at every time.
 
         For a field the shape is (count, dofs). After `solve` a sample solves no equation; after `march` it is stepped
-        through all windows.
+        through all windows, and in a stationary state that is not Gaussian through a burn-in.
         """
         draw = self._checked_sampler(count, t, seed)
         samples = gathered(draw(self._view), room_for(count, self._view.size))

@@ -69,7 +69,7 @@ def march(
             a strong noise fills it.
         memory: the variables that each coloured noise carries from window to window: "auto" or a count.
             With 0 each window starts a new noise, which for coloured noise is another equation.
-        executor: sample paths are sent to it for as long as it is open.
+        executor: sample paths are sent to it for as long as it is open. Those of a noise field are stepped here.
         export: a .pvd or .xdmf path that gets each saved time as it is reached. The result then holds only the last.
             With a term that has `space`, all times are written at the end, and all are held.
 

@@ -11,6 +11,7 @@ from fechaos.results.path_samples import PathSamples
 from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.stationary import StationarySolution
 from fechaos.results.stationary_source import StationarySource
+from fechaos.solvers.fields.run import term_name
 from fechaos.solvers.settling.burn_in import BurnIn
 from fechaos.solvers.settling.covariance import KRYLOV_VECTORS, Covariance
 from fechaos.solvers.settling.equation import Equation, check_settles, multiplies
@@ -72,7 +73,7 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
         scheme="stationary",
         time_basis="none",
         terms=assembly.term_count,
-        noise_names=[repr(term.noise) for term in terms],
+        noise_names=[term_name(term) for term in terms],
         rank=settled.rank,
         tol=tol,
         errors=MeasuredErrors(),

@@ -55,15 +55,6 @@ def test_the_second_moment_takes_in_data_other_terms_and_a_random_start():
     np.testing.assert_allclose(closed.variance(0.0)[1:-1], 1e-4, rtol=0.01)
 
 
-def test_the_second_moment_is_saved_and_gives_no_samples(tmp_path):
-    solution = fc.march(fc.Problem(line(8), initial=1.0, terms=ANDERSON), 0.1)
-    loaded = fc.load_solution(solution.save(tmp_path / "anderson.h5"))
-    np.testing.assert_array_equal(loaded.covariance(0.5), solution.covariance(0.5))
-    for statistic in (lambda: loaded.sample(2), lambda: loaded.quantile(0.9), lambda: solution.exceedance(2.0)):
-        with pytest.raises(fc.InputError, match="Matern"):
-            statistic()
-
-
 def test_white_multipliers_without_a_limit_or_a_closure_are_refused():
     with pytest.raises(fc.InputError, match="no limit"):
         fc.Problem(skfem.MeshTri(), terms=ANDERSON)
@@ -130,12 +121,15 @@ def test_a_correlated_transport_of_a_ramp_starts_as_additive_noise():
     covariance = fc.Matern(0.3, 1.5, 0.01)
     term = fc.Term(fc.White(), transport=1.0, space=covariance)
     ramp = {"initial": lambda x: 2 * x[0], "dirichlet": lambda x: 2 * x[0]}
-    solution = fc.solve(fc.Problem(line(20), diffusion=0.1, terms=term, **ramp), 0.5)
+    problem = fc.Problem(line(20), diffusion=0.1, terms=term, **ramp)
+    with pytest.warns(fc.AccuracyWarning, match=r"node \(0.[09]5\) is about 3.* too low.*lower tol"):
+        solution = fc.solve(problem, 0.5)
     dense = Dense(solution.basis, 0.1)
     exact = dense.covariance(4 * dense.correlated(covariance), 0.5).diagonal()
     np.testing.assert_allclose(solution.at(np.linspace(0.1, 0.9, 17)[None]).variance(), exact[1:-1], rtol=0.01)
     with pytest.warns(fc.AccuracyWarning, match="too low"):  # Beside the boundary, the modes in time fall short.
         assert solution.at(0.05).variance() < 0.99 * exact[0]
+    np.testing.assert_allclose(fc.solve(problem, 0.5, tol=0.01).variance()[1:-1], exact, rtol=2e-3)
 
 
 def test_a_strong_correlated_transport_is_warned_of():

@@ -244,9 +244,6 @@ def test_white_multipliers_solve_the_closed_equation_of_the_second_moment(produc
     assert solution.at(1.0).autocovariance(0.2) == pytest.approx(lagged[-1, -1], rel=1e-6)
     with pytest.raises(fc.InputError, match="no total Sobol"):
         solution.sobol(total=True)
-    for statistic in (solution.sample, solution.quantile, solution.at(0.5).exceedance):
-        with pytest.raises(fc.InputError, match=r"not Gaussian.*march"):
-            statistic(1)
 
 
 def test_one_multiplier_interacts_with_a_coloured_noise():
@@ -312,8 +309,8 @@ def test_noise_that_is_white_on_a_periodic_square_has_its_fourier_modes():
 def test_a_multiplier_that_is_white_in_space_has_its_closed_form():
     """On a long line the variance is a (1 + variance), for a = multiplier² / (4 √(diffusion · decay))."""
     term = fc.Term(fc.White(), multiplier=1.2, space="white")
-    solution = fc.stationary(fc.Problem(line(250, 12.0), reaction=-1.0, source=1.0, terms=term))
-    assert solution.at(6.0).variance() == pytest.approx(0.36 / 0.64, rel=1e-2)
+    solution = fc.stationary(fc.Problem(line(120, 12.0), reaction=-1.0, source=1.0, terms=term))
+    assert solution.at(6.0).variance() == pytest.approx(0.36 / 0.64, rel=2e-3)
 
 
 @pytest.mark.parametrize("acts", [{"additive": 1.0}, {"multiplier": 0.7, "transport": 0.3, "additive": 0.5}], ids=len)

@@ -249,7 +249,7 @@ class FieldRun(Generic[Result]):
         report = replace(
             report,
             terms=count,
-            noise_names=[_name(term) for term in self._terms],
+            noise_names=[term_name(term) for term in self._terms],
             rank=None if found else report.rank,
             errors=MeasuredErrors(
                 None if truncation is None else np.sqrt(np.square(truncation) + in_space).tolist(),
@@ -264,7 +264,8 @@ class FieldRun(Generic[Result]):
         return cast(Result, with_fields(inner, kept, parts, count + has_start, report, samples, self.problem.triple))
 
 
-def _name(term: AssembledTerm) -> str:
+def term_name(term: AssembledTerm) -> str:
+    """Its noise, and its `space` if it has one."""
     space = term.term.space
     if space is None:
         return repr(term.noise)

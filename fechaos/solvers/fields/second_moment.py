@@ -37,6 +37,9 @@ from fechaos.support.types import Array
 MOST_POINTS = 2500
 _PAIR_SECONDS = 2e-8  # in a step, for a pair of quadrature points of a correlated field
 _SECONDS = 240.0  # by the cost model, for a grid that is still tried
+# A variance that needs more pieces of each step mostly rests on paths too rare to be drawn. So paths take no more, and
+# are warned of, unless each is quicker than this by the cost model.
+_MANY_PIECES, _PATH_SECONDS = 32, 2e-3
 _MATRICES = 8  # of the size of P that a step holds
 _SOLVES = 4  # with as many columns as P, in a step
 
@@ -94,19 +97,18 @@ class SecondMoment:
         data += [datum for noise in self._noises for datum in (noise.values, noise.offsets)]
         graded, pieces = equation.grid(equation.times, data, from_start=True), 1
         with np.errstate(over="ignore", invalid="ignore"):
-            coarse = [covariance.diagonal().copy() for covariance in self._covariances(graded, progress)]
+            variances = {1: [covariance.diagonal().copy() for covariance in self._covariances(graded, progress)]}
             while True:
-                pieces *= 2
+                coarse, pieces = variances[pieces], 2 * pieces
                 grid = graded.split(pieces)
                 found = list(self._covariances(grid, progress))
-                fine = [covariance.diagonal().copy() for covariance in found]
+                variances[pieces] = fine = [covariance.diagonal().copy() for covariance in found]
                 # The fastest modes lag, and make the steps of first order. The error is then the last change.
                 errors = [relative_change(*pair) for pair in zip(coarse, fine, strict=True)]
                 if max(errors) <= self._budget.time_grid or 2 * len(grid) * step_seconds > _SECONDS:
                     break
                 if not np.isfinite(fine).all() and not np.isfinite(coarse).all():
                     break
-                coarse = fine
                 found.clear()
         if not np.isfinite(fine).all():
             raise overflow_error()
@@ -114,16 +116,22 @@ class SecondMoment:
         while found:
             rows.append(equation.spread(root_rows(found.pop(0))))
         note = f"All noises together: the closed equation of the second moment, in {len(grid):,} steps."
-        return FieldRows(rows, [0.0, *errors], notes=[note]), self._sample_paths(graded, pieces, max(errors))
+        changes = {own: max(map(relative_change, coarser, fine)) for own, coarser in variances.items()}
+        return FieldRows(rows, [0.0, *errors], notes=[note]), self._sample_paths(graded, changes)
 
-    def _sample_paths(self, graded: TimeGrid, pieces: int, change: float) -> MultipliedPaths:
-        """The covariance took `pieces` of each step, and differs by `change` from that with half as many."""
-        size = len(self._equation.order)
-        for_law = self._paths(graded).pieces(np.ones((size, PILOT_PATHS)), sp.identity(size, format="csr"))
-        least = pieces // 2 if change <= self._budget.time_grid else pieces
+    def _sample_paths(self, graded: TimeGrid, changes: dict[int, float]) -> MultipliedPaths:
+        """With so many pieces of each step, the variance differs from the computed one by these `changes`."""
+        size, pilot = len(self._equation.order), self._paths(graded)
+        for_law = pilot.pieces(np.ones((size, PILOT_PATHS)), sp.identity(size, format="csr"))
+        least = max(changes)
+        while least > 1 and (
+            changes[least // 2] <= self._budget.time_grid
+            or (least > _MANY_PIECES and least * len(graded) * pilot.step_seconds > _PATH_SECONDS)
+        ):
+            least //= 2
         paths = self._paths(graded.split(np.maximum(for_law, least)))
         self._equation.solver.forget()
-        return replace(paths, bias=change)
+        return replace(paths, bias=min(changes[least], 1.0))
 
     def _paths(self, grid: TimeGrid) -> MultipliedPaths:
         equation = self._equation

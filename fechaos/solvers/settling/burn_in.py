@@ -41,8 +41,8 @@ _DIRECT_STEP = (
 )
 _MOST_OCTAVES = 34  # Shorter steps are lost in the rounding of the times.
 _MESH_PASSES, _SUBSPACE_PASSES = 10, 2  # over a matrix, that a step costs beside one for each multiplying term
-_WATCHED_NODES = 400
-_CHECKED_NODES = 24  # of those, for the steps of a coloured noise
+_CHECKED_NODES = 24  # for the steps of a coloured noise
+_ROUNDING = 1e-28  # of the largest variance: a component with less has none
 _FAINT = 1e-4  # of the largest variance. A smaller one is measured against this.
 _COLOURED_AIM = 0.004  # of the variance
 _ERROR_OVER_CHANGE = 4 / 3  # of a grid, over what halving it changes
@@ -82,10 +82,13 @@ class BurnIn:
         capacity, stiffness = (self._projected(own @ self._basis) for own in (equation.capacity, equation.stiffness))
         self._solver = StepSolver(capacity, [-stiffness])
 
-        variance = frame.variance()
-        nodes = np.unique([*np.linspace(0, equation.dofs - 1, _WATCHED_NODES).astype(int), variance.argmax()])
-        self._watched = sp.csr_matrix(self._fields[nodes])
-        self._variances = variance[nodes] + _FAINT * variance.max()
+        # Each component is measured against its own largest variance, since their units may differ.
+        variance, components = frame.variance(), equation.field_components
+        peaks = [np.argmax(np.where(components == own, variance, -1.0)) for own in np.unique(components)]
+        largest = np.maximum(variance[peaks], _ROUNDING * variance.max())[components]
+        self._watched = sp.diags(largest**-0.5) @ self._fields
+        self._variances = variance / largest + _FAINT
+        self._checked = np.unique([*np.linspace(0, equation.dofs - 1, _CHECKED_NODES).astype(int), *peaks])
         normals = np.random.default_rng(0).standard_normal((len(frame.weights), PILOT_PATHS))
         weights = normals.T @ frame.weights
         self._probes = self._gather @ (weights if self._in_subspace else frame.expand(weights)).T
@@ -178,14 +181,12 @@ class BurnIn:
 
     def _halved(self, grid: TimeGrid) -> tuple[TimeGrid, float]:
         """A grid on which the variance of the coloured noises has converged, and its error."""
-        checked = np.unique([*np.linspace(0, len(self._variances) - 1, _CHECKED_NODES), self._variances.argmax()])
-        checked = checked.astype(int)
-        tests = self._watched[checked][:, : self._solver.size].T.toarray()
+        tests = sp.csr_matrix(self._watched[self._checked])[:, : self._solver.size].T.toarray()
         coarse = self._coloured_variances(grid, tests)
         while True:
             finer = grid.split(2)
             fine = self._coloured_variances(finer, tests)
-            error = _ERROR_OVER_CHANGE * float(np.max(np.abs(fine - coarse) / self._variances[checked]))
+            error = _ERROR_OVER_CHANGE * float(np.max(np.abs(fine - coarse) / self._variances[self._checked]))
             if error <= _COLOURED_AIM or len(finer) > _MOST_STEPS:
                 return grid, error
             grid, coarse = finer, fine

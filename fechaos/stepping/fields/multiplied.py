@@ -68,11 +68,16 @@ class MultipliedPaths:
         """The length of a state."""
         return self.solver.size + len(self.direct)
 
+    @property
+    def held_numbers(self) -> int:
+        """For one path: the increments of the coloured noises, and the normal values that they are made of."""
+        return 2 * len(self.lengths) * sum(noise.sites.width for noise in self.noises if noise.time_root is not None)
+
     @cached_property
     def at_once(self) -> int:
         """How many paths are stepped together."""
-        held = sum(noise.sites.width for noise in self.noises if noise.time_root is not None) * len(self.lengths)
-        panel = min(max(_PANEL_NUMBERS // self.variables, _LEAST_PANEL), _WIDEST_PANEL, HELD_NUMBERS // (2 * held or 1))
+        panel = max(_PANEL_NUMBERS // self.variables, _LEAST_PANEL)
+        panel = min(panel, _WIDEST_PANEL, HELD_NUMBERS // max(self.held_numbers, 1))
         return max(panel // LANES, 1) * LANES
 
     @property

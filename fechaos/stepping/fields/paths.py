@@ -27,6 +27,11 @@ def random_signs(generator: np.random.Generator) -> Draw:
     return draw
 
 
+def normals_by_path(generator: np.random.Generator) -> Draw:
+    """Each draw has a stream of its own and fills column after column, so that no column depends on their number."""
+    return lambda shape: np.ascontiguousarray(generator.spawn(1)[0].standard_normal(shape[::-1]).T)
+
+
 @dataclass(frozen=True, eq=False)
 class FieldPaths:
     """Saved time j comes after `ends[j]` steps. The unknowns are the degrees of freedom `order`.
