@@ -63,7 +63,7 @@ def pack_multiplied(paths: MultipliedPaths) -> tuple[dict[str, Any], dict[str, A
         noises.append(values)
         arrays |= {f"noises/{number}/{name}": array for name, array in own.items()}
     values = {"unknowns": paths.solver.size, "direct": paths.direct, "in_subspace": paths.in_subspace}
-    return values | {"bias": paths.bias, "noises": noises}, arrays
+    return values | {"bias": paths.bias, "unsettled": paths.unsettled, "noises": noises}, arrays
 
 
 def unpack_multiplied(
@@ -93,6 +93,7 @@ def unpack_multiplied(
         start_rows=read("start_rows"),
         in_subspace=values["in_subspace"],
         bias=values["bias"],
+        unsettled=values["unsettled"],
     )
 
 

@@ -18,7 +18,7 @@ from fechaos.results.frame import Frame
 from fechaos.results.local_error import above_rounding
 from fechaos.results.source import Sampler
 from fechaos.results.view import View
-from fechaos.stepping.fields.multiplied import MultipliedPaths
+from fechaos.stepping.fields.multiplied import UNSETTLED, MultipliedPaths
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import require_memory
@@ -56,6 +56,12 @@ class PathSamples:
             warn_accuracy(
                 f"The time steps of these paths leave their variance off by about {100 * self.paths.bias:.0f} %, and "
                 "more steps would cost too much. The computed mean and variance do not rest on them."
+            )
+        if self.paths.unsettled > UNSETTLED:
+            warn_accuracy(
+                "These samples are closer to Gaussian than the stationary law: at some node, "
+                f"{100 * min(self.paths.unsettled, 1):.0f} % of their variance is left from a Gaussian start, because "
+                "it oscillates too fast for the time steps. For its tails, `march` over several settling times."
             )
 
         def draw(view: View) -> Iterator[Array]:

@@ -236,3 +236,18 @@ def test_additive_paths_begin_alike_for_any_count_and_too_many_are_refused(noise
     np.testing.assert_allclose(loaded.sample(20, 0.5)[:3], solution.sample(3, 0.5))
     with pytest.raises(fc.InputError, match=r"minutes\. Lower count"):
         solution.at(0.5).sample(10**9)
+
+
+def oscillator(frequency):
+    """Two components turn into each other. Their squared length obeys dr = (2 − 1.75 r) dt + r dW + 2 √r dW′."""
+    basis = skfem.Basis(line(1), skfem.ElementVector(skfem.ElementLineP0(), 2))
+    turning = skfem.BilinearForm(lambda u, v, w: frequency * (u[1] * v[0] - u[0] * v[1]))
+    terms = [fc.Term(WHITE, multiplier=0.5), *(fc.Term(WHITE, additive=list(row)) for row in np.eye(2))]
+    return fc.stationary(fc.Problem(basis, diffusion=0.0, operator=turning, reaction=-1.0, terms=terms))
+
+
+def test_a_fast_oscillation_gets_its_law_or_a_warning(fewest_steps):
+    squares = np.sum(oscillator(100.0).sample(6000) ** 2, axis=1)
+    assert_law(squares, stats.betaprime(1, 4.5, scale=4.0))
+    with pytest.warns(fc.AccuracyWarning, match="oscillates too fast"):
+        oscillator(1e5).sample(1)

@@ -2,6 +2,8 @@
 
 They start as a Gaussian with that covariance, which their steps keep exactly under white noise. So the burn-in has only
 to shape the law. It lasts until the start has decayed everywhere, and longer where the second moment settles slowly.
+Long steps would keep a wave from decaying, so they are halved until the start has decayed on the grid too.
+
 The part of a coloured noise goes with that noise's past, so it starts at zero and is built up over a longer burn-in.
 Its variance does depend on the steps, which are halved until it has converged.
 """
@@ -21,7 +23,7 @@ from fechaos.noise.spectra import WHITE
 from fechaos.solvers.settling.equation import Equation
 from fechaos.solvers.settling.field_noise import sizes_at
 from fechaos.solvers.settling.subspace import Settled
-from fechaos.stepping.fields.multiplied import PILOT_PATHS, MultipliedPaths
+from fechaos.stepping.fields.multiplied import PILOT_PATHS, UNSETTLED, MultipliedPaths
 from fechaos.stepping.fields.sites import SiteNoise, Sites
 from fechaos.stepping.fields.stepped import SteppedCovariance
 from fechaos.stepping.fields.system import FieldSystem, StepSolver
@@ -97,11 +99,13 @@ class BurnIn:
     def paths(self) -> MultipliedPaths:
         grid = self._graded_grid()
         grid = grid.split(self._on(grid).pieces(self._probes, self._watched))
+        while (unsettled := self._left_of_start(grid)) > UNSETTLED and len(grid) <= _MOST_STEPS:
+            grid = grid.split(2)
         bias = 0.0
         if self._coloured:
             grid, bias = self._halved(grid)
         self._solver.forget()
-        return replace(self._on(grid), bias=bias)
+        return replace(self._on(grid), bias=bias, unsettled=unsettled)
 
     def _projected(self, loads: Array | sp.csr_matrix) -> sp.csr_matrix:
         return sp.csr_matrix(self._basis.T @ loads)
@@ -159,13 +163,24 @@ class BurnIn:
         """Measured by backward Euler steps, since a flow carries the start along for longer than any mode lasts."""
         solver, slowest = self._solver, self._settled.slowest
         length = _DECAY_STEP / min(slowest, self._equation.slowest)
-        factor, watched = solver.factor(2 * length, np.ones(1)), self._watched[:, : solver.size]
+        factor = solver.factor(2 * length, np.ones(1))
         states, steps = self._probes[: solver.size], 0
-        while steps < _MOST_DECAY_STEPS and np.any(
-            np.mean((watched @ states) ** 2, axis=1) > math.exp(-2 * folds) * self._variances
-        ):
+        while steps < _MOST_DECAY_STEPS and self._share(states) > math.exp(-2 * folds):
             states, steps = factor.solve(solver.capacity @ states), steps + 1
         return max(steps * length, folds / slowest)
+
+    def _left_of_start(self, grid: TimeGrid) -> float:
+        """Its largest share of a variance after these steps, without noise."""
+        solver, states = self._solver, self._probes[: self._solver.size]
+        for length in grid.lengths:
+            states = solver.factor(length, np.ones(1)).solve(2 * (solver.capacity @ states)) - states
+        solver.forget()
+        return self._share(states)
+
+    def _share(self, unknowns: Array) -> float:
+        """The largest ratio of the variance of these columns to the stationary one."""
+        states = np.pad(unknowns, ((0, len(self._probes) - len(unknowns)), (0, 0)))
+        return float(np.max(np.mean((self._watched @ states) ** 2, axis=1) / self._variances))
 
     def _graded_grid(self) -> TimeGrid:
         """Even steps, and then one of each dyadic length. At the start too, if a coloured noise sets in there."""

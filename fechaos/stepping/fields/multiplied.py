@@ -27,9 +27,10 @@ from fechaos.stepping.fields.stepped import HELD_NUMBERS
 from fechaos.stepping.fields.system import StepSolver
 from fechaos.support.types import Array
 
+UNSETTLED = 0.01  # of a variance: a Gaussian start that keeps more of it has not been forgotten
 PILOT_PATHS = 64  # They measure √σ to a tenth.
 # At σ = 1. The most are taken that leave `_USUAL_PATHS` within `_QUICK_SECONDS` by the cost model, or else the fewest.
-# Those leave the probability of a quantile off by about the sampling error of so many paths, and the most by a quarter.
+# Those leave a probability in the short tail off by a little more than the sampling error of so many paths.
 _PIECES = (64, 32, 16)
 _USUAL_PATHS, _QUICK_SECONDS = 10_000, 3.0
 _FAINT = 1e-4  # of the largest variance: what a step adds to a smaller one is measured against this
@@ -47,7 +48,8 @@ class MultipliedPaths:
     A state holds the unknowns, and then dX/dt of the noises numbered in `direct`. `spread` takes it to all degrees of
     freedom, or `in_subspace` to the weights of a frame, and `gather` takes those back. Paths start as a Gaussian with
     the `start_rows` of the first frame.
-    `bias` is the relative error that the steps were measured to leave in the variance.
+    `bias` is the relative error that the steps were measured to leave in the variance. `unsettled` is the share of it
+    that a start which is to be forgotten keeps to the end.
     """
 
     solver: StepSolver
@@ -62,6 +64,7 @@ class MultipliedPaths:
     start_rows: Array
     in_subspace: bool = False
     bias: float = 0.0
+    unsettled: float = 0.0
 
     @property
     def variables(self) -> int:
