@@ -13,8 +13,11 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.triple import Triple
 from fechaos.results.base import BaseSolution, packed_of, source_of
-from fechaos.results.fields_packing import pack_paths
+from fechaos.results.fields_packing import pack_multiplied, pack_paths
 from fechaos.results.frame import Frame
+from fechaos.results.marched import MarchedSolution
+from fechaos.results.moments import MomentSolution
+from fechaos.results.path_samples import PathSamples, no_paths, require_time
 from fechaos.results.report import Report
 from fechaos.results.sample_statistics import gathered, room_for
 from fechaos.results.solution import Solution
@@ -23,7 +26,7 @@ from fechaos.results.storage import Packed
 from fechaos.results.summary import closing_lines, noise_share_lines, opening_lines
 from fechaos.results.tails import DegreeCut
 from fechaos.results.view import View
-from fechaos.stepping.fields.paths import FieldPaths
+from fechaos.stepping.fields.paths import FieldPaths, normals_by_path
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.errors import InputError
 from fechaos.support.streams import Stream
@@ -34,15 +37,24 @@ _KEPT_NUMBERS = 8 * CHUNK  # 270 MB of the latest paths, which spare the next sa
 
 @dataclass(eq=False)
 class FieldPart:
-    """The Gaussian field of one `term`, as `rows` for each saved time. None is for the covariance of all terms."""
+    """The Gaussian field of one `term`, as `rows` for each saved time. None is for the covariance of all terms.
+
+    With `by_path`, a sample does not depend on how many are drawn. Some files were saved without.
+    """
 
     term: int | None
     rows: list[Array]
     paths: FieldPaths | None = None
+    by_path: bool = True
     _kept: tuple[tuple[int, int], list[Array]] | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": None}
+
+    def require_time(self, position: int, count: int) -> None:
+        if self.paths is not None and position and len(self.rows) > 2:
+            system = self.paths.system
+            require_time(count, count * self.paths.seconds, len(system.lengths), system.size)
 
     def samples(self, position: int, count: int, seed: int) -> Iterator[Array]:
         """Chunks (samples, degrees of freedom)."""
@@ -70,7 +82,8 @@ class FieldPart:
         batches = []
         for part in chunks(count, 1, paths.at_once):
             generator = np.random.default_rng([seed, Stream.FIELD_PATHS, self.term or 0, part.start])
-            states = paths.states(generator.standard_normal, part.stop - part.start)
+            draw = normals_by_path(generator) if self.by_path else generator.standard_normal
+            states = paths.states(draw, part.stop - part.start)
             if keep:
                 batches.append(list(states))
             else:
@@ -92,17 +105,19 @@ class FieldSource(MomentSource):
     owners: list[int]
     parts: list[FieldPart]
     shares: int  # the number of terms, and one for a random start
+    samples: PathSamples | None  # with a part for all terms, unless its file lacks them
 
     @property
     def remedy(self) -> str:
         return self.inner.remedy
 
     def sampler(self, position: int, count: int, seed: int) -> Sampler:
+        if self.samples is not None:
+            return self.samples.sampler(self.frames, position, count, seed)
         if any(part.term is None for part in self.parts):
-            raise InputError(
-                "This march solved for the mean and the covariance alone, which give no samples, quantiles or "
-                "exceedance. For those use solve, with a correlation length: space=fechaos.Matern(length, 0.5, std)."
-            )
+            raise no_paths("march")
+        for part in self.parts:
+            part.require_time(position, count)
         of_inner = self.inner.sampler(position, count, seed)
 
         def draw(view: View) -> Iterator[Array]:
@@ -158,35 +173,19 @@ def _joined(frame: Frame, position: int, parts: Sequence[FieldPart]) -> Frame:
     return replace(frame, weights=rows, vectors=None)
 
 
-class FieldSolution(Solution):
-    """The statistics of `Solution`, less `indices`, `coefficient` and `realize`. A term has one Sobol share."""
+class FieldSolution(BaseSolution):
+    """The statistics of the inner solution, less `indices`, `coefficient` and `realize`. A term has one Sobol share."""
 
-    _source: FieldSource  # type: ignore[assignment]
+    _source: FieldSource
 
-    def __init__(
-        self,
-        inner: BaseSolution,
-        owners: list[int],
-        parts: list[FieldPart],
-        shares: int,
-        report: Report,
-        triple: Triple | None = None,
-    ) -> None:
+    def __init__(self, inner: BaseSolution, source: FieldSource, triple: Triple | None = None) -> None:
         self._inner = inner
-        own = source_of(inner)
-        frames = [_joined(frame, position, parts) if parts else frame for position, frame in enumerate(own.frames)]
-        source = FieldSource(own.basis, own.times, frames, report, own, owners, parts, shares)
         BaseSolution.__init__(self, source, triple)
 
     @property
     def indices(self) -> list[list[tuple[int, int]]]:
         """Not available with terms that have `space`."""
         raise _no_variables("indices")
-
-    @property
-    def step_times(self) -> Array:
-        """The times between which the mean and the chaos were stepped. A Gaussian field has grids of its own."""
-        return np.array(getattr(self._inner, "step_times", self.times))
 
     def __str__(self) -> str:
         source = self._source
@@ -206,7 +205,8 @@ class FieldSolution(Solution):
 
     def __repr__(self) -> str:
         return (
-            f"<fechaos.Solution with noise fields: {self.basis.N:,} degrees of freedom, {len(self.times)} saved times>"
+            f"<fechaos.{type(self._inner).__name__} with noise fields: {self.basis.N:,} degrees of freedom, "
+            f"{len(self.times)} saved times>"
         )
 
     def _packed(self) -> tuple[str, Packed]:
@@ -218,9 +218,59 @@ class FieldSolution(Solution):
             layout, own = (None, {}) if part.paths is None else pack_paths(part.paths)
             own |= {f"rows/{position}": rows for position, rows in enumerate(part.rows)}
             arrays |= {f"parts/{number}/{name}": array for name, array in own.items()}
-            parts.append({"term": part.term, "paths": layout})
+            parts.append({"term": part.term, "paths": layout, "by_path": part.by_path})
         inner = {"kind": kind, "values": inner_values, "names": list(inner_arrays)}
-        return "fields", ({"inner": inner, "owners": source.owners, "shares": source.shares, "parts": parts}, arrays)
+        values = {"inner": inner, "owners": source.owners, "shares": source.shares, "parts": parts}
+        if source.samples is not None:
+            values["multiplied"], own = pack_multiplied(source.samples.paths)
+            arrays |= {f"multiplied/{name}": array for name, array in own.items()}
+        return "fields", (values, arrays)
 
     def _saved_frames(self) -> Sequence[Frame]:
         return self._source.inner.frames
+
+
+class SolvedFields(FieldSolution, Solution):
+    """From `solve`."""
+
+    _source: FieldSource  # type: ignore[assignment]
+    _inner: Solution
+
+    @property
+    def step_times(self) -> Array:
+        """The times between which the mean and the chaos were stepped. A Gaussian field has grids of its own."""
+        return self._inner.step_times
+
+
+class MarchedFields(FieldSolution, MarchedSolution):
+    """From `march`."""
+
+    _source: FieldSource  # type: ignore[assignment]
+    _inner: MarchedSolution
+
+    @property
+    def step_times(self) -> Array:
+        """The times between which the mean and the chaos were stepped. A field has grids of its own."""
+        return self._inner.step_times
+
+
+class FieldMoments(FieldSolution, MomentSolution):
+    """From `solve` with keep="moments"."""
+
+
+def with_fields(
+    inner: BaseSolution,
+    owners: list[int],
+    parts: list[FieldPart],
+    shares: int,
+    report: Report,
+    samples: PathSamples | None,
+    triple: Triple | None = None,
+) -> SolvedFields | MarchedFields | FieldMoments:
+    """`inner` and the `parts` together, as an instance of the same public class. See `FieldSource`."""
+    own = source_of(inner)
+    frames = [_joined(frame, position, parts) if parts else frame for position, frame in enumerate(own.frames)]
+    source = FieldSource(own.basis, own.times, frames, report, own, owners, parts, shares, samples)
+    if isinstance(inner, MarchedSolution):
+        return MarchedFields(inner, source, triple)
+    return (SolvedFields if isinstance(inner, Solution) else FieldMoments)(inner, source, triple)

@@ -10,6 +10,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
@@ -21,8 +22,10 @@ from fechaos.fem.field_modes import DRAWS, ExpandedField, expanded
 from fechaos.fem.problem import Problem, assembly_of, with_assembly
 from fechaos.noise.processes import is_white
 from fechaos.results.base import BaseSolution, source_of
-from fechaos.results.fields import FieldPart, FieldSolution
+from fechaos.results.fields import FieldPart, with_fields
+from fechaos.results.local_error import WELL_OVER, worst_shortfall
 from fechaos.results.norms import Norms
+from fechaos.results.path_samples import PathSamples
 from fechaos.results.report import MeasuredErrors
 from fechaos.results.solution import Solution
 from fechaos.solvers.fields.gaussian import FieldRows, GaussianPlan
@@ -42,16 +45,19 @@ _TERM_BYTES = 64  # for each entry of a mode's matrix, with the copies that rest
 _POINT_ERROR = 0.01  # of the variance at a node, from which the draws of a remainder are warned of
 _FAINT = 0.01  # of the largest variance: the draws' share of a smaller one is measured against this
 
+#: The public class of the result, which is that of a problem without fields.
+Result = TypeVar("Result", bound=BaseSolution)
+
 
 @dataclass
-class FieldRun:
+class FieldRun(Generic[Result]):
     """`plain` is the user's call of `solve` or `march`, for any problem without fields. It saves at `times`."""
 
     problem: Problem
     times: Array
     t_end: float
     budget: ErrorBudget
-    plain: Callable[[Problem], BaseSolution]
+    plain: Callable[[Problem], Result]
     marching: bool
     progress: bool | None
     _notes: list[str] = field(default_factory=list, init=False)
@@ -77,7 +83,7 @@ class FieldRun:
         """Whether a field that is not white in time is solved for outside the chaos."""
         return self.is_additive and not all(is_white(self._terms[number].noise) for number in self._fields)
 
-    def solution(self) -> FieldSolution:
+    def solution(self) -> Result:
         if self.is_additive:
             return self._gaussian()
         if any(own.is_white for own in self._fields.values()):
@@ -88,7 +94,7 @@ class FieldRun:
             return self._closed()
         return self._expanded(expansions)
 
-    def _gaussian(self) -> FieldSolution:
+    def _gaussian(self) -> Result:
         equation = self._equation()
         modes = cache(partial(Eigenmodes, equation.solver))
         plans = {
@@ -116,13 +122,13 @@ class FieldRun:
         if not self.marching:
             raise InputError(f"{subject} has too many variables for solve. Use march, or {remedy}")
 
-    def _closed(self) -> FieldSolution:
+    def _closed(self) -> Result:
         plan = SecondMoment(self._equation(), self._terms, self.budget)
         self._require_room([plan])
         inner = self.plain(with_assembly(self.problem, self._assembly.with_terms([], random_start=False)))
         with Threads(), Progress(self.progress) as bar:
-            found = plan.run(bar)
-        return self._finished(inner, [], [(None, found)], gaussian=False)
+            found, paths = plan.run(bar)
+        return self._finished(inner, [], [(None, found)], samples=PathSamples(paths))
 
     def _expansion(self, number: int) -> ExpandedField:
         aim, most = self.budget.series_tail, round(_MOST_MODES * max(1.0, DEFAULT_TOL / self.budget.tol))
@@ -136,7 +142,7 @@ class FieldRun:
         with Threads():
             return expanded(self._assembly, self._terms[number], aim, most)
 
-    def _expanded(self, expansions: dict[int, ExpandedField]) -> FieldSolution:
+    def _expanded(self, expansions: dict[int, ExpandedField]) -> Result:
         terms: list[AssembledTerm] = []
         owners: list[int] = []
         for number, term in enumerate(self._terms):
@@ -153,7 +159,21 @@ class FieldRun:
         in_space = sum(
             self._remainder(inner, number, bisect_left(owners, number), own) for number, own in expansions.items()
         )
+        self._check_nodes(inner)
         return self._finished(inner, owners, [], in_space=in_space)
+
+    def _check_nodes(self, inner: BaseSolution) -> None:
+        """`tol` holds for the field as a whole. Beside a Dirichlet value, the modes in time can fall well short."""
+        source = source_of(inner)
+        for t, frame in reversed([*zip(source.times, source.frames, strict=True)]):
+            share, dof = worst_shortfall(frame, _FAINT)
+            if share > (WELL_OVER * self.budget.tol) ** 2:
+                place = ", ".join(f"{x:g}" for x in source.basis.doflocs[:, dof])
+                self._warnings.append(
+                    f"The variance at the node ({place}) is about {100 * share:.2g} % too low at t = {t:g}, since "
+                    f"tol = {self.budget.tol:g} holds for the field as a whole. If that node matters, lower tol."
+                )
+                return
 
     def _remainder(self, inner: BaseSolution, number: int, first: int, expansion: ExpandedField) -> Array:
         """At each saved time, the share of the variance that lies beyond the modes and that `inner` did not measure."""
@@ -204,8 +224,8 @@ class FieldRun:
         owners: list[int],
         found: list[tuple[int | None, FieldRows]],
         in_space: Array | float = 0.0,
-        gaussian: bool = True,
-    ) -> FieldSolution:
+        samples: PathSamples | None = None,
+    ) -> Result:
         """Also raises the warnings."""
         report = source_of(inner).report
         count = len(self._terms)
@@ -229,7 +249,7 @@ class FieldRun:
         report = replace(
             report,
             terms=count,
-            noise_names=[_name(term) for term in self._terms],
+            noise_names=[term_name(term) for term in self._terms],
             rank=None if found else report.rank,
             errors=MeasuredErrors(
                 None if truncation is None else np.sqrt(np.square(truncation) + in_space).tolist(),
@@ -237,14 +257,15 @@ class FieldRun:
                 errors.grid_mean,
             ),
             notes=[*report.notes, *self._notes, *self._warnings],
-            gaussian=report.gaussian and gaussian,
+            gaussian=report.gaussian and samples is None,
         )
         kept = owners[: len(source_of(inner).report.noise_names)] + [count] * has_start
         parts = [FieldPart(number, own.rows, own.paths) for number, own in found]
-        return FieldSolution(inner, kept, parts, count + has_start, report, self.problem.triple)
+        return cast(Result, with_fields(inner, kept, parts, count + has_start, report, samples, self.problem.triple))
 
 
-def _name(term: AssembledTerm) -> str:
+def term_name(term: AssembledTerm) -> str:
+    """Its noise, and its `space` if it has one."""
     space = term.term.space
     if space is None:
         return repr(term.noise)
