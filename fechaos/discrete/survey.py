@@ -13,16 +13,17 @@ from fechaos.stepping.grid import TimeGrid
 from fechaos.support.types import Array
 
 _STEPS = 64  # over the run
+_SPREADING_STEPS = 32  # What only spreads and decays takes the same shapes with longer steps.
 _DEVIATION = 0.02  # of its squared swing, by which the drift may vary in such a step: ten steps a cycle,
 _DEPTH = 32  # but no step is shorter than its distance from the end over this.
 _BURST = 1 / 8  # of a multiplier's whole effect, at most, in one step
 
 
-def survey_grid(discretisation: Discretisation, count: int, shortest: float) -> TimeGrid:
+def survey_grid(discretisation: Discretisation, count: int, shortest: float, only_spreads: bool) -> TimeGrid:
     """Through all saved times. It shows every time scale of the first `count` terms, though none accurately."""
     times = discretisation.times
     unit = length_unit(times)
-    longest = times[-1] / _STEPS
+    longest = times[-1] / (_SPREADING_STEPS if only_spreads else _STEPS)
     graded = {times[-1]}
     for history in discretisation.all_histories(count):
         # Each pattern of the data shows its fastest response at the saved time where it is strongest.

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
 from fechaos.linalg import costs
 from fechaos.linalg.simd.kernels import (
@@ -21,6 +22,7 @@ from fechaos.support.types import Array
 
 _PANEL_WIDTH = 128  # BLAS reaches its speed from about this many columns.
 _MIXED_NUMBERS = 1 << 23  # Premixed matrices may take an eighth of a gigabyte.
+_LAPACK_BLOCK = 64  # columns of room, without which the inverse is not made in blocks
 _PANEL_NUMBERS = 1 << 15  # Small ranks get wider panels, or Python would take most of the time.
 
 
@@ -84,11 +86,21 @@ class DenseStack:
 
 
 class DenseInverse:
+    """A lone column is solved with the LU. The inverse costs twice that again, and is made for the first panel."""
+
     def __init__(self, matrix: Array) -> None:
-        self._inverse = np.linalg.inv(matrix)
+        self._lu, self._pivots, singular = dgetrf(matrix)
+        if singular:
+            raise np.linalg.LinAlgError("Singular matrix")
+        self._inverse: Array | None = None
         self.entries = matrix.size
 
     def solve_panel(self, panel: Array) -> None:
+        if self._inverse is None:
+            if panel.shape[1] == 1:
+                panel[:] = dgetrs(self._lu, self._pivots, panel)[0]
+                return
+            self._inverse = dgetri(self._lu, self._pivots, lwork=_LAPACK_BLOCK * len(panel))[0]
         panel[:] = self._inverse @ panel
 
 
@@ -105,17 +117,20 @@ class DenseSpace:
     """The coordinates of a subspace. Its capacity and its mass matrix are both the identity.
 
     In a system of equations, `component_masses` split the mass matrix by component. `gram` is Vᵀ C V, by which the
-    equations were divided, unless that is the identity.
+    equations were divided, unless that is the identity. `diagonal` says that all operators are, and so cost next to
+    nothing.
     """
 
-    def __init__(self, size: int, component_masses: Array | None = None, gram: Array | None = None) -> None:
+    def __init__(
+        self, size: int, component_masses: Array | None = None, gram: Array | None = None, diagonal: bool = False
+    ) -> None:
         self.gram = gram
         self._component_masses = component_masses
         self.component_count = 1 if component_masses is None else len(component_masses)
         self.size = size
         self.panel_width = max(_PANEL_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
         self.factor_bytes = 8 * size**2
-        self.column_seconds = costs.dense_step_seconds(size)
+        self.column_seconds = costs.dense_step_seconds(size, diagonal)
         self.factor_seconds = costs.dense_factor_seconds(size)
         self.root_volumes = np.ones((size, 1))
 
@@ -135,10 +150,10 @@ class DenseSpace:
             return np.einsum("ij,ij->j", panel, panel)[None]
         return np.maximum(np.einsum("ij,cij->cj", panel, self._component_masses @ panel), 0.0)
 
-    def subspace(self, basis: Array) -> "DenseSpace":
+    def subspace(self, basis: Array, diagonal: bool = False) -> "DenseSpace":
         """The coordinates in an orthonormal `basis`."""
         masses, gram = (None if own is None else basis.T @ own @ basis for own in (self._component_masses, self.gram))
-        return DenseSpace(basis.shape[1], masses, gram)
+        return DenseSpace(basis.shape[1], masses, gram, diagonal)
 
     def factor(self, drift: DenseStack, weight: float) -> DenseInverse | DiagonalInverse:
         """The inverse of I − weight · A."""

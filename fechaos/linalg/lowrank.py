@@ -9,6 +9,7 @@ other eigenvalues. Those are found from a small Gram matrix, which is quick but 
 import numpy as np
 import scipy.linalg
 
+from fechaos.linalg.tall import inner_products, tall_times
 from fechaos.support.types import Array
 
 _ROUNDING = 1e-14  # energy below this fraction of the trace is the rounding of the Gram matrix
@@ -25,8 +26,8 @@ def dominant_directions(gram: Array, dropped: float) -> Array:
 
 def orthonormalised(vectors: Array, weighted: Array) -> Array:
     """A basis of the same span that is orthonormal in the inner product with `weighted` = M @ `vectors`."""
-    triangle = np.linalg.cholesky(vectors.T @ weighted)
-    return vectors @ scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True).T
+    triangle = np.linalg.cholesky(inner_products(vectors, weighted))
+    return tall_times(vectors, scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=True).T)
 
 
 class GrowingBasis:

@@ -10,11 +10,12 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from fechaos.linalg.lowrank import GrowingBasis
+from fechaos.linalg.tall import tall_times
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 _FIRST_BINS = 1536  # serve nearly every search to its end
-_BINS_A_DIRECTION = 4  # keep lengths to a factor of two at worst, and most of them to a tenth
+_BINS_A_DIRECTION = 3  # keep lengths to about a factor of two at worst, and most of them to a tenth
 _BINS_AN_ENTRY = 3  # With one, two shapes that are each a single node could cancel.
 _FIRST_ROOM = 256  # rows. Those that stay unused take no memory.
 _DEPENDENT = 1e-12  # Stored mixtures are not told apart below this.
@@ -53,7 +54,7 @@ class SketchedBasis:
 
     def leading(self, dropped: float) -> Array:
         """Nearly orthonormal columns, the strongest first, that leave out about the energy `dropped`."""
-        return self._stored.T @ self._mixtures(self._sketches.leading(dropped))
+        return tall_times(self._stored.T, self._mixtures(self._sketches.leading(dropped)))
 
     def modes_needed(self, dropped: float) -> int:
         """How many columns `leading` gives."""
@@ -64,7 +65,7 @@ class SketchedBasis:
         if last > len(self._room):
             self._room = np.empty((2 * last, self._size))
             self._room[:first] = self._stored
-        np.matmul(mixtures, snapshots.T, out=self._room[first:last])
+        tall_times(snapshots, mixtures.T, out=self._room[first:last].T)
         self._stored = self._room[:last]
         self._stored_sketches = np.vstack([self._stored_sketches, mixtures @ sketches])
 
@@ -73,8 +74,11 @@ class SketchedBasis:
         if not sketches.size:
             return np.zeros((len(self._stored), 0))
         lengths = np.linalg.norm(self._stored_sketches, axis=1, keepdims=True)
-        unit = self._stored_sketches / lengths
-        return scipy.linalg.lstsq(unit.T, sketches, _DEPENDENT, lapack_driver="gelsy")[0] / lengths
+        # Least squares with a slight penalty, which keeps nearly dependent rows from getting huge weights.
+        penalised = np.hstack([self._stored_sketches / lengths, _DEPENDENT * np.eye(len(lengths))]).T
+        padded = np.pad(sketches, ((0, len(lengths)), (0, 0)))
+        turned, triangle = scipy.linalg.qr_multiply(penalised, padded.T, mode="right")
+        return scipy.linalg.solve_triangular(triangle, turned.T) / lengths
 
     def _use_more_bins(self, bins: int) -> None:
         mixtures = self._mixtures(self._sketches.summary().T)

@@ -13,6 +13,7 @@ from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
 from fechaos.linalg.simd.lanes import aligned_empty
+from fechaos.linalg.tall import inner_products
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
@@ -217,7 +218,7 @@ class SparseSpace:
 
     def subspace(self, basis: Array) -> DenseSpace:
         """The coordinates in an L2-orthonormal `basis`."""
-        gram = None if self.capacity is self.mass else basis.T @ self.capacity_times(basis)
+        gram = None if self.capacity is self.mass else inner_products(basis, self.capacity_times(basis))
         if self.component_count == 1:
             return DenseSpace(basis.shape[1], gram=gram)
         weighted = self.mass_times(basis)

@@ -21,7 +21,8 @@ from fechaos.stepping.windows.layout import WindowLayout
 from fechaos.support.types import Array
 
 _PRUNING_RATIO = 4.0  # between the shortest steps that are tried, where the grading may stop early
-_THOROUGH_SECONDS = 1.5  # for checks of all degrees, by the cost model
+_THOROUGH_SECONDS = 1.5  # for checks of all degrees, by the cost model, where noise has derivatives
+_MULTIPLIER_SECONDS = 0.4  # the same for multipliers, whose degrees all ask about as much of a grid
 _CHEAP_SECONDS = 0.3  # Grids whose check costs less than this in all are held to the next fraction of the aim.
 _CHEAP_AIM = 0.3
 
@@ -70,7 +71,8 @@ def _checked_grids(
     count = len(times)
     designer = timing.designer
     timing.progress.stage("Choosing the time grids", count)
-    thorough = int(np.clip(_THOROUGH_SECONDS / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
+    seconds = _THOROUGH_SECONDS if timing.has_derivatives else _MULTIPLIER_SECONDS
+    thorough = int(np.clip(seconds / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
     first_degree = check.without_noise()
     for first, last in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
         checked = check.refined(designer.design(times[last - 1], shortest), aim, windowing)

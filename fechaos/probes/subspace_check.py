@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping.operators import Operators
-from fechaos.stepping.pathwise import apply_real
 from fechaos.support.types import Array
 
 _SAFETY = 0.3  # of the tolerance, since a check has few probes
@@ -20,6 +19,11 @@ _LOCAL_FACTOR = 10  # times the tolerance, for a variance beside its own size an
 _SMALL_VALUE = 1e-4  # of the largest variance at a node, below which a node's own size no longer counts
 _SMALL_GRADIENT = 1e-2  # the same for differences along edges
 _OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
+
+
+def mean_and_fluctuations(probes: Array) -> Array:
+    """The first probe, and how each other differs from it. They are taken to the mesh apart, to spare the rounding."""
+    return np.hstack([probes[:, :1], probes[:, 1:] - probes[:, :1]])
 
 
 class Judge:
@@ -31,20 +35,17 @@ class Judge:
         self._tolerance = tolerance
         self._local = local
 
-    def compare(self, exact: Array, reduced: Array, trial: Operators, edges: bool) -> tuple[float, float]:
-        """The largest bound on an error of the variance over what is allowed, and the relative error in L2."""
-        assert trial.vectors is not None
-        mean = exact[:, 0].real.copy()
-        if (
-            np.abs(trial.vectors @ reduced[:, 0].real - mean).max()
-            > _MEAN_FRACTION * self._tolerance * np.abs(mean).max()
-        ):
+    def compare(self, probes: Array, held: Array, edges: bool) -> tuple[float, float]:
+        """The largest bound on an error of the variance over what is allowed, and the relative error in L2.
+
+        The first of the `probes` has no noise. `held` is what the subspace makes of their `mean_and_fluctuations`.
+        """
+        mean = probes[:, 0].real
+        if not np.abs(held[:, 0].real - mean).max() <= _MEAN_FRACTION * self._tolerance * np.abs(mean).max():
             return np.inf, np.inf
-        exact = exact - mean[:, None]
-        miss = apply_real(trial.vectors, reduced - reduced[:, :1])
-        miss -= exact
+        exact = probes[:, 1:] - mean[:, None]
+        miss = (held[:, 1:] - exact).view(float)
         exact = exact.view(float)
-        miss = miss.view(float)
         sizes = np.einsum("ij,ij->j", exact, exact).reshape(-1, 2).sum(axis=1)
         if not sizes.any():
             return (np.inf, np.inf) if miss.any() else (0.0, 0.0)

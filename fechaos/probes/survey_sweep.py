@@ -8,14 +8,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from fechaos.linalg.tall import tall_times
 from fechaos.probes.snapshots import Snapshots
-from fechaos.probes.subspace_check import Judge
+from fechaos.probes.subspace_check import Judge, mean_and_fluctuations
 from fechaos.probes.timing import Timing
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, Probes
+from fechaos.support.chunks import chunks
 from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes
 from fechaos.support.streams import Stream
+from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
 _WITNESSES = (3, 7)  # in a narrow sweep, and in a wider one
@@ -25,7 +28,9 @@ _BUILDER_SCALES = (1.0, 2.0)  # With smaller ones the largest witness fails, and
 _TURNS = 32  # times in a run that a builder may change its sign. Four builders then do the work of about eight.
 _OPENING_STEPS = 2  # in which a probe takes the noise implicitly, so that second-order shapes show from the start
 _FEW_STEPS = 12  # Before a saved time this early, it does so to fourth order throughout.
-_LOOKS = 32  # at the builders in one sweep, and more where the solution changes shape: at the start, and on new steps
+# At the builders in one sweep, or half as many where there are many builders; and more where the solution changes
+# shape: at the start, and on new steps.
+_LOOKS = 32
 _OPENING_LOOKS = 8  # after each of the first steps, where rough data change shape fastest
 _WITNESS_MEMORY = 0.1  # of what is free. Where they do not fit at all saved times, they are kept at some.
 
@@ -52,7 +57,7 @@ class Sweep:
         first_builder = self.witnesses.count
         fitting = int(_WITNESS_MEMORY * available_bytes() / (16 * first_builder * self._system.size))
         kept = set(self._saved[:: -(1 + len(self._saved) // max(fitting, 1))]) | {self._saved[0]}
-        stride = max(self._saved[-1] // _LOOKS, 1)
+        stride = max(self._saved[-1] // (_LOOKS if self._paths.count < _NARROW else _LOOKS // 2), 1)
         few_saved = set(self._saved) if len(self._saved) < _LOOKS else set()
         earlier = probes.columns(0, 1)[:, 0].real
         with np.errstate(over="ignore", invalid="ignore"):
@@ -74,12 +79,21 @@ class Sweep:
 
     def judged(self, trial: Operators, judge: Judge) -> tuple[Array, Array]:
         """At each saved time: the bound on the variance's error over what is allowed, and the error in L2."""
+        assert trial.vectors is not None
+        reduced = dict(zip(self._saved, stepped(trial, self._timing, self.witnesses), strict=True))
+        seen = list(self._seen)
         found = []
-        with np.errstate(over="ignore", invalid="ignore"):
-            for done, reduced in zip(self._saved, stepped(trial, self._timing, self.witnesses), strict=True):
-                if done in self._seen:
-                    edges = bool(self._graded[done - 2 : done].any())
-                    found.append(judge.compare(self._seen[done], reduced, trial, edges))
+
+        def compare(item: tuple[int, Array]) -> tuple[float, float]:
+            done, held = item
+            with np.errstate(over="ignore", invalid="ignore"):
+                return judge.compare(self._seen[done], held, edges=bool(self._graded[done - 2 : done].any()))
+
+        with np.errstate(over="ignore", invalid="ignore"), Threads() as threads:
+            for part in chunks(len(seen), 2 * self.witnesses.count * self._system.size):
+                apart = np.hstack([mean_and_fluctuations(reduced[done]) for done in seen[part]])
+                held = np.hsplit(tall_times(trial.vectors, apart.view(float)).view(complex), len(seen[part]))
+                found += threads.map(compare, zip(seen[part], held, strict=True))
         excess, errors = np.array(found)[np.searchsorted(list(self._seen), self._saved)].T
         return excess, errors
 

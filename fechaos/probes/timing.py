@@ -95,6 +95,12 @@ class Timing:
         return not all(term.only_multiplies for term in self.discretisation.assembly.first_terms(self.full.term_count))
 
     @property
+    def only_spreads(self) -> bool:
+        """Whether the solution just diffuses, grows and decays: nothing carries it along, and no data vary in time."""
+        varies = bool(self.discretisation.all_histories(self.full.term_count))
+        return not varies and not self.has_derivatives and self.full.is_symmetric
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether u is linear in the variables."""
         assembly = self.discretisation.assembly
@@ -200,9 +206,9 @@ class Timing:
         """A short grid through all saved times that shows every time scale, though none accurately."""
         if self.given is not None:
             return self.given
-        return damped_where_needed(
-            survey_grid(self.discretisation, self.full.term_count, self.shortest(self.full)), self.decay
-        )
+        operators = self.full
+        grid = survey_grid(self.discretisation, operators.term_count, self.shortest(operators), self.only_spreads)
+        return damped_where_needed(grid, self.decay)
 
     @property
     def typical_steps(self) -> int:
@@ -262,12 +268,10 @@ class Timing:
     def landmarks(self) -> list[int]:
         """The saved times after 0 between which the fluctuation changes so little that they can speak for the others.
 
-        It changes smoothly with the logarithm of time, if it only spreads and decays, and no data vary.
+        It changes smoothly with the logarithm of time, if it only spreads.
         """
         times = self.times[1:]
-        operators = self.full
-        varies = bool(self.discretisation.all_histories(operators.term_count))
-        if varies or self.has_derivatives or operators.space.component_count > 1 or not operators.is_symmetric:
+        if not self.only_spreads or self.full.space.component_count > 1:
             return list(range(len(times)))
         found = [len(times) - 1]
         while found[-1] > 0:

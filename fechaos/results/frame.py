@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dgeqrt
 
 from fechaos.support.chunks import chunks
+from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
+_BAND = 64  # rows of a triangle at once: enough for BLAS to reach its speed
 _QR_BLOCK = 32  # columns, LAPACK's usual choice
 _CACHED_NUMBERS = 1 << 17  # Fields are squared while they are still in the cache.
 
@@ -50,14 +51,17 @@ class Frame:
                 variance += np.einsum("ij,ij->j", weights, weights)
             return variance
         triangle = self.compact.weights if rows is None else _triangle(self.weights, rows)
-        rank = self.vectors.shape[1]
-        # A triangular product takes half the work of a square one, so it pays if it has more than half of its rows.
-        is_square = 2 * len(triangle) > rank
-        if is_square:
-            triangle = np.asfortranarray(np.pad(triangle, [(0, rank - len(triangle)), (0, 0)]))
-        for part in chunks(len(variance), len(triangle), _CACHED_NUMBERS):
-            fields = dtrmm(1.0, triangle, self.vectors[part].T).T if is_square else self.vectors[part] @ triangle.T
-            variance[part] = np.einsum("ij,ij->i", fields, fields)
+        vectors = self.vectors
+        # A triangle has half the entries of a square, so the later rows skip the first vectors.
+        starts = range(0, len(triangle), _BAND)
+
+        def fill(part: slice) -> None:
+            for start in starts:
+                fields = vectors[part, start:] @ triangle[start : start + _BAND, start:].T
+                variance[part] += np.einsum("ij,ij->i", fields, fields)
+
+        with Threads() as threads:
+            threads.map(fill, chunks(len(variance), vectors.shape[1], _CACHED_NUMBERS))
         return variance
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from fechaos.support.ram import available_bytes
 
 _KEPT_FRACTION = 0.25  # of the free memory. A graded grid has a dozen lengths, and each sweep needs them all again.
-_VARYING_BYTES = 1 << 28  # A drift that varies has an LU for each step, which only the next few sweeps will use.
+_VARYING_BYTES = 1 << 26  # A drift that varies has an LU for each step. This holds those of a grid in a subspace.
 _TWO_FACTORS = 2.5  # times the size of one must be free for a second to be kept in any case
 _OBJECT_BYTES = 1 << 14  # what Python's objects add to the smallest LU
 _MOST_KEPT = 4096  # Steps of odd lengths are met once.

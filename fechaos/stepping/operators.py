@@ -14,6 +14,7 @@ import numpy as np
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.sparse import SparseSpace, SparseStack
+from fechaos.linalg.tall import tall_times
 from fechaos.stepping.factors import FactorCache
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.schedule import Listed, Schedule, Weighted
@@ -173,15 +174,15 @@ class Operators:
         assert isinstance(space, SparseSpace)
         basis = orthonormalised(vectors, space.mass_times(vectors))
         subspace = space.subspace(basis)
-        tests = basis if subspace.gram is None else basis @ np.linalg.inv(subspace.gram).T
+        tests = basis if subspace.gram is None else tall_times(basis, np.linalg.inv(subspace.gram).T)
         initial = self.initial.map(lambda columns: space.capacity_times(columns))
         return replace(self, initial=initial)._tested(subspace, tests, basis, basis)
 
-    def _within(self, coordinates: Array, vectors: Array) -> "Operators":
+    def _within(self, coordinates: Array, vectors: Array, diagonal: bool = False) -> "Operators":
         """From a subspace to the part that these orthonormal columns span, which are `vectors` on the mesh."""
         space = self.space
         assert isinstance(space, DenseSpace)
-        subspace = space.subspace(coordinates)
+        subspace = space.subspace(coordinates, diagonal)
         tests = coordinates
         if space.gram is not None:
             tests = space.gram.T @ coordinates @ np.linalg.inv(coordinates.T @ space.gram @ coordinates).T
@@ -196,8 +197,9 @@ class Operators:
         """A subspace in the eigenvectors of its drift, if that is constant and symmetric. A solve is then a scaling."""
         if self.drift.weights is not None or not self.is_symmetric:
             return self
+        assert self.vectors is not None
         rates, vectors = np.linalg.eigh(self.drift.parts.entries[0])
-        turned = self._within(vectors, self.on_mesh(vectors))
+        turned = self._within(vectors, tall_times(self.vectors, vectors), diagonal=not len(self.acting))
         return replace(turned, drift=Combination.fixed(DenseStack(np.diag(rates)[None])))
 
     def _tested(self, space: DenseSpace, tests: Array, trials: Array, vectors: Array) -> "Operators":

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.linalg.costs import THREAD_SECONDS
 from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping.factors import FactorCache
@@ -16,6 +15,9 @@ from fechaos.stepping.schedule import Schedule
 from fechaos.stepping.scheme import Steps
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array, Index
+
+_AHEAD_SECONDS = 2e-3  # A quicker factorisation is mostly Python, which a second thread cannot share.
+_AHEAD_STEPS = 4  # A graded grid has its next length within so many.
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,14 @@ class System:
         found = self.factors.find(self._key(substep))
         if found is not None:
             return found
-        # A drift that varies needs new factors in the next steps too, which the other threads can make meanwhile.
+        # The other threads can meanwhile make the factors that later steps will lack.
         threads = Threads()
-        ahead = threads.count if self.drift.varying and self.space.factor_seconds > THREAD_SECONDS else 1
+        ahead = threads.count if self.space.factor_seconds > _AHEAD_SECONDS else 1
         ahead = self.factors.make_room(ahead, self.space.factor_bytes, self.drift.varying)
-        wanted = {
-            self._key(i): (self.drift[i], self._weights[i])
-            for i in range(substep, min(substep + ahead, len(self.steps)))
-            if i == substep or self.factors.find(self._key(i)) is None
-        }
+        wanted = {self._key(substep): (self.drift[substep], self._weights[substep])}
+        for later in range(substep + 1, min(substep + _AHEAD_STEPS, len(self.steps))):
+            if len(wanted) < ahead and self.factors.find(self._key(later)) is None:
+                wanted[self._key(later)] = self.drift[later], self._weights[later]
         with threads if len(wanted) > 1 else nullcontext():
             made = threads.map(lambda pair: self.space.factor(*pair), wanted.values())
         for key, factors in zip(wanted, made, strict=True):
