@@ -19,10 +19,14 @@ _DEPTH = 32  # but no step is shorter than its distance from the end over this.
 _BURST = 1 / 8  # of a multiplier's whole effect, at most, in one step
 
 
-def survey_grid(discretisation: Discretisation, count: int, shortest: float, only_spreads: bool) -> TimeGrid:
-    """Through all saved times. It shows every time scale of the first `count` terms, though none accurately."""
-    times = discretisation.times
-    unit = length_unit(times)
+def survey_grid(
+    discretisation: Discretisation, times: Array, count: int, shortest: float, only_spreads: bool
+) -> TimeGrid:
+    """Through the saved `times`, from 0.
+
+    It shows every time scale of the first `count` terms, though none accurately.
+    """
+    unit = length_unit(discretisation.times)
     longest = times[-1] / (_SPREADING_STEPS if only_spreads else _STEPS)
     graded = {times[-1]}
     for history in discretisation.all_histories(count):

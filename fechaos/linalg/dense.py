@@ -129,7 +129,7 @@ class DenseSpace:
         self.component_count = 1 if component_masses is None else len(component_masses)
         self.size = size
         self.panel_width = max(_PANEL_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
-        self.factor_bytes = 8 * size**2
+        self.factor_bytes = 16 * size**2
         self.column_seconds = costs.dense_step_seconds(size, diagonal)
         self.factor_seconds = costs.dense_factor_seconds(size)
         self.root_volumes = np.ones((size, 1))

@@ -29,7 +29,7 @@ from fechaos.support.types import Array
 _PROBES_BY_SWEEP = (8, 16, 16, 32, 32, 64, 64, 128)  # The first most often passes.
 _FEW_TERMS = 12  # More noises than these need more builders than the first sweep has, so it is left out.
 _RESOLUTION = 1 / 100  # of the tolerance, to which snapshots are held. The first check then passes on smooth problems.
-_THRIFT = 2.0  # A smaller basis, at so many times the resolution, is tried first.
+_THRIFT = 1.6  # A smaller basis, at so many times the resolution, is tried first.
 _LOCAL_RESOLUTION = 1 / 2  # of that, where points and fluxes are checked too
 _TIGHTENING = 1.5  # of the resolution after each failed check
 _HOPELESS_FACTOR = 30  # An error of so many tolerances that a sweep does not halve is not worth pursuing.
@@ -107,7 +107,8 @@ def find_subspace(
             if excess.max() <= 1:
                 fine = trial.diagonalised()
                 timing.use_subspace(fine, sweep.means())
-                return Subspace(fine, errors, cache(partial(find_coarse, trial, fine, timing, sweep.witnesses)))
+                coarse = cache(partial(find_coarse, trial, fine, timing, sweep.witnesses))
+                return Subspace(fine, sweep.at_saved_times(errors), coarse)
         if number > 1 and errors.max() > max(earlier / 2, _HOPELESS_FACTOR * reduction.tolerance):
             break
         earlier = errors.max()

@@ -4,7 +4,7 @@ It steps three kinds together: one without noise, witnesses, and builders. A bas
 and must then hold the witnesses, which it has never seen.
 """
 
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Sweep:
         grid = timing.survey
         self._system = timing.full.on(grid)
         steps = self._system.steps
-        self._saved = [steps.before(step) for step in grid.steps_before(timing.times[1:])]
+        self._saved = [steps.before(step) for step in grid.steps_before(timing.surveyed)]
         lengths = grid.lengths[steps.grid_step]
         self._graded = np.append(False, np.abs(np.diff(np.log(lengths))) > 0.5) & (not grid.given)
         self._seen: dict[int, Array] = {}  # the first probe and the witnesses, after some numbers of substeps
@@ -78,7 +78,9 @@ class Sweep:
             snapshots.flush()
 
     def judged(self, trial: Operators, judge: Judge) -> tuple[Array, Array]:
-        """At each saved time: the bound on the variance's error over what is allowed, and the error in L2."""
+        """At each time at which the witnesses were kept: the bound on the variance's error over what is
+        allowed, and the error in L2.
+        """
         assert trial.vectors is not None
         reduced = dict(zip(self._saved, stepped(trial, self._timing, self.witnesses), strict=True))
         seen = list(self._seen)
@@ -94,25 +96,30 @@ class Sweep:
                 apart = np.hstack([mean_and_fluctuations(reduced[done]) for done in seen[part]])
                 held = np.hsplit(tall_times(trial.vectors, apart.view(float)).view(complex), len(seen[part]))
                 found += threads.map(compare, zip(seen[part], held, strict=True))
-        excess, errors = np.array(found)[np.searchsorted(list(self._seen), self._saved)].T
+        excess, errors = np.array(found).T
         return excess, errors
 
-    def give_witnesses(self, snapshots: Snapshots, failed: Array) -> None:
-        """At the saved times where they were not held. They are spent, so they may as well build."""
-        for done in sorted(self._seen.keys() & set(np.array(self._saved)[failed].tolist())):
-            mean = self._seen[done][:, 0].real
-            snapshots.take_mean(mean)
-            snapshots.take_fluctuations(self._seen[done][:, 1:].copy(), mean)
+    def at_saved_times(self, errors: Array) -> Array:
+        """Each saved time after 0 takes the error of the next at which the witnesses were kept."""
+        kept = self._timing.surveyed[np.isin(self._saved, list(self._seen))]
+        return errors[np.searchsorted(kept, self._timing.times[1:])]
 
-    def means(self) -> list[Array] | None:
-        """The probe without noise at the saved times, if it was kept at all of them."""
-        return [own[:, 0].real.copy() for own in self._seen.values()] if len(self._seen) == len(self._saved) else None
+    def give_witnesses(self, snapshots: Snapshots, failed: Array) -> None:
+        """At the times where they were not held. They are spent, so they may as well build."""
+        for probes in compress(self._seen.values(), failed):
+            mean = probes[:, 0].real
+            snapshots.take_mean(mean)
+            snapshots.take_fluctuations(probes[:, 1:].copy(), mean)
+
+    def means(self) -> list[Array]:
+        """The probe without noise, at the saved times at which it was kept."""
+        return [own[:, 0].real.copy() for own in self._seen.values()]
 
 
 def stepped(operators: Operators, timing: Timing, paths: NoisePaths) -> list[Array]:
-    """Probes in a subspace at the saved times, by the very steps of a sweep."""
+    """Probes in a subspace at the surveyed times, by the very steps of a sweep."""
     system = operators.on(timing.survey)
-    saved = [system.steps.before(step) for step in timing.survey.steps_before(timing.times[1:])]
+    saved = [system.steps.before(step) for step in timing.survey.steps_before(timing.surveyed)]
     probes = Probes(system, paths)
     values = []
     with np.errstate(over="ignore", invalid="ignore"):

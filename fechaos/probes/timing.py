@@ -74,10 +74,11 @@ class Timing:
         self.has_additive = any(term.additive for term in self.discretisation.assembly.first_terms(count))
         vars(self).pop("dominance", None)
 
-    def use_subspace(self, reduced: Operators, surveyed_means: list[Array] | None) -> None:
+    def use_subspace(self, reduced: Operators, surveyed_means: list[Array]) -> None:
         """Take in a subspace, and what its search found without noise on the full mesh."""
         self.reduced = reduced
-        self._surveyed_means = surveyed_means if reduced.has_mean else None
+        complete = reduced.has_mean and len(surveyed_means) == len(self.times) - 1
+        self._surveyed_means = surveyed_means if complete else None
 
     def noises_on(self, times: Array) -> GridNoises:
         return GridNoises(self.noises, times, self.full.ordinary)
@@ -202,12 +203,23 @@ class Timing:
         return Dominance.of(self.discretisation, self.full.term_count, means, span)
 
     @cached_property
+    def surveyed(self) -> Array:
+        """The saved times after 0 at which probes look around."""
+        return self.times[1:] if self.given is not None else self.times[1:][self.landmarks()]
+
+    @cached_property
     def survey(self) -> TimeGrid:
-        """A short grid through all saved times that shows every time scale, though none accurately."""
+        """A short grid through the `surveyed` times that shows every time scale, though none accurately."""
         if self.given is not None:
             return self.given
         operators = self.full
-        grid = survey_grid(self.discretisation, operators.term_count, self.shortest(operators), self.only_spreads)
+        grid = survey_grid(
+            self.discretisation,
+            np.append(0.0, self.surveyed),
+            operators.term_count,
+            self.shortest(operators),
+            self.only_spreads,
+        )
         return damped_where_needed(grid, self.decay)
 
     @property

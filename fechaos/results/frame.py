@@ -11,7 +11,7 @@ from fechaos.support.chunks import chunks
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
-_BAND = 64  # rows of a triangle at once: enough for BLAS to reach its speed
+_BAND = 96  # rows of a triangle at once: enough for BLAS to reach its speed
 _QR_BLOCK = 32  # columns, LAPACK's usual choice
 _CACHED_NUMBERS = 1 << 17  # Fields are squared while they are still in the cache.
 

@@ -14,6 +14,7 @@ from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpstrf, dtrtri
 
 from fechaos.fem.random_fields.vecchia import Covariance, covariance_block, pairwise
+from fechaos.linalg.tall import inner_products, tall_times
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
@@ -51,7 +52,7 @@ class Landmarks:
 
     def apply(self, columns: Array) -> Array:
         """F @ columns"""
-        return self._rows[: len(columns)].T @ columns
+        return tall_times(self._rows[: len(columns)].T, columns)
 
     def refine(self, count: int, share: float) -> bool:
         """Add landmarks until the variance left for each is `share` of eigenvalue `count`, or is rounding.
@@ -99,7 +100,7 @@ class Landmarks:
         block = self.apply(np.vstack([-known[:, chosen] @ inverse, inverse]))
         for part in chunks(len(block), size, _TRANSPOSED_AT_ONCE):
             rows[start:, part] = block[part].T
-        products = rows @ (self._mass @ block)
+        products = inner_products(rows.T, self._mass @ block)
         self.gram = np.block([[self.gram, products[:-size]], [products.T]])
         self.left -= np.einsum("ij,ij->i", block, block)
         self._history.append((len(self.gram), self._volumes @ np.abs(self.left) / len(self.gram)))

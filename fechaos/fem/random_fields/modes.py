@@ -15,6 +15,7 @@ from fechaos.fem.random_fields.landmarks import Landmarks, evenly_by_chance
 from fechaos.fem.random_fields.vecchia import Covariance, CovarianceFactor, coarse_to_fine, covariance_block
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import MemoryLimitError, warn_accuracy
+from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
 _MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
@@ -50,7 +51,8 @@ def modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, 
         )
     # On a line a few neighbours are cheap, and predict a point all but exactly.
     may_pay = points.shape[1] > vecchia.EXACT_POINTS and len(points) > 1
-    modes = _from_landmarks(points, mass, covariance, count) if may_pay else None
+    with Threads():  # Between small products, the threads of BLAS would only spin.
+        modes = _from_landmarks(points, mass, covariance, count) if may_pay else None
     return _from_neighbours(points, mass, covariance, count, trial) if modes is None else modes
 
 

@@ -28,7 +28,7 @@ def assemble_enough(timing: Timing, noises: int | None) -> float:
     if not isinstance(series, Series):
         return 0.0
     grid = timing.survey
-    saved_steps = grid.steps_before(timing.times[1:])
+    saved_steps = grid.steps_before(timing.surveyed)
     saved_steps = saved_steps[np.unique(np.linspace(0, len(saved_steps) - 1, _SAVED_TIMES).astype(int))]
     while True:
         count = timing.full.term_count
