@@ -20,6 +20,7 @@ import fechaos as fc
 SQUARE = cases.unit_mesh("plate", 129)
 CHANNEL = skfem.MeshTri.init_tensor(np.linspace(0, 3, 193), np.linspace(0, 1, 65))
 YARDSTICK_STEPS = 100
+REPEATS = 3
 
 
 def hill(x):
@@ -99,13 +100,19 @@ CASES = {
 def measure(name):
     cases.warm_up()
     case = CASES[name]
-    single = median(cases.timed(lambda: cases.deterministic_solve(case.mesh, YARDSTICK_STEPS))[0] for _ in range(3))
+    runs = []
+    for _ in range(REPEATS):  # They take turns, so that a noisy machine slows all alike.
+        single = median(cases.timed(lambda: cases.deterministic_solve(case.mesh, YARDSTICK_STEPS))[0] for _ in range(3))
+        seconds, solution = cases.timed(case.run)
+        runs.append((seconds, single, seconds / single))
+    seconds, single, ratio = map(median, zip(*runs, strict=True))
+    ratios = sorted(run[2] for run in runs)
     quiet, _ = cases.timed(lambda: case.run(noisy=False))
-    seconds, solution = cases.timed(case.run)
     error = solution.total_variance() / case.variance - 1
     return (
-        f"{seconds:.1f} s, {seconds / single:.0f} deterministic solves of {single:.2f} s, {seconds / quiet:.1f} runs "
-        f"without noise, variance {error:+.2%}, rank {solution.rank}, {len(solution.indices):,} coefficients"
+        f"{seconds:.1f} s, {ratio:.1f} ({ratios[0]:.1f} to {ratios[-1]:.1f}) deterministic solves of {single:.2f} s, "
+        f"{seconds / quiet:.1f} runs without noise, variance {error:+.2%}, "
+        f"rank {solution.rank}, {len(solution.indices):,} coefficients"
     )
 
 

@@ -1,4 +1,7 @@
-"""From the mesh to the variance of 6,545 coefficients, in deterministic solves. `--large` adds the big meshes."""
+"""From the mesh to the variance of 6,545 coefficients, in deterministic solves and in runs without noise.
+
+`--large` adds the big meshes. The last of them needs about 20 GB.
+"""
 
 import sys
 from statistics import median
@@ -8,20 +11,28 @@ from isolation import isolated
 
 import fechaos as fc
 
-LARGE = [("plate", 317), ("plate", 1001), ("block", 27), ("block", 59)]
+LARGE = [("plate", 1001), ("block", 47)]
+LARGEST = ("block", 101)  # SciPy's factors of this one would not fit.
 
 
-def stochastic(case, side):
+def ours(case, side, noisy=True):
     cases.warm_up()
     mesh = cases.unit_mesh(case, side)
 
     def run():
-        solution = fc.solve(cases.problem(mesh), 1.0, **cases.TRUNCATION)
+        if noisy:
+            solution = fc.solve(cases.problem(mesh), 1.0, **cases.TRUNCATION)
+        else:
+            solution = fc.solve(cases.problem(mesh, ()), 1.0, steps=cases.STEPS)
         solution.variance()
         return solution
 
     seconds, solution = cases.timed(run)
-    return seconds, cases.peak_gigabytes(), mesh.nvertices, solution.rank, solution.total_variance()
+    variance = solution.total_variance()
+    if noisy and side is None and abs(variance / cases.VARIANCE[case] - 1) > 2e-3:
+        raise RuntimeError(f"The variance of {case} should be {cases.VARIANCE[case]}, not {variance}.")
+    sizes = f"{mesh.nvertices:,} nodes, {cases.peak_gigabytes():.2f} GB, rank {solution.rank}, variance {variance:.5e}"
+    return seconds, sizes
 
 
 def deterministic(case, side):
@@ -29,23 +40,37 @@ def deterministic(case, side):
     return cases.timed(lambda: cases.deterministic_solve(mesh))[0]
 
 
-def compare(case, side=None, repeats=3):
-    """The two take turns, so that a noisy machine slows both alike."""
-    runs = [(isolated(deterministic, case, side), *isolated(stochastic, case, side)) for _ in range(repeats)]
-    single, seconds, peak, nodes, rank, variance = (median(column) for column in zip(*runs, strict=True))
-    ratios = sorted(run[1] / run[0] for run in runs)
-    print(f"  {case}, {nodes:,} nodes: {seconds:.1f} s against {single:.2f} s, {median(ratios):.2f} solves", end=" ")
-    print(f"({ratios[0]:.2f} to {ratios[-1]:.2f}), {peak:.2f} GB, rank {rank}, variance {variance:.5e}", flush=True)
-    if side is None and abs(variance / cases.VARIANCE[case] - 1) > 2e-3:
-        raise RuntimeError(f"The variance of {case} should be {cases.VARIANCE[case]}.")
+def compare(case, side=None, repeats=5):
+    """The three take turns, so that a noisy machine slows all alike."""
+    runs = []
+    for _ in range(repeats):
+        single = isolated(deterministic, case, side)
+        seconds, sizes = isolated(ours, case, side)
+        runs.append((seconds, single, isolated(ours, case, side, False)[0]))
+    print(f"  {case}, {sizes}: {median(run[0] for run in runs):.1f} s")
+    for column, yardstick in ((1, "deterministic solves"), (2, "runs without noise")):
+        ratios = sorted(run[0] / run[column] for run in runs)
+        each = median(run[column] for run in runs)
+        print(f"    {median(ratios):.2f} {yardstick} of {each:.2f} s ({ratios[0]:.2f} to {ratios[-1]:.2f})", flush=True)
+
+
+def largest():
+    try:
+        seconds, sizes = isolated(ours, *LARGEST)
+    except fc.MemoryLimitError as error:
+        print(f"  {LARGEST[0]} with {LARGEST[1]} nodes a side does not fit: {error}")
+    else:
+        print(f"  {LARGEST[0]}, {sizes}: {seconds:.0f} s")
 
 
 def main(large=False):
     print("The whole stochastic solve")
     for case in cases.NODES_A_SIDE:
         compare(case)
-    for case, side in LARGE if large else []:
-        compare(case, side, repeats=1)
+    if large:
+        for case, side in LARGE:
+            compare(case, side, repeats=1)
+        largest()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 import cases
 import numpy as np
 from matplotlib.figure import Figure
-from sampling import PANEL, Sampler, random_increments, sobol_increments
+from sampling import PANEL, Sampler, SubspaceSampler, random_increments, sobol_increments
 
 import fechaos as fc
 
@@ -40,6 +40,24 @@ def sampled(sampler, draw, error):
     return np.array(curve), each, error(sampler.variance(np.vstack([sums for _, sums in runs])))
 
 
+def report(name, sampler, draw, error, ours):
+    """Print a peer's time to the target, and return its curve."""
+    curve, each, pooled = sampled(sampler, draw, error)
+    seconds, errors = curve.T
+    print(
+        f"  {name}: {1e3 * each:.3f} ms a path; errors", *(f"{value:.2%}" for value in errors), f"; pooled {pooled:.2%}"
+    )
+    if draw is random_increments:  # from the four best-averaged points, at the rate 1/2, as if there were no bias
+        stepping, how = np.mean(seconds[:4] * (errors[:4] / TARGET) ** 2), "scaled"
+    else:
+        rate, level = np.polyfit(np.log(seconds), np.log(errors), 1)
+        stepping, how = np.exp((np.log(TARGET) - level) / rate), f"fitted, rate {-rate:.2f}"
+    needed = sampler.setup + stepping
+    print(f"    {stepping / each:,.0f} paths ({how}) and {sampler.setup:.2f} s of set-up: {needed:.1f} s,", end=" ")
+    print(f"{needed / ours:.1f} times fechaos at tol=0.1", flush=True)
+    return curve + np.array([sampler.setup, 0.0])
+
+
 def main():
     cases.warm_up()
     mesh = cases.unit_mesh("plate", SIDE)
@@ -49,29 +67,17 @@ def main():
     def error(variance):
         return problem.triple.norm(variance - reference) / problem.triple.norm(reference)
 
-    sampler = Sampler(problem, cases.STEPS)
-    sampler.sums(random_increments(2, len(NOISES), PANEL, 0))
+    reduced = [SubspaceSampler(lambda: cases.problem(mesh, NOISES), cases.STEPS) for _ in range(3)]
+    samplers = {"": Sampler(problem, cases.STEPS), " in the subspace": min(reduced, key=lambda own: own.setup)}
     print(f"To {TARGET:.0%} error in the variance field: 8 white noises on {mesh.nvertices:,} nodes")
     curves = {"fechaos": chaos(mesh, error)}
     for tol, (seconds, found) in zip(TOLERANCES, curves["fechaos"], strict=True):
         print(f"  fechaos, tol={tol}: {seconds:.2f} s, error {found:.2%}")
     ours = curves["fechaos"][TOLERANCES.index(0.1), 0]  # tol² is the target
-    for name, draw in (("Monte Carlo", random_increments), ("Sobol points", sobol_increments)):
-        curve, each, pooled = sampled(sampler, draw, error)
-        curves[name], (seconds, errors) = curve, curve.T
-        print(
-            f"  {name}: {1e3 * each:.2f} ms a path; errors",
-            *(f"{value:.2%}" for value in errors),
-            f"; pooled {pooled:.2%}",
-        )
-        if name == "Monte Carlo":  # from the four best-averaged points, at the rate 1/2, as if there were no bias
-            needed, how = np.mean(seconds[:4] * (errors[:4] / TARGET) ** 2), "scaled"
-        else:
-            rate, level = np.polyfit(np.log(seconds), np.log(errors), 1)
-            needed, how = np.exp((np.log(TARGET) - level) / rate), f"fitted, rate {-rate:.2f}"
-        print(
-            f"    {needed:.0f} s and {needed / each:,.0f} paths ({how}): {needed / ours:.0f} times fechaos at tol=0.1"
-        )
+    for place, sampler in samplers.items():
+        sampler.sums(random_increments(2, len(NOISES), PANEL, 0))
+        for name, draw in (("Monte Carlo", random_increments), ("Sobol points", sobol_increments)):
+            curves[name + place] = report(name + place, sampler, draw, error, ours)
 
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     ax = figure.add_subplot(xlabel="seconds", ylabel="relative error of the variance field")

@@ -1,17 +1,25 @@
 """Euler–Maruyama paths on fechaos's own LU and kernels: the peer of `monte_carlo.py`."""
 
+import time
+
 import numba
 import numpy as np
 from scipy.stats import norm, qmc
 
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.fem.problem import assembly_of
 from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
+from fechaos.probes.reduction import Reduction, Workload
+from fechaos.probes.subspace import find_subspace, whole_noise
+from fechaos.probes.timing import Timing
 from fechaos.stepping.grid import TimeGrid
+from fechaos.support.progress import Progress
 from fechaos.support.threads import Threads
 
 PANEL = 32
+DENSE_PANEL = 256  # paths at once in the subspace, for the sake of BLAS
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -35,7 +43,9 @@ def add_noise(starts, columns, entries, increments, values, out):
 
 
 class Sampler:
-    """Crank–Nicolson in the drift, and the noise explicit."""
+    """Crank–Nicolson in the drift, and the noise explicit. Its set-up is left out of its time."""
+
+    setup = 0.0
 
     def __init__(self, problem, steps):
         self.discretisation = Discretisation(assembly_of(problem), np.array([0.0, 1.0]), 1.0, "crank-nicolson")
@@ -60,6 +70,44 @@ class Sampler:
     def variance(self, sums):
         count, (first, second) = PANEL * len(sums), sums.sum(axis=0)
         return self.discretisation.whole_vectors(((second - first**2 / count) / (count - 1))[:, None])[:, 0]
+
+
+class SubspaceSampler:
+    """The same scheme in the subspace that fechaos finds for itself. Finding it takes `setup` seconds."""
+
+    def __init__(self, make_problem, steps):
+        start = time.perf_counter()
+        self.discretisation = Discretisation(assembly_of(make_problem()), np.array([0.0, 1.0]), 1.0, "crank-nicolson")
+        grid = TimeGrid.even(np.linspace(0, 1, steps + 1))
+        count = self.discretisation.assembly.term_count
+        with Threads():
+            timing = Timing(self.discretisation, count, ErrorBudget(DEFAULT_TOL), grid, Progress())
+            found = find_subspace(timing, whole_noise(timing), Reduction.of(True), Workload(steps, 0), Progress())
+        self.vectors, self.system = found.operators.vectors, found.operators.on(grid)
+        self.setup = time.perf_counter() - start
+
+    def _sums(self, increments):
+        factor, size = self.system.factor(0), self.system.size
+        values = np.repeat(self.system.initial.values[0], increments.shape[2], axis=1)
+        noise = np.hstack(self.system.noise[0].entries)
+        for step in increments / 2:
+            stage = values + noise @ (step[:, None] * values).reshape(-1, values.shape[1])
+            factor.solve_panel(stage)
+            values = 2 * stage - values
+        panels = values.reshape(size, -1, PANEL).swapaxes(0, 1)
+        return np.concatenate([panels.sum(axis=2, keepdims=True), panels @ panels.swapaxes(1, 2)], axis=2)
+
+    def sums(self, increments):
+        """Σ u beside Σ u uᵀ, for each panel of paths."""
+        with Threads() as threads:
+            parts = np.split(increments, max(increments.shape[2] // DENSE_PANEL, 1), axis=2)
+            return np.concatenate(threads.map(self._sums, parts))
+
+    def variance(self, sums):
+        count, total = PANEL * len(sums), sums.sum(axis=0)
+        covariance = (total[:, 1:] - np.outer(total[:, 0], total[:, 0]) / count) / (count - 1)
+        variance = np.einsum("ij,ij->i", self.vectors @ covariance, self.vectors)
+        return self.discretisation.whole_vectors(variance[:, None])[:, 0]
 
 
 def random_increments(steps, noises, paths, seed):

@@ -7,10 +7,13 @@ import argparse
 import sys
 import time
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
+from isolation import single_threaded_pool
 from sweep_cases import LIMIT, METHODS, Outcome, Reference, draw, run
 
 SLOW_SECONDS = 30.0
@@ -44,6 +47,18 @@ def print_tally(method, rows):
     print(f"  slowest: {slowest.seconds:.1f} s of CPU ({slowest.name})")
 
 
+def measure(methods, problem):
+    case = draw(*problem)
+    reference = Reference(case)
+    name = "seed {}, problem {}".format(*problem)
+    rows = {}
+    for method in methods:
+        began = time.process_time()
+        outcome = run(case, reference, method)
+        rows[method] = Row(name, outcome, time.process_time() - began)
+    return f"{name}: {case}", rows
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
@@ -51,17 +66,13 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
     rows = {method: [] for method in arguments.methods}
-    for seed in arguments.seeds:
-        for number in range(arguments.count):
-            case = draw(seed, number)
-            reference = Reference(case)
-            name = f"seed {seed}, problem {number}"
-            print(f"{name}: {case}")
-            for method, own in rows.items():
-                began = time.process_time()
-                outcome = run(case, reference, method)
-                own.append(Row(name, outcome, time.process_time() - began))
-                print(f"  {method}: {own[-1]}", flush=True)
+    problems = list(product(arguments.seeds, range(arguments.count)))
+    with single_threaded_pool() as pool:
+        for description, by_method in pool.map(partial(measure, arguments.methods), problems):
+            print(description)
+            for method, row in by_method.items():
+                rows[method].append(row)
+                print(f"  {method}: {row}", flush=True)
     for method, own in rows.items():
         print_tally(method, own)
 

@@ -69,8 +69,8 @@ class ErrorBudget:
 
     @property
     def coarse_share(self) -> float:
-        """The fraction of the variance that may be left to that subspace: 2 % at the default."""
-        return self.tol / 2.5
+        """The fraction of the variance that may be left to that subspace: 1 % at the default."""
+        return self.tol / 5
 
     @property
     def probe_accuracy(self) -> float:

@@ -23,17 +23,6 @@ def above_rounding(variance: Array, view: View, frame: Frame) -> Array:
     return np.sqrt(variance) > _ROUNDING * frame.magnitude * gains
 
 
-def worst_shortfall(frame: Frame, faint: float) -> tuple[float, int]:
-    """The largest L / (V + L) and its degree of freedom, among those with over `faint` of the largest variance."""
-    if frame.missing is None:
-        return 0.0, 0
-    left_out = Frame(frame.mean, frame.missing.weights, frame.missing.vectors).variance()
-    whole = frame.variance() + left_out
-    counted = (whole > faint * whole.max()) & above_rounding(whole, View.whole(len(whole)), frame)
-    shares = np.divide(left_out, whole, out=np.zeros(len(whole)), where=counted)
-    return float(shares.max()), int(shares.argmax())
-
-
 def warn_about_local_error(view: View, frame: Frame, tol: float | None, remedy: str) -> None:
     """Warn if the error of any quantity of `view` is well over `tol`."""
     if frame.missing is None:

@@ -122,8 +122,7 @@ def test_a_correlated_transport_of_a_ramp_starts_as_additive_noise():
     term = fc.Term(fc.White(), transport=1.0, space=covariance)
     ramp = {"initial": lambda x: 2 * x[0], "dirichlet": lambda x: 2 * x[0]}
     problem = fc.Problem(line(20), diffusion=0.1, terms=term, **ramp)
-    with pytest.warns(fc.AccuracyWarning, match=r"node \(0.[09]5\) is about 3.* too low.*lower tol"):
-        solution = fc.solve(problem, 0.5)
+    solution = fc.solve(problem, 0.5)
     dense = Dense(solution.basis, 0.1)
     exact = dense.covariance(4 * dense.correlated(covariance), 0.5).diagonal()
     np.testing.assert_allclose(solution.at(np.linspace(0.1, 0.9, 17)[None]).variance(), exact[1:-1], rtol=0.01)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from rod import line, rod
 from scipy.linalg import expm
 
+import fechaos as fc
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.discrete.coefficients import squared_norms
 from fechaos.discrete.discretisation import Discretisation
@@ -65,3 +66,17 @@ def test_a_variable_need_not_belong_to_a_noise(discretisation):
         np.testing.assert_allclose(found[indices.position([*index, (1, 0)])], expected[indices.position(index)])
     z = NoiseSample(noises, 2000, [0], []).values(indices.variables, modes)
     np.testing.assert_allclose(z @ z.conj().T / 2000, np.eye(2), atol=0.08)
+
+
+@pytest.mark.parametrize("capacity", [1.0, 3.0, lambda x: 1 + 9 * x[0]])
+def test_a_part_of_a_subspace_is_the_projection_on_that_part(capacity):
+    term = fc.Term(fc.White(), multiplier=lambda x: x[0], additive=0.3)
+    problem = fc.Problem(line(4), capacity=capacity, diffusion=0.1, initial=lambda x: x[0] ** 2, source=1.0, terms=term)
+    full = Discretisation(assembly_of(problem), np.array([0.0, 1.0]), 1.0, "crank-nicolson").operators(1)
+    vectors = np.cos(np.outer(np.arange(full.size), np.arange(6)) / 3)
+    direct, part = full.projected(vectors[:, :3].copy()), full.projected(vectors).leading(3)
+    indices, integrals = IndexSet.full(2, 1, 1), np.full((STEPS, 1), 1 / STEPS)
+    expected = final_state(direct, indices, integrals) @ direct.vectors.T
+    for own in (part, part.diagonalised()):
+        np.testing.assert_allclose(final_state(own, indices, integrals) @ own.vectors.T, expected, atol=1e-11)
+    assert np.count_nonzero(part.diagonalised().drift.parts.entries) == (9 if callable(capacity) else 3)

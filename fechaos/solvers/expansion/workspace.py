@@ -24,6 +24,7 @@ MOST_INDICES = 150_000  # A round with more takes minutes even in a small subspa
 _AFFORDABLE_INDICES = 2000  # are allowed whatever they cost: a run that is slow with these is slow in any case
 _ORDINARY_SWEEPS = 4  # what a step with the ordinary product costs, in steps without
 _DEAR_SECONDS = 1.0  # A set that costs more on all stages together is dear.
+_STRONG_SHARE = 0.2  # of a large set's indices, at most, are stepped again in the fine subspace
 _USUAL_DEGREE = 8  # for the memory of an index
 _USABLE_MEMORY = 0.85  # The rest is for the probes and the factors.
 
@@ -55,7 +56,7 @@ class Workspace:
         return None if self.subspace is None else self.subspace.coarse()
 
     def is_dear(self, indices: IndexSet) -> bool:
-        return len(indices) * self.index_seconds > _DEAR_SECONDS
+        return len(indices) * self._plain_seconds > _DEAR_SECONDS
 
     def solve(self, stage: Stage, indices: IndexSet, progress: Progress) -> tuple[Truncation, list[Array]]:
         operators = self.operators
@@ -92,6 +93,13 @@ class Workspace:
 
     @property
     def index_seconds(self) -> float:
-        """What one more index costs on all stages, by the model."""
+        """What one more index of a large set costs on all stages, by the model."""
+        if self.operators.ordinary or self.coarse is None:
+            return self._plain_seconds
+        return self.steps * self.coarse.operators.space.column_seconds + _STRONG_SHARE * self._plain_seconds
+
+    @property
+    def _plain_seconds(self) -> float:
+        """The same with no help from the coarse subspace."""
         sweeps = _ORDINARY_SWEEPS if self.operators.ordinary else 1
         return sweeps * self.steps * self.operators.space.column_seconds

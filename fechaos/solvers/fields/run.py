@@ -23,7 +23,6 @@ from fechaos.fem.problem import Problem, assembly_of, with_assembly
 from fechaos.noise.processes import is_white
 from fechaos.results.base import BaseSolution, source_of
 from fechaos.results.fields import FieldPart, with_fields
-from fechaos.results.local_error import WELL_OVER, worst_shortfall
 from fechaos.results.norms import Norms
 from fechaos.results.path_samples import PathSamples
 from fechaos.results.report import MeasuredErrors
@@ -159,21 +158,7 @@ class FieldRun(Generic[Result]):
         in_space = sum(
             self._remainder(inner, number, bisect_left(owners, number), own) for number, own in expansions.items()
         )
-        self._check_nodes(inner)
         return self._finished(inner, owners, [], in_space=in_space)
-
-    def _check_nodes(self, inner: BaseSolution) -> None:
-        """`tol` holds for the field as a whole. Beside a Dirichlet value, the modes in time can fall well short."""
-        source = source_of(inner)
-        for t, frame in reversed([*zip(source.times, source.frames, strict=True)]):
-            share, dof = worst_shortfall(frame, _FAINT)
-            if share > (WELL_OVER * self.budget.tol) ** 2:
-                place = ", ".join(f"{x:g}" for x in source.basis.doflocs[:, dof])
-                self._warnings.append(
-                    f"The variance at the node ({place}) is about {100 * share:.2g} % too low at t = {t:g}, since "
-                    f"tol = {self.budget.tol:g} holds for the field as a whole. If that node matters, lower tol."
-                )
-                return
 
     def _remainder(self, inner: BaseSolution, number: int, first: int, expansion: ExpandedField) -> Array:
         """At each saved time, the share of the variance that lies beyond the modes and that `inner` did not measure."""
