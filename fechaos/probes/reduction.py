@@ -14,7 +14,7 @@ from fechaos.support.ram import available_bytes
 DEFAULT_TOLERANCE = 1e-3
 LEAST_RANK = 8  # assumed when asking whether a run can fit at all
 _MOST_RANK = 1500  # Beyond this a dense step costs more than a sparse one on any mesh that fits in memory.
-_BYTES_A_VECTOR = 64  # for each unknown: the growing basis, its spare room, and the copies of a projection
+_BYTES_A_VECTOR = 48  # for each unknown: two or three stored snapshots, and three copies while projecting
 _QUICK_SECONDS = 0.2  # A run on the full mesh that is quicker than this is left alone.
 _SEARCH_COLUMNS = 192  # The search steps about so many columns itself.
 _PROJECTION_PRODUCTS = 40  # Making a basis costs as much as projecting so many matrices.
@@ -63,7 +63,8 @@ def largest_rank(operators: Operators, reduction: Reduction, workload: Workload,
     """The largest rank that fits and at least halves the time; 0 where no subspace is worth looking for."""
     if not reduction.allowed or operators.term_count == 0:
         return 0
-    rank = int(min(operators.size, _MOST_RANK, available_bytes() / (_BYTES_A_VECTOR * operators.size)))
+    room = max(available_bytes() - operators.space.factor_bytes / 2, 0.0)  # beside one symmetric LU
+    rank = int(min(operators.size, _MOST_RANK, room / (_BYTES_A_VECTOR * operators.size)))
     if reduction.forced or not workload.fits:
         return rank
     full = workload.seconds(operators)

@@ -96,11 +96,11 @@ def find_subspace(
             sweep.run(snapshots, 2 * most_rank + _SPARE_RANK, progress)
         except OverflowError:
             break
-        vectors = snapshots.basis.leading(resolution**2 * snapshots.count)
-        if not 0 < vectors.shape[1] <= most_rank:
+        dropped = resolution**2 * snapshots.count
+        if not 0 < snapshots.basis.modes_needed(dropped) <= most_rank:
             break
-        widest = operators.projected(vectors)
-        thrifty = snapshots.basis.modes_needed((_THRIFT * resolution) ** 2 * snapshots.count)
+        widest = operators.projected(snapshots.basis.leading(dropped))
+        thrifty = snapshots.basis.modes_needed(_THRIFT**2 * dropped)
         for rank in sorted({max(thrifty, 1), widest.size}):
             trial = widest.leading(rank)
             excess, errors = sweep.judged(trial, judge)

@@ -99,6 +99,6 @@ def test_the_subspace_holds_the_high_degrees_of_a_burst_far_shorter_than_a_step_
     width, shape = 2e-4, lambda x: np.cos(np.pi * x[0])
     term = fc.Term(fc.White(), multiplier=lambda x, t: shape(x) * np.exp(-(((t - 0.41) / width) ** 2)) / width**0.5)
     basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 201)), skfem.ElementLineP1())
-    solution = fc.solve(fc.Problem(basis, diffusion=0.0, initial=1.0, terms=term), 1.0, reduce=1e-3)
+    solution = fc.solve(fc.Problem(basis, diffusion=1e-9, initial=1.0, terms=term), 1.0, reduce=1e-3)
     assert solution.rank < 20
     assert relative_gap(solution.variance(), np.expm1(np.sqrt(np.pi / 2) * shape(basis.doflocs) ** 2)) < 5e-3
