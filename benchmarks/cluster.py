@@ -23,7 +23,7 @@ def main():
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        fc.solve(problem, 1.0, steps=4, degree=3, modes=1, reduce=False, executor=client.get_executor())
+        fc.solve(problem, 1.0, steps=16, degree=3, modes=1, reduce=False, executor=client.get_executor())
         alone, spread = map(min, zip(*[(seconds(None), seconds(client.get_executor())) for _ in range(2)], strict=True))
     del os.environ["FECHAOS_THREADS"]
     print(f"  one thread {alone:.1f} s, two workers {spread:.1f} s: {alone / spread:.2f} times as fast")
