@@ -7,8 +7,9 @@ small. What the slowest mode has forgotten is crossed in a few long damped steps
 however long the run, and the cost is linear in the saved times. A design is only a first guess: it is then checked.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import exprel
@@ -17,6 +18,7 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.scales import Growth, NoiseStrength
 from fechaos.fem.assembled import Assembled
 from fechaos.fem.histories.signal import Signal
+from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom, Noise
 from fechaos.noise.structures import DENSE_LIMIT
 from fechaos.stepping.grading import Bisection, Rule, length_unit
@@ -39,6 +41,10 @@ _OUTLINE_PIECES = 128  # hold the last octave of such lags in half decay times
 _START = 0  # stands for a random start among the identities of signals
 _SPARE_STEPS = 16  # for the grading of the start. The last pass of a rule may double the steps.
 _LARGEST_EXPONENT = 600.0  # that floats can take
+_SHORTEST_BURST = 1e-9  # of the saved time. What is still within one such step is a jump, which no halving spreads.
+
+#: How strongly a multiplier or its noise acts in each step, given (their starts, their ends).
+Intensity = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,11 @@ class GridDesigner:
         self._drift = _signals(discretisation, discretisation.assembly.drift)
         # For each operator and each additive part, the signals of its size: none if that is constant.
         self._operators = [_signals(discretisation, term.operator) for term in terms if term.operator is not None]
+        self._intensities: list[Intensity] = [
+            partial(_of_signal, own) for signals in self._operators for own in signals
+        ]
+        multiplying = dict.fromkeys(term.noise for term in terms if term.operator is not None)
+        self._intensities += [partial(_of_noise, noise) for noise in multiplying if isinstance(noise, Custom)]
         self._additive = [_signals(discretisation, datum) for term in terms for datum in term.additive.values()]
         self._additive += [
             _signals(discretisation, datum) for index, datum in discretisation.assembly.source.items() if index
@@ -131,8 +142,8 @@ class GridDesigner:
         model = _ScalarModel(t, decay, shortest, self._aim, self._level)
         if not faded and (sizes or self._drift):
             steps.refine(model.rule(sizes, self._drift, remembered), self._most_steps // 2 - _SPARE_STEPS)
-            bursts = [signal for signals in self._operators for signal in signals]
-            steps.refine(model.spreading(bursts, 2 * longest / min(remembered, span)), self._most_steps // 4)
+        if not faded:
+            steps.refine(model.spreading(self._intensities, 2 * longest / min(remembered, span)), self._most_steps // 4)
         from_start = remembered == t and (self._has_operators or self._starts_random)
         if from_start:
             first = max(steps.grid().lengths[:DAMPED_STEPS].max() / 2**_START_HALVINGS, shortest)
@@ -207,6 +218,15 @@ def _mean_squares(signal: Signal, starts: Array, ends: Array) -> tuple[Array, Ar
     return np.sum(signal.averages(starts, ends) ** 2, axis=1) + deviations, deviations
 
 
+def _of_signal(signal: Signal, starts: Array, ends: Array) -> Array:
+    return _mean_squares(signal, starts, ends)[0]
+
+
+def _of_noise(noise: Noise, starts: Array, ends: Array) -> Array:
+    """The variance of each step's increment, over its length. The steps run from the last to the first."""
+    return increment_covariance(noise, np.append(0.0, ends[::-1])).diagonal()[::-1] / (ends - starts)
+
+
 def _fading(signal: Signal, grid: TimeGrid, decay: float) -> float:
     """The signal's largest mean square, over the one that the slowest mode remembers at the end of the grid."""
     squares, _ = _mean_squares(signal, grid.times[:-1], grid.times[1:])
@@ -237,18 +257,16 @@ class _ScalarModel:
 
         return too_long
 
-    def spreading(self, sizes: list[Signal], fraction: float) -> Rule:
-        """No step may hold more than a `fraction` of a multiplier's effect, however short the time for which
-        it acts.
-        """
+    def spreading(self, intensities: list[Intensity], fraction: float) -> Rule:
+        """No step may hold more than a `fraction` of a multiplier's effect, however short the time of its acting."""
 
         def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
             weights = _weights(np.maximum(self._rates[:1], 0.0), self._t - ends, lengths)[0]
             halved = np.zeros(len(lengths), bool)
-            for signal in sizes:
-                effects = weights * _mean_squares(signal, starts, ends)[0]
+            for intensity in intensities:
+                effects = weights * intensity(starts, ends)
                 halved |= effects > fraction * effects.sum()
-            return halved
+            return halved & (lengths > _SHORTEST_BURST * self._t)
 
         return too_long
 

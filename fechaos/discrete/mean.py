@@ -24,7 +24,6 @@ from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.scheme import Steps, richardson_factor
 from fechaos.stepping.stepper import Stepper
-from fechaos.support.chunks import chunks
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
@@ -42,7 +41,7 @@ _CHEAP_SECONDS = 0.5  # A halving that costs less is made until the error is bel
 _CHEAP_AIM = 0.02  # so that a value near zero, such as a cycle's, is right beside its own size too.
 _LONE_COLUMN = 8  # times slower than a column of a wide panel
 _RANGE_SAMPLES = 64  # steps at which the range of the mean is looked at
-_RANGE_NUMBERS = 1 << 24  # of those that are on the mesh at once
+_RANGE_BATCH = 16  # of those are taken to the mesh together, so that a subspace's basis is read less often
 _EARLY_RANGE = 1e-3  # of the range over the whole run: the least that an early error is measured against
 _LOAD_SAMPLES = 4  # random projections of the noise's load: enough to show when it changes
 _LOAD_TERMS = 64  # that go into them. Those of a series beyond are weaker.
@@ -195,20 +194,16 @@ class MeanSolver:
         state = stepper.initial_state()
         vector = state[0, 0]
         projections = self._load_projections if self._feeds_noise else None
-        ranges = _Ranges(self._discretisation)
+        ranges = _Ranges(self._discretisation, operators)
         ranges.add_whole(operators.on_mesh(vector), 0.0)
         stride = max(len(grid) // _RANGE_SAMPLES, 1)
         loads = [np.zeros(0) if projections is None else vector @ projections[0]]
-
-        passed: list[Array] = []  # in a subspace, whose basis is better read once for many
 
         def after_step() -> None:
             # A lone column is stepped in place, so `vector` is current.
             loads.append(loads[0] if projections is None else vector @ projections[0])
             if len(loads) % stride == 0:
-                passed.append(vector.copy())
-                if operators.vectors is None:
-                    ranges.add(passed.pop()[:, None])
+                ranges.add_passing(vector)
 
         values = []
         with np.errstate(over="ignore", invalid="ignore"):
@@ -216,9 +211,6 @@ class MeanSolver:
                 if operators.has_mean:
                     stepper.advance(state, np.zeros((last - first, 0)), first, tick=after_step)
                 require_finite(vector)
-                for part in chunks(len(passed), len(self._discretisation.order), _RANGE_NUMBERS):
-                    ranges.add(operators.on_mesh(np.array(passed[part]).T))
-                passed.clear()
                 values.append(operators.on_mesh(vector).copy())
                 ranges.add_whole(values[-1], t)
         load = None
@@ -257,8 +249,10 @@ class MeanSolver:
 class _Ranges:
     """The least and the largest value of each component of the mean so far."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, operators: Operators) -> None:
         self._discretisation = discretisation
+        self._operators = operators
+        self._waiting: list[Array] = []
         components = discretisation.assembly.builder.components
         self._components = np.zeros(discretisation.dofs, np.intp) if components is None else components
         count = int(self._components.max()) + 1
@@ -266,15 +260,25 @@ class _Ranges:
         self._high = np.full(count, -np.inf)
         self._at_saved_times: list[Array] = []
 
-    def add(self, values: Array, components: Array | None = None) -> None:
-        components = self._discretisation.space.components if components is None else components
+    def add_passing(self, coordinates: Array) -> None:
+        self._waiting.append(coordinates.copy())
+        if len(self._waiting) == _RANGE_BATCH:
+            self._add_waiting()
+
+    def _add_waiting(self) -> None:
+        if self._waiting:
+            self._add(self._operators.on_mesh(np.array(self._waiting).T), self._discretisation.space.components)
+        self._waiting = []
+
+    def _add(self, values: Array, components: Array) -> None:
         for component in range(len(self._low)):
             own = values if len(self._low) == 1 else values[components == component]
             self._low[component] = min(self._low[component], own.min(initial=np.inf))
             self._high[component] = max(self._high[component], own.max(initial=-np.inf))
 
     def add_whole(self, values: Array, t: float) -> None:
-        self.add(self._discretisation.whole_mean(values, t), self._components)
+        self._add_waiting()
+        self._add(self._discretisation.whole_mean(values, t), self._components)
         self._at_saved_times.append(self._high - self._low)
 
     def so_far(self, rounding: float) -> Array:

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 from numpy.typing import ArrayLike
-from skfem.quadrature import get_quadrature
 
 from fechaos.fem.region import Region
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.mesh.elements import leaf_elements
 from fechaos.mesh.periodic_mesh import PeriodicMesh, opened, with_nodes_of_mesh
+from fechaos.mesh.skfem_internals import linear_simplex_basis
 from fechaos.support.checks import one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -53,17 +53,10 @@ def as_basis(domain: skfem.Mesh | skfem.CellBasis) -> skfem.CellBasis:
 
 
 def _own_basis(mesh: skfem.Mesh) -> skfem.CellBasis:
-    """The basis of the mesh's own element. On straight simplices a gradient is found and stored once for each cell."""
     element = opened(mesh).elem()
-    if type(mesh) not in _STRAIGHT_SIMPLICES or not mesh.affine:
-        return with_nodes_of_mesh(skfem.CellBasis(mesh, element))
-    points, weights = get_quadrature(mesh.refdom, 2 * element.maxdeg)
-    basis = skfem.CellBasis(mesh, element, quadrature=(points[:, :1], np.ones(1)), disable_doflocs=True)
-    basis.X, basis.W, basis.dx, basis.doflocs = points, weights, basis.dx * weights, np.array(mesh.p, float, order="C")
-    for number, (function,) in enumerate(basis.basis):
-        value = np.broadcast_to(element.lbasis(points, number)[0], basis.dx.shape)
-        basis.basis[number] = (skfem.DiscreteField(value, np.broadcast_to(function.grad, (len(points), *value.shape))),)
-    return basis
+    if type(mesh) in _STRAIGHT_SIMPLICES and mesh.affine:
+        return linear_simplex_basis(mesh, element)
+    return with_nodes_of_mesh(skfem.CellBasis(mesh, element))
 
 
 class Triple:

@@ -33,6 +33,17 @@ def load_mesh(
     `periodic=True` joins the sides that the `$Periodic` section of a Gmsh file pairs.
 
     Raises `MeshError` for a file that cannot be used, and `AccuracyWarning` for a doubtful one.
+
+    Time and memory are about linear in the size of the file.
+
+    Examples:
+        >>> import meshio, fechaos as fc
+        >>> corners = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
+        >>> square = meshio.Mesh(corners, [("triangle", [[0, 1, 2], [0, 2, 3]])])
+        >>> square.write("square.vtu")
+        >>> mesh = fc.load_mesh("square.vtu")
+        >>> mesh.p.shape, mesh.t.shape
+        ((2, 4), (3, 2))
     """
     source = _source(path, "load_mesh")
     facet_source = None if facets is None else _source(facets, "facets=")

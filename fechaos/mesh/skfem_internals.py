@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import skfem
 from skfem.assembly.form.form import FormExtraParams
+from skfem.quadrature import get_quadrature
 
 from fechaos.mesh.elements import leaf_elements
 from fechaos.support.types import Array
@@ -101,3 +102,14 @@ def watching(form: skfem.assembly.Form, on_read: Callable[[str], None]) -> skfem
     result = copy.copy(form)
     result.form = integrand
     return result
+
+
+def linear_simplex_basis(mesh: skfem.Mesh, element: skfem.Element) -> skfem.CellBasis:
+    """`CellBasis(mesh, element)` on straight simplices, with each gradient found and stored once for each cell."""
+    points, weights = get_quadrature(mesh.refdom, 2 * element.maxdeg)
+    basis = skfem.CellBasis(mesh, element, quadrature=(points[:, :1], np.ones(1)), disable_doflocs=True)
+    basis.X, basis.W, basis.dx, basis.doflocs = points, weights, basis.dx * weights, np.array(mesh.p, float, order="C")
+    for number, (function,) in enumerate(basis.basis):
+        value = np.broadcast_to(element.lbasis(points, number)[0], basis.dx.shape)
+        basis.basis[number] = (skfem.DiscreteField(value, np.broadcast_to(function.grad, (len(points), *value.shape))),)
+    return basis

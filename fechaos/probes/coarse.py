@@ -1,5 +1,4 @@
-"""The leading part of a subspace, for work of little weight: the high degrees, which hold a small share of the
-variance.
+"""The leading part of a subspace, for the high degrees, which hold a small share of the variance.
 
 Dense work goes as the square of the rank, and half the vectors or fewer most often hold the solution to a few per cent.
 """
@@ -9,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.probes.survey_sweep import stepped
+from fechaos.probes.survey_sweep import Witnesses
 from fechaos.probes.timing import Timing
 from fechaos.stepping.operators import Operators
-from fechaos.stepping.pathwise import NoisePaths
 from fechaos.support.types import Array
 
 _FRACTIONS = (0.25, 0.35, 0.5)  # of the rank. Each costs twice the one before, and a larger one would save little.
@@ -26,11 +24,11 @@ class Coarse:
     lift: Array
 
 
-def find_coarse(ordered: Operators, fine: Operators, timing: Timing, witnesses: NoisePaths) -> Coarse | None:
+def find_coarse(ordered: Operators, fine: Operators, timing: Timing, witnesses: Witnesses) -> Coarse | None:
     """The first few of the `ordered` vectors, which span `fine`, that hold each witness's fluctuation roughly."""
 
     def fluctuations(operators: Operators) -> Array:
-        values = np.array(stepped(operators, timing, witnesses))
+        values = np.array(witnesses.stepped(operators))
         return np.pad(values[:, :, 1:] - values[:, :, :1], ((0, 0), (0, fine.size - operators.size), (0, 0)))
 
     if not len(fine.acting) or timing.has_derivatives or fine.space.component_count > 1:

@@ -51,9 +51,7 @@ def own_grids(timing: Timing, check: GridCheck, positions: list[int]) -> Iterato
 
 
 def design_between(timing: Timing, t: float, before: CheckedGrid, after: CheckedGrid) -> tuple[Design, int]:
-    """For a time between two landmarks, with its halvings: those of the first, and to steps as short as the
-    second's.
-    """
+    """For a time between two landmarks, with its halvings: as many as the first had, and to the second's steps."""
     design = timing.designer.design(t, timing.finest)
     head_start = max(round(math.log2(after.design.usual_step / design.usual_step)), 0)
     return design, max(before.halvings, after.halvings - head_start)
@@ -142,7 +140,7 @@ def given_errors(
     """The errors of the user's grid, with the windows of a march if it has any. `only` picks one saved time."""
     assert timing.given is not None
     operators = check.operators
-    reference, mean = timing.reference_mean(operators)
+    reference, mean = timing.reference_mean()
     variance = np.zeros(len(timing.times) - 1)
     errors = GridErrors(variance, mean, np.zeros(len(variance), bool))
     if not operators.is_random:

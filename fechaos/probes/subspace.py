@@ -72,7 +72,7 @@ def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
 def find_subspace(
     timing: Timing, draw: DrawPaths, reduction: Reduction, workload: Workload, progress: Progress
 ) -> Subspace | None:
-    """A subspace in which fresh probes meet the tolerance at each saved time, or None.
+    """A subspace in which fresh probes meet the tolerance at each surveyed time, or None.
 
     Where all noise is additive, each node and each edge must also be right beside its own variance.
     """

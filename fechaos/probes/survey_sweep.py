@@ -4,6 +4,7 @@ It steps three kinds together: one without noise, witnesses, and builders. A bas
 and must then hold the witnesses, which it has never seen.
 """
 
+from dataclasses import dataclass
 from itertools import compress, pairwise
 
 import numpy as np
@@ -12,8 +13,11 @@ from fechaos.linalg.tall import tall_times
 from fechaos.probes.snapshots import Snapshots
 from fechaos.probes.subspace_check import Judge, mean_and_fluctuations
 from fechaos.probes.timing import Timing
+from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, Probes
+from fechaos.stepping.schedule import Weighted
+from fechaos.stepping.system import System
 from fechaos.support.chunks import chunks
 from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes
@@ -26,8 +30,14 @@ _NARROW = 16  # probes
 _WITNESS_SCALES = (0.3, 1.6)  # of the noise: small ones show the low degrees, and large ones the high
 _BUILDER_SCALES = (1.0, 2.0)  # With smaller ones the largest witness fails, and larger ones raise the rank.
 _TURNS = 32  # times in a run that a builder may change its sign. Four builders then do the work of about eight.
-_OPENING_STEPS = 2  # in which a probe takes the noise implicitly, so that second-order shapes show from the start
-_FEW_STEPS = 12  # Before a saved time this early, it does so to fourth order throughout.
+_OPENING_STEPS = 2  # in which a probe takes the noise implicitly,
+_OPENING_ORDER = 2  # so that second-order shapes show from the start
+_FEW_STEPS = 12  # Before a saved time this early, it does so throughout,
+_EARLY_ORDER = 4  # and to this order.
+_CONCENTRATED = (
+    0.25  # of a multiplier's effect in one step. The survey avoids that, but a user's grid or noise may not.
+)
+_BURST_ORDER = 8  # gives the shapes of a burst that multiplies the variance several times
 # At the builders in one sweep, or half as many where there are many builders; and more where the solution changes
 # shape: at the start, and on new steps.
 _LOOKS = 32
@@ -35,18 +45,40 @@ _OPENING_LOOKS = 8  # after each of the first steps, where rough data change sha
 _WITNESS_MEMORY = 0.1  # of what is free. Where they do not fit at all saved times, they are kept at some.
 
 
+@dataclass(frozen=True)
+class Witnesses:
+    """Their paths after one without noise, the order of the series in each substep, and the `saved` substeps."""
+
+    grid: TimeGrid
+    paths: NoisePaths
+    orders: list[int]
+    saved: list[int]
+
+    def stepped(self, operators: Operators) -> list[Array]:
+        """In a subspace, by the very steps that they took on the full mesh."""
+        probes = Probes(operators.on(self.grid), self.paths)
+        values = []
+        with np.errstate(over="ignore", invalid="ignore"):
+            for first, last in pairwise([0, *self.saved]):
+                for substep in range(first, last):
+                    probes.step(substep, self.orders[substep])
+                values.append(probes.values)
+        return values
+
+
 class Sweep:
-    """`witnesses` are the paths of the first probe, which has no noise, and of the witnesses."""
+    """The first probe has no noise, and the witnesses come next."""
 
     def __init__(self, timing: Timing, paths: NoisePaths) -> None:
         self._timing = timing
         first_builder = 1 + _WITNESSES[paths.count > _NARROW]
         self._paths = _varied(paths, first_builder, timing.full.acting)
-        self.witnesses = self._paths.first(first_builder)
         grid = timing.survey
         self._system = timing.full.on(grid)
         steps = self._system.steps
         self._saved = [steps.before(step) for step in grid.steps_before(timing.surveyed)]
+        orders = _series_orders(timing, self._system, self._saved[0])
+        self.witnesses = Witnesses(grid, self._paths.first(first_builder), orders, self._saved)
         lengths = grid.lengths[steps.grid_step]
         self._graded = np.append(False, np.abs(np.diff(np.log(lengths))) > 0.5) & (not grid.given)
         self._seen: dict[int, Array] = {}  # the first probe and the witnesses, after some numbers of substeps
@@ -54,18 +86,20 @@ class Sweep:
     def run(self, snapshots: Snapshots, most_directions: int, progress: Progress) -> None:
         """Raises OverflowError if the probes overflow, or the snapshots have too many directions."""
         probes = Probes(self._system, self._paths)
-        first_builder = self.witnesses.count
+        first_builder = self.witnesses.paths.count
         fitting = int(_WITNESS_MEMORY * available_bytes() / (16 * first_builder * self._system.size))
         kept = set(self._saved[:: -(1 + len(self._saved) // max(fitting, 1))]) | {self._saved[0]}
         stride = max(self._saved[-1] // (_LOOKS if self._paths.count < _NARROW else _LOOKS // 2), 1)
+        orders = self.witnesses.orders
         few_saved = set(self._saved) if len(self._saved) < _LOOKS else set()
         earlier = probes.columns(0, 1)[:, 0].real
         with np.errstate(over="ignore", invalid="ignore"):
             for done in range(1, self._saved[-1] + 1):
-                probes.step(done - 1, _series_order(done - 1, self._saved[0]))
+                probes.step(done - 1, orders[done - 1])
                 if done in kept:
                     self._seen[done] = probes.columns(0, first_builder)
-                if done % stride == 0 or done <= _OPENING_LOOKS or done in few_saved or self._graded[done - 1]:
+                changes_shape = done <= _OPENING_LOOKS or self._graded[done - 1] or orders[done - 1]
+                if done % stride == 0 or done in few_saved or changes_shape:
                     mean = probes.columns(0, 1)[:, 0].real.copy()
                     snapshots.take_mean(mean, earlier)
                     if done in few_saved:
@@ -78,11 +112,9 @@ class Sweep:
             snapshots.flush()
 
     def judged(self, trial: Operators, judge: Judge) -> tuple[Array, Array]:
-        """At each time at which the witnesses were kept: the bound on the variance's error over what is
-        allowed, and the error in L2.
-        """
+        """Wherever the witnesses were kept: the variance's error bound over what is allowed, and the error in L2."""
         assert trial.vectors is not None
-        reduced = dict(zip(self._saved, stepped(trial, self._timing, self.witnesses), strict=True))
+        reduced = dict(zip(self._saved, self.witnesses.stepped(trial), strict=True))
         seen = list(self._seen)
         found = []
 
@@ -92,7 +124,7 @@ class Sweep:
                 return judge.compare(self._seen[done], held, edges=bool(self._graded[done - 2 : done].any()))
 
         with np.errstate(over="ignore", invalid="ignore"), Threads() as threads:
-            for part in chunks(len(seen), 2 * self.witnesses.count * self._system.size):
+            for part in chunks(len(seen), 2 * self.witnesses.paths.count * self._system.size):
                 apart = np.hstack([mean_and_fluctuations(reduced[done]) for done in seen[part]])
                 held = np.hsplit(tall_times(trial.vectors, apart.view(float)).view(complex), len(seen[part]))
                 found += threads.map(compare, zip(seen[part], held, strict=True))
@@ -116,20 +148,6 @@ class Sweep:
         return [own[:, 0].real.copy() for own in self._seen.values()]
 
 
-def stepped(operators: Operators, timing: Timing, paths: NoisePaths) -> list[Array]:
-    """Probes in a subspace at the surveyed times, by the very steps of a sweep."""
-    system = operators.on(timing.survey)
-    saved = [system.steps.before(step) for step in timing.survey.steps_before(timing.surveyed)]
-    probes = Probes(system, paths)
-    values = []
-    with np.errstate(over="ignore", invalid="ignore"):
-        for first, last in pairwise([0, *saved]):
-            for substep in range(first, last):
-                probes.step(substep, _series_order(substep, saved[0]))
-            values.append(probes.values)
-    return values
-
-
 def _varied(paths: NoisePaths, first_builder: int, acting: Array) -> NoisePaths:
     """The paths of the three kinds of probe. Builders turn their multipliers round, so that a few get far."""
     builders = paths.count - first_builder
@@ -141,8 +159,22 @@ def _varied(paths: NoisePaths, first_builder: int, acting: Array) -> NoisePaths:
     return paths
 
 
-def _series_order(substep: int, first_saved: int) -> int:
-    """Explicit noise is cheap, and reaches the same space over many steps; not so over the first few."""
+def _series_orders(timing: Timing, system: System, first_saved: int) -> list[int]:
+    """For each substep. Explicit noise is cheap, and over many steps reaches the same space as the series does.
+
+    Not so over the first few, nor where a single step holds much of a multiplier's effect.
+    """
+    steps = system.steps
+    orders = np.zeros(len(steps), int)
     if first_saved <= _FEW_STEPS:
-        return 4 if substep < _FEW_STEPS else 0
-    return 2 if substep < _OPENING_STEPS else 0
+        orders[:_FEW_STEPS] = _EARLY_ORDER
+    else:
+        orders[:_OPENING_STEPS] = _OPENING_ORDER
+    noises = timing.noises_on(steps.grid)
+    sizes = np.ones((len(steps), len(system.acting)))
+    if isinstance(system.noise, Weighted):
+        sizes = np.add.reduceat(system.noise.weights**2, system.noise.firsts, axis=1)
+    for term, squares in zip(system.acting.tolist(), sizes.T, strict=True):
+        effects = squares * steps.fraction * noises.increments(term).diagonal()[steps.grid_step]
+        orders[effects > _CONCENTRATED * effects.sum()] = _BURST_ORDER
+    return orders.tolist()

@@ -17,6 +17,7 @@ from fechaos.discrete.scales import Growth, fastest_rate, growth_of
 from fechaos.discrete.series import least_terms
 from fechaos.discrete.survey import survey_grid, unresolved
 from fechaos.discrete.time_bases import GridNoises
+from fechaos.noise.processes import Custom
 from fechaos.probes.grid_check import GridCheck
 from fechaos.probes.sensitivity import Functionals
 from fechaos.stepping.grading import damped_where_needed, dyadic_below, length_unit
@@ -97,8 +98,12 @@ class Timing:
 
     @property
     def only_spreads(self) -> bool:
-        """Whether the solution just diffuses, grows and decays: nothing carries it along, and no data vary in time."""
+        """Whether the solution just diffuses, grows and decays: nothing carries it along, and no data vary in time.
+
+        A user's own covariance may do anything at any time.
+        """
         varies = bool(self.discretisation.all_histories(self.full.term_count))
+        varies |= any(isinstance(noise, Custom) for noise in self.noises)
         return not varies and not self.has_derivatives and self.full.is_symmetric
 
     @property
@@ -187,9 +192,10 @@ class Timing:
         in_subspace = self._mean_solver(self.reduced).on(self.survey)
         return np.maximum.accumulate(solver.gaps(in_subspace, self._surveyed_means, mean.ranges))
 
-    def reference_mean(self, operators: Operators) -> tuple[Mean, Array]:
+    def reference_mean(self) -> tuple[Mean, Array]:
         """A mean that is far more accurate than that on the user's grid, and the errors of the latter."""
-        solver = self._mean_solver(operators if operators.has_mean else self._for_reference(self._with_mean))
+        operators = self.reduced if self.reduced is not None and self.reduced.has_mean else self._with_mean
+        solver = self._mean_solver(self._for_reference(operators))
         reference = solver.to_accuracy(_REFERENCE_AIM)
         return reference, solver.gaps(self.means, reference.values, reference.ranges)
 

@@ -52,6 +52,17 @@ def test_landmarks_speak_for_other_saved_times_only_if_nothing_flows(velocity, m
         assert 0.2 < reported / (error**2 * variance.mean()) < 5
 
 
+def test_a_time_between_landmarks_keeps_their_set_where_sets_are_dear(monkeypatch):
+    monkeypatch.setattr("fechaos.solvers.expansion.workspace._DEAR_SECONDS", 0.0)
+    times = np.linspace(0, 0.8, 33)[1:]
+    solution, exact = rod(times)
+    for t, variance in zip(times, exact, strict=True):
+        assert relative_gap(solution.variance(t), variance) < 5e-3
+    held = [frame.weights.any(axis=1).sum() for frame in source_of(solution).frames[1:]]
+    assert held == sorted(held)
+    assert held[7] < held[-1]
+
+
 def test_the_error_between_landmarks_is_not_understated():
     times = np.linspace(0, 0.4, 33)[1:]
     terms = [fc.Term(fc.White(), multiplier=shape) for shape in SHAPES]
@@ -94,11 +105,37 @@ def test_the_subspace_gives_the_mean_of_a_varying_flow_only_if_its_survey_follow
         assert relative_gap(solution.mean(t), plain.mean(t)) < 2e-3
 
 
-def test_the_subspace_holds_the_high_degrees_of_a_burst_far_shorter_than_a_step_of_its_search():
+def cosine(x):
+    return np.cos(np.pi * x[0])
+
+
+def flash(x, t):
+    return cosine(x) * np.exp(-(((t - 0.41) / 2e-4) ** 2)) / (2e-4 * np.sqrt(np.pi / 2)) ** 0.5
+
+
+def clock(t):
+    return (1 + np.tanh((t - 0.41) / 2e-4)) / 2
+
+
+BURSTS = [
+    fc.Term(fc.White(), multiplier=flash),
+    fc.Term(fc.Gaussian(lambda s, t: clock(np.minimum(s, t))), multiplier=cosine),
+]
+NODES = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 201)), skfem.ElementLineP1())
+
+
+@pytest.mark.parametrize("term", BURSTS, ids=["in the multiplier", "in the noise"])
+def test_the_subspace_holds_the_high_degrees_of_a_burst_shorter_than_a_step_of_its_search(term):
     """Without diffusion each node is lognormal, and the powers of the shape are what the subspace must hold."""
-    width, shape = 2e-4, lambda x: np.cos(np.pi * x[0])
-    term = fc.Term(fc.White(), multiplier=lambda x, t: shape(x) * np.exp(-(((t - 0.41) / width) ** 2)) / width**0.5)
-    basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 201)), skfem.ElementLineP1())
-    solution = fc.solve(fc.Problem(basis, diffusion=1e-9, initial=1.0, terms=term), 1.0, reduce=1e-3)
+    solution = fc.solve(fc.Problem(NODES, diffusion=1e-9, initial=1.0, terms=term), 1.0, reduce=1e-3)
     assert solution.rank < 20
-    assert relative_gap(solution.variance(), np.expm1(np.sqrt(np.pi / 2) * shape(basis.doflocs) ** 2)) < 5e-3
+    assert relative_gap(solution.variance(), np.expm1(cosine(NODES.doflocs) ** 2)) < 5e-3
+
+
+@pytest.mark.filterwarnings("ignore::fechaos.AccuracyWarning")
+def test_the_subspace_holds_a_burst_within_one_step_of_a_given_grid():
+    term = fc.Term(fc.White(), multiplier=lambda x, t: 3 * cosine(x) * (t >= 0.4) * (t < 0.425))
+    problem = fc.Problem(NODES, diffusion=1e-4, initial=1.0, terms=term)
+    full, reduced = (fc.solve(problem, 1.0, steps=40, degree=4, tol=1e-3, reduce=reduce) for reduce in (False, 1e-3))
+    assert reduced.rank < 40
+    assert relative_gap(reduced.variance(), full.variance()) < 5e-3

@@ -141,17 +141,17 @@ class Examiner:
         waiting = [stage for stage in self._stages if not self._is_current(stage, indices)]
         if waiting:
             progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
-        for stage in waiting:
+        spared = self._stages_keep_their_sets(indices)
+        # The landmarks come last, since the times between them ask which sets they passed with.
+        for stage in sorted(waiting, key=lambda stage: stage.between is None):
             if stage.trial is None:
-                stage.trial = stage.unmeasured_trial(
-                    self._workspace.operators, *self._workspace.solve(stage, indices, Progress())
-                )
-            else:
-                spared = self._stages_keep_their_sets(indices)
-                truncation, coefficients = (
+                solved = self._workspace.solve(stage, stage.set_of_landmarks() if spared else indices, Progress())
+                stage.trial = stage.unmeasured_trial(self._workspace.operators, *solved)
+            if not self._is_current(stage, indices):
+                truncation, rows = (
                     stage.padded(indices) if spared else self._workspace.solve(stage, indices, Progress())
                 )
-                stage.trial = replace(stage.trial, truncation=truncation, coefficients=coefficients)
+                stage.trial = replace(stage.trial, truncation=truncation, coefficients=rows)
             progress.tick()
 
     @staticmethod

@@ -133,6 +133,10 @@ class Stage:
         rows = found.missing * np.sqrt(counts.max(axis=1))[:, None, None]
         return Trial(truncation, coefficients, largest, missing, bound, rows, variance)
 
+    def set_of_landmarks(self) -> IndexSet:
+        """The larger of those that its landmarks were last tried with."""
+        return max((stage.trial.truncation.indices for stage in self.between or () if stage.trial is not None), key=len)
+
     def unmeasured_trial(self, operators: Operators, truncation: Truncation, coefficients: list[Array]) -> Trial:
         """With the larger error of its landmarks, in the shape of the earlier one's, which has reached no new place."""
         assert self.between is not None
