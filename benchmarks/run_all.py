@@ -1,4 +1,4 @@
-"""Every benchmark, one after another, in about an hour. Run nothing else meanwhile."""
+"""Every benchmark, one after another, in about 40 minutes. Run nothing else meanwhile."""
 
 import os
 import subprocess

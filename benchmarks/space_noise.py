@@ -71,6 +71,20 @@ def sampling(cells):
     )
 
 
+def multiplied():
+    """The parabolic Anderson model on a ring: its moments, and then paths for a quantile."""
+    ring = fc.periodic(skfem.MeshLine(np.linspace(0, 12, 301)), "x")
+    term = fc.Term(fc.White(), multiplier=1.0, space="white")
+    start = time.process_time()
+    point = fc.march(fc.Problem(ring, diffusion=0.5, initial=1.0, terms=term), 1.0).at(6.0)
+    marched = time.process_time()
+    point.quantile(0.5)
+    print(
+        f"a white multiplier, 300 cells: march {marched - start:.1f} s, 10,000 paths "
+        f"{time.process_time() - marched:.1f} s"
+    )
+
+
 if __name__ == "__main__":
     fc.solve(fc.Problem(line(8), velocity=1.0, terms=NOISE), 1.0)  # loads the compiled kernels
     if "--large" in sys.argv:
@@ -79,3 +93,4 @@ if __name__ == "__main__":
         solved(1000, 1)
         solved(64, 2)
         sampling(64)
+        multiplied()

@@ -19,12 +19,17 @@ COEFFICIENTS, TIMED_STEPS = 6545, 5
 
 def ours(case):
     cases.warm_up()
-    mesh, ticks = cases.unit_mesh(case), []
-    with patch.object(Progress, "tick", lambda _: ticks.append(time.perf_counter())), warnings.catch_warnings():
+    mesh, stages = cases.unit_mesh(case), []
+    with (
+        patch.object(Progress, "stage", lambda _, name, total: stages.append((name, []))),
+        patch.object(Progress, "tick", lambda _: stages[-1][1].append(time.perf_counter())),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore", fc.AccuracyWarning)  # four modes are few for so early a time
         options = cases.TRUNCATION | {"times": [TIMED_STEPS / cases.STEPS], "reduce": False}
         seconds, _ = cases.timed(lambda: fc.solve(cases.problem(mesh), 1.0, **options))
-    each = np.diff(ticks[1:TIMED_STEPS]).mean()  # the first two steps are taken in halves
+    [ticks] = (ticks for name, ticks in stages if name.startswith("Stepping"))
+    each = np.diff(ticks[1:]).mean()  # the first two steps are taken in halves
     return seconds + each * (cases.STEPS - TIMED_STEPS), cases.peak_gigabytes() / (8e-9 * COEFFICIENTS * mesh.nvertices)
 
 
