@@ -41,7 +41,9 @@ class Judge:
         The first of the `probes` has no noise. `held` is what the subspace makes of their `mean_and_fluctuations`.
         """
         mean = probes[:, 0].real
-        if not np.abs(held[:, 0].real - mean).max() <= _MEAN_FRACTION * self._tolerance * np.abs(mean).max():
+        # A mean that has decayed far below the noise no longer feeds it, and need not be right beside its own size.
+        size = np.abs(probes.view(float)).max()
+        if not np.abs(held[:, 0].real - mean).max() <= _MEAN_FRACTION * self._tolerance * size:
             return np.inf, np.inf
         exact = probes[:, 1:] - mean[:, None]
         miss = (held[:, 1:] - exact).view(float)

@@ -35,6 +35,7 @@ _LANDMARK_RATIO = 1.3  # of neighbouring landmarks, at most. A missing fraction 
 _LIGHT_SECONDS = 0.5  # A check that would cost more, and more than the run, takes few probes and no noise.
 _DEAR_MEAN_SECONDS = 1.0  # for an LU in each step, from which the subspace's own mean is taken if it is good enough
 _SURVEY_SAFETY = 10.0  # The subspace was built on the survey grid, and holds the mean less well on any other.
+_SUBSPACE_DOUBT = 3.0  # times its error in the mean on a user's grid, which a finer grid may have instead
 TYPICAL_STEPS = 60  # of a design, for judging costs before there is one
 _REFERENCE_AIM = 0.004  # for the grids that a user's is measured against. Extrapolation leaves a fraction of that.
 
@@ -194,10 +195,15 @@ class Timing:
 
     def reference_mean(self) -> tuple[Mean, Array]:
         """A mean that is far more accurate than that on the user's grid, and the errors of the latter."""
-        operators = self.reduced if self.reduced is not None and self.reduced.has_mean else self._with_mean
-        solver = self._mean_solver(self._for_reference(operators))
+        reduced = self.reduced if self.reduced is not None and self.reduced.has_mean else None
+        solver = self._mean_solver(self._for_reference(reduced or self._with_mean))
         reference = solver.to_accuracy(_REFERENCE_AIM)
-        return reference, solver.gaps(self.means, reference.values, reference.ranges)
+        errors = solver.gaps(self.means, reference.values, reference.ranges)
+        if reduced is not None and errors.max() > _REFERENCE_AIM:
+            # Beside a mean that hardly moves, the subspace's own error would pass for one of the grid.
+            own = solver.gaps(self.means, self._mean_solver(reduced).on(self.survey), reference.ranges)
+            errors = np.maximum(errors - _SUBSPACE_DOUBT * np.maximum.accumulate(own), 0.0)
+        return reference, errors
 
     def _mean_solver(self, operators: Operators) -> MeanSolver:
         return MeanSolver(self.discretisation, operators, self.growth, self.shortest(operators))

@@ -105,6 +105,34 @@ def test_the_subspace_gives_the_mean_of_a_varying_flow_only_if_its_survey_follow
         assert relative_gap(solution.mean(t), plain.mean(t)) < 2e-3
 
 
+def test_a_constant_mean_in_a_subspace_is_no_error_of_a_given_grid():
+    term = fc.Term(fc.White(), multiplier=lambda x: 0.3 * (x[0] > 0.8))
+    start = fc.RandomField(fc.Matern(1.0, 2.5, 0.3), mean=1.0)
+    solution = fc.solve(fc.Problem(BASIS, diffusion=0.05, initial=start, terms=term), 1.0, steps=60, reduce=1e-3)
+    assert solution.rank is not None
+    assert max(source_of(solution).report.errors.grid_mean) < 1e-3
+
+
+def test_a_coarse_given_grid_is_still_found_out_in_a_subspace():
+    problem = fc.Problem(
+        BASIS, diffusion=0.05, initial=lambda x: np.cos(7 * x[0]), terms=fc.Term(fc.White(), multiplier=0.1)
+    )
+    errors = []
+    for reduce in (False, 1e-3):
+        with pytest.warns(fc.AccuracyWarning, match="3 even steps"):
+            errors.append(source_of(fc.solve(problem, 1.0, steps=3, reduce=reduce)).report.errors.grid_mean[-1])
+    assert errors[0] > 0.01
+    assert errors[1] == pytest.approx(errors[0], rel=0.05)
+
+
+def test_a_mean_that_has_decayed_far_below_the_noise_does_not_cost_the_subspace():
+    terms = [fc.Term(fc.White(), additive=0.1), fc.Term(fc.White(), multiplier=lambda x: 0.05 * (x[0] > 0.8))]
+    problem = fc.Problem(square(12), diffusion=3.0, initial=blob, dirichlet=0.0, terms=terms)
+    full, reduced = (fc.solve(problem, 1.0, times=[0.4, 0.7, 1.0], reduce=reduce) for reduce in (False, 1e-3))
+    assert reduced.rank < 60
+    assert relative_gap(reduced.variance(0.7), full.variance(0.7)) < 3e-3
+
+
 def cosine(x):
     return np.cos(np.pi * x[0])
 
