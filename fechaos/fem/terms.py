@@ -120,6 +120,13 @@ class Series:
     `tail(r)` is ε(r), the sum of ‖K_l‖² ‖B_l‖² over all but the first r terms.
 
     `term` returns a `Term`. Only `error_bounds` needs `tail`. `solve` assembles at least 64 terms to choose among.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> halving = fc.Series(lambda number: fc.Term(fc.White(), additive=0.5**number))
+        >>> solution = fc.solve(fc.Problem(skfem.MeshLine().refined(2), terms=halving), t_end=3.0)
+        >>> print(f"{solution.total_variance():.1f}")
+        4.0
     """
 
     term: Callable[[int], Term]
@@ -134,6 +141,14 @@ class Expansion:
     """Data that depend on the noise: Σ field_α ξ_α, given as `{index: field}`.
 
     An index is a tuple of (term, mode) pairs, counted from 0; `()` is the mean.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> rod = skfem.MeshLine().refined(2)
+        >>> start = fc.Expansion({(): 1.0, ((0, 0),): 0.5})
+        >>> problem = fc.Problem(rod, initial=start, terms=fc.Term(fc.White(), additive=1.0))
+        >>> print(f"{fc.solve(problem, t_end=1.0).at(0.5).std():.1f}")
+        1.5
     """
 
     def __init__(self, fields: Mapping[Any, FieldLike | FormLike]) -> None:

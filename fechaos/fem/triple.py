@@ -64,6 +64,12 @@ class Triple:
 
     For a vector v over all degrees of freedom, with mass matrix M and stiffness matrix K,
     the squared norms are vᵀ(M + K)v, vᵀMv, and (Mv)ᵀ(M + K)⁻¹(Mv), the dual of the first.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> triple = fc.Problem(skfem.MeshLine()).triple
+        >>> print(f"{triple.norm([0.0, 1.0], 'H1') ** 2:.3f}")
+        1.333
     """
 
     def __init__(self, basis: skfem.CellBasis) -> None:

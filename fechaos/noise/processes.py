@@ -70,6 +70,10 @@ class OrnsteinUhlenbeck(Noise):
     """X itself is an Ornstein–Uhlenbeck process: dX = −rate X dt + dW, X(0) = 0.
 
     For a forcing dX/dt that is such a process, use `Exponential`.
+
+    Examples:
+        >>> print(f"{OrnsteinUhlenbeck(2.0).covariance(50.0, 50.0):.2f}")
+        0.25
     """
 
     rate: float
@@ -126,7 +130,12 @@ def is_rough(noise: Noise, t_end: float) -> bool:
 
 @dataclass(frozen=True)
 class Exponential(Noise):
-    """Coloured noise: dX/dt is stationary, with covariance exp(−|t − s| / θ) / 2θ for θ = correlation_time."""
+    """Coloured noise: dX/dt is stationary, with covariance exp(−|t − s| / θ) / 2θ for θ = correlation_time.
+
+    Examples:
+        >>> print(f"{Exponential(0.5).covariance(10.0, 10.0):.1f}")
+        9.5
+    """
 
     correlation_time: float
 
@@ -151,6 +160,10 @@ class Fluctuation(Noise):
     """dX/dt is stationary, with covariance std² exp(−|t − s| / correlation_time): a quantity that fluctuates.
 
     `std` is in the units of the quantity, and `correlation_time` in those of the run.
+
+    Examples:
+        >>> print(f"{Fluctuation(std=3.0, correlation_time=0.5).covariance(10.0, 10.0):.1f}")
+        85.5
     """
 
     std: float
@@ -269,6 +282,11 @@ class Gaussian(Custom):
     """Any Gaussian process, given by `covariance(s, t)` = E X(s) X(t). Only its increments matter.
 
     The function is much quicker if it takes arrays. A run may have at most 5,000 time steps.
+
+    Examples:
+        >>> bridge = Gaussian(lambda s, t: np.minimum(s, t) - s * t)
+        >>> print(f"{bridge.covariance(0.5, 0.5):.2f}")
+        0.25
     """
 
     def __init__(self, covariance: TimeFunction) -> None:
@@ -293,6 +311,11 @@ class Volterra(Custom):
     """X(t) = ∫ kernel(t, s) dW(s) over (0, t). The kernel may be singular at s = 0 and at s = t.
 
     The function is much quicker if it takes arrays. A run may have at most 5,000 time steps.
+
+    Examples:
+        >>> integrated = Volterra(lambda t, s: t - s)
+        >>> print(f"{integrated.covariance(3.0, 3.0):.1f}")
+        9.0
     """
 
     def __init__(self, kernel: TimeFunction) -> None:

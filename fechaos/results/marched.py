@@ -24,6 +24,12 @@ class MarchedSolution(BaseSolution):
     """The statistics of `Solution`, less `indices`, `coefficient` and `sobol`, which need one global expansion.
 
     Moments were computed without sampling. Samples, quantiles and exceedance step paths through all windows.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> problem = fc.Problem(skfem.MeshLine(), reaction=-0.5, terms=fc.Term(fc.White(), additive=1.0))
+        >>> print(f"{fc.march(problem, t_end=10.0).total_variance():.1f}")
+        1.0
     """
 
     _source: MarchSource

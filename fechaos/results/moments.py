@@ -17,7 +17,15 @@ from fechaos.results.summary import closing_lines, opening_lines
 
 
 class MomentSolution(BaseSolution):
-    """The result of `solve(..., keep="moments")`: every statistic that needs neither coefficients nor samples."""
+    """The result of `solve(..., keep="moments")`: every statistic that needs neither coefficients nor samples.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> problem = fc.Problem(skfem.MeshLine(), terms=fc.Term(fc.White(), additive=2.0))
+        >>> moments = fc.solve(problem, t_end=1.0, degree=1, modes=1, keep="moments")
+        >>> print(f"{moments.total_variance():.1f}")
+        4.0
+    """
 
     def __init__(
         self,

@@ -24,6 +24,14 @@ class Solution(BaseSolution):
     """The solution of a stochastic PDE, with its statistics. `t` is a saved time, by default the last.
 
     Fields are arrays over all degrees of freedom of `basis`. `solve` and `load_solution` make these objects.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> rod = skfem.MeshLine().refined(2)
+        >>> problem = fc.Problem(rod, initial=1.0, terms=fc.Term(fc.White(), multiplier=0.2))
+        >>> solution = fc.solve(problem, t_end=1.0, times=[0.5, 1.0])
+        >>> solution.std(0.5).shape, solution.sample(3).shape, solution.sobol().shape
+        ((5,), (3, 5), (1, 5))
     """
 
     _source: ExpansionSource

@@ -30,7 +30,14 @@ _NEGLIGIBLE = 1e-8  # of the variance: a spectrum that holds less over an octave
 
 
 class StationaryQuantity(Quantity):
-    """Point values or a functional of a stationary state, which also have statistics over time."""
+    """Point values or a functional of a stationary state, which also have statistics over time.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> problem = fc.Problem(skfem.MeshLine(), reaction=-0.5, terms=fc.Term(fc.White(), additive=1.0))
+        >>> print(f"{fc.stationary(problem).at(0.5).autocovariance(2.0):.3f}")
+        0.368
+    """
 
     _source: StationarySource
 

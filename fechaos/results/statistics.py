@@ -217,7 +217,15 @@ class Statistics(Generic[Value]):
 
 
 class Quantity(Statistics[Array | float]):
-    """Point values or a functional of a solution, as `solution.at` and `solution.functional` return them."""
+    """Point values or a functional of a solution, as `solution.at` and `solution.functional` return them.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> problem = fc.Problem(skfem.MeshLine(), initial=20.0, terms=fc.Term(fc.White(), additive=2.0))
+        >>> middle = fc.solve(problem, t_end=1.0).at(0.5)
+        >>> print(f"{middle.exceedance(22.0):.3f}")
+        0.159
+    """
 
     def covariance(self, point: ArrayLike | None = None, t: float | None = None) -> Array | float:
         """The covariance with u at `point`, or without a point the matrix of these quantities' covariances."""

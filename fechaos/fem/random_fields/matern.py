@@ -27,6 +27,10 @@ class Matern:
     With d = |x − y|, smoothness 0.5 gives std² exp(−d / length), and `math.inf` gives std² exp(−d² / (2 length²)).
 
     `length` is in the units of the mesh. Rough fields and short lengths need many terms.
+
+    Examples:
+        >>> print(f"{Matern(length=2.0, smoothness=0.5, std=1.0)([0.0, 0.0], [0.0, 2.0]):.3f}")
+        0.368
     """
 
     length: float

@@ -15,6 +15,13 @@ class RandomField:
     In a system, each component gets an independent field with this covariance.
 
     `mean` is a field. The start takes up to 500 variables, fewer the smoother and longer its covariance is.
+
+    Examples:
+        >>> import skfem, fechaos as fc
+        >>> start = fc.RandomField(fc.Matern(1.0, 2.5, 2.0), mean=20.0)
+        >>> solution = fc.solve(fc.Problem(skfem.MeshLine().refined(3), initial=start), t_end=1.0)
+        >>> print(f"{solution.at(0.5).std(0.0):.1f}")
+        2.0
     """
 
     covariance: Covariance
