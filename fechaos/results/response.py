@@ -15,6 +15,7 @@ from fechaos.linalg.triangular import Rates
 from fechaos.noise.spectra import Colour
 from fechaos.results.cosine_transform import cosine_transform
 from fechaos.results.view import View
+from fechaos.stepping.pathwise import apply_real
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
@@ -87,13 +88,8 @@ class Response:
         solved, other = (loads, outputs) if from_loads else (outputs, loads)
         for part in chunks(len(omega), max(solved.size, solved.shape[1] * other.shape[1])):
             waves = np.hstack([self.rates.solve(1j * each, solved, not from_loads) for each in omega[part]])
-            gains = other.T @ waves if np.iscomplexobj(other) else _real_times(other.T, waves)
+            gains = other.T @ waves if np.iscomplexobj(other) else apply_real(other.T, waves)
             gains = gains.reshape(other.shape[1], -1, solved.shape[1])
             gains = gains.transpose((1, 0, 2) if from_loads else (1, 2, 0))
             squares[part] = np.sum(np.abs(gains + direct) ** 2, axis=2)
         return squares
-
-
-def _real_times(matrix: Array, columns: Array) -> Array:
-    """A real matrix times complex columns, without a complex copy of the matrix."""
-    return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)

@@ -43,6 +43,3 @@ class FactorCache:
 
     def keep(self, key: Hashable, factors: Any) -> None:
         self._factors[key] = factors
-
-    def clear(self) -> None:
-        self._factors = {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.stepping.fields.stepped import HELD_NUMBERS, column_seconds, panel_width
+from fechaos.stepping.fields.stepped import column_seconds, panel_width
 from fechaos.stepping.fields.system import FieldSystem
 from fechaos.support.types import Array
 
@@ -49,7 +49,7 @@ class FieldPaths:
         """How many paths to step together."""
         system = self.system
         held = system.width if self.time_root is None else len(self.time_root) * system.size * len(system.factors)
-        return min(panel_width(system.size), max(HELD_NUMBERS // max(held, 1) // 4 * 4, 1))
+        return panel_width(system.size, held)
 
     @property
     def seconds(self) -> float:

@@ -28,8 +28,10 @@ _VECCHIA_SECONDS = 4e-8  # for each node that is predicted from its neighbours
 _DENSE_STEPS = 1000  # Up to here a matrix product with D is quicker than the recurrences of a noise.
 
 
-def panel_width(size: int) -> int:
-    return max(_LEAST_PANEL, _PANEL_NUMBERS // size // 4 * 4)
+def panel_width(size: int, held: int) -> int:
+    """How many columns to step together, if each has `size` unknowns and keeps `held` numbers."""
+    in_cache = max(_LEAST_PANEL, _PANEL_NUMBERS // size // 4 * 4)
+    return min(in_cache, max(HELD_NUMBERS // max(held, 1) // 4 * 4, 1))
 
 
 def column_seconds(system: FieldSystem) -> float:
@@ -89,7 +91,7 @@ class SteppedCovariance:
     def _panels(self, count: int) -> Iterator[slice]:
         system = self.system
         held = len(system.lengths) * (system.width if self._load_covariance is None else system.size)
-        return chunks(count, 1, min(panel_width(system.size), max(HELD_NUMBERS // max(held, 1) // 4 * 4, 1)))
+        return chunks(count, 1, panel_width(system.size, held))
 
     def _responses(self, tests: Array) -> Array:
         """The s_k, or with `_load_covariance` what Gᵀ makes them of."""
