@@ -17,6 +17,7 @@ from fechaos.linalg.simd.kernels import (
     dense_products,
     paired_blocks,
 )
+from fechaos.linalg.symmetry import is_symmetric
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
@@ -80,6 +81,9 @@ class DenseStack:
     def projected(self, tests: Array, vectors: Array) -> Array:
         """testsᵀ B_l vectors for each matrix."""
         return tests.T @ self.entries @ vectors
+
+    def is_symmetric(self, components: Array | None) -> bool:
+        return all(is_symmetric(matrix, components) for matrix in self.entries)
 
     def transposed(self) -> "DenseStack":
         return DenseStack(self.entries.swapaxes(1, 2))

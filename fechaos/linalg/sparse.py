@@ -13,6 +13,7 @@ from fechaos.linalg.dense import DenseSpace
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
 from fechaos.linalg.simd.lanes import aligned_empty
+from fechaos.linalg.symmetry import is_symmetric
 from fechaos.linalg.tall import inner_products
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
@@ -23,7 +24,6 @@ _ENTRIES_AT_ONCE = 1 << 14  # Their products with a few probes stay in the cache
 _PROJECTED_NUMBERS = 1 << 18  # of the products B_l V are made at once, and projected while in the cache,
 _PROJECTED_ROWS = 512  # but no fewer rows, or adding up the results would take as long.
 _MIXED_NUMBERS = 1 << 24  # Premixed matrices may take a quarter of a gigabyte.
-_SYMMETRY = 1e-14  # Assembly leaves a symmetric matrix this close to its transpose.
 
 
 class SparseStack:
@@ -124,6 +124,9 @@ class SparseStack:
         count = len(self.columns)
         return sp.csr_array((np.ones(count), np.arange(count), self.starts), (self.size, count)) @ np.abs(self.entries)
 
+    def is_symmetric(self, components: Array) -> bool:
+        return all(is_symmetric(self.matrix(number), components) for number in range(self.count))
+
     def transposed(self) -> "SparseStack":
         order = np.argsort(self.columns, kind="stable")
         starts = np.searchsorted(self.columns[order], np.arange(self.size + 1))
@@ -197,8 +200,7 @@ class SparseSpace:
     @cached_property
     def adjoint(self) -> "SparseSpace":
         """The same with C transposed."""
-        matrix = self.capacity.matrix()
-        if abs(matrix - matrix.T).max() <= _SYMMETRY * abs(matrix).max():
+        if self.capacity.is_symmetric(self.components):
             return self
         return SparseSpace(self.capacity.transposed(), self.mass, self._pattern, self.components)
 

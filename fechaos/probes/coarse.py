@@ -39,7 +39,7 @@ def find_coarse(ordered: Operators, fine: Operators, timing: Timing, witnesses: 
         coarse = ordered.leading(math.ceil(fraction * fine.size))
         with np.errstate(over="ignore", invalid="ignore"):
             if np.all(np.linalg.norm(fluctuations(coarse) - wanted, axis=1) <= allowed):
-                coarse = coarse.diagonalised()
+                coarse = coarse.diagonalised(timing.survey.times[-1])
                 assert coarse.vectors is not None
                 assert fine.vectors is not None
                 return Coarse(coarse, timing.discretisation.space.mass_times(coarse.vectors).T @ fine.vectors)

@@ -105,7 +105,7 @@ def find_subspace(
             trial = widest.leading(rank)
             excess, errors = sweep.judged(trial, judge)
             if excess.max() <= 1:
-                fine = trial.diagonalised()
+                fine = trial.diagonalised(timing.survey.times[-1])
                 timing.use_subspace(fine, sweep.means())
                 coarse = cache(partial(find_coarse, trial, fine, timing, sweep.witnesses))
                 return Subspace(fine, sweep.at_saved_times(errors), coarse)

@@ -14,6 +14,7 @@ import numpy as np
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.sparse import SparseSpace, SparseStack
+from fechaos.linalg.symmetry import SYMMETRY
 from fechaos.linalg.tall import tall_times
 from fechaos.stepping.factors import FactorCache
 from fechaos.stepping.grid import TimeGrid
@@ -22,7 +23,7 @@ from fechaos.stepping.scheme import Steps
 from fechaos.stepping.system import Data, System
 from fechaos.support.types import Array, Index
 
-_SYMMETRY = 1e-13  # Assembly leaves a symmetric matrix this close to its transpose.
+_LOST_DECAY = 1e-4  # A rate that is off by this over the duration changes the solution by as much.
 
 #: The weight of each part in each substep, shape (substeps, parts), given the steps and whether the user gave them.
 Weights = Callable[[Steps, bool], Array]
@@ -113,10 +114,12 @@ class Operators:
     def has_mean(self) -> bool:
         return () in self.initial.indices or () in self.source.indices
 
-    @property
+    @cached_property
     def is_symmetric(self) -> bool:
         """Whether C and A are, so that nothing flows."""
-        return self.space.adjoint is self.space and _same(self.drift.parts, self.drift.parts.transposed())
+        space = self.space
+        components = space.components if isinstance(space, SparseSpace) else None
+        return space.adjoint is space and bool(self.drift.parts.is_symmetric(components))
 
     def on(self, grid: TimeGrid) -> System:
         steps = Steps.over(grid, self.scheme)
@@ -193,12 +196,19 @@ class Operators:
         assert self.vectors is not None
         return self if rank == self.size else self._within(np.eye(self.size, rank), self.vectors[:, :rank].copy())
 
-    def diagonalised(self) -> "Operators":
-        """A subspace in the eigenvectors of its drift, if that is constant and symmetric. A solve is then a scaling."""
-        if self.drift.weights is not None or not self.is_symmetric:
+    def diagonalised(self, duration: float) -> "Operators":
+        """A subspace in the eigenvectors of its drift, if that is constant and symmetric. A solve is then a scaling.
+
+        Asymmetry and the rounding of the largest rate are lost, so neither may matter over the `duration` of the run.
+        """
+        if self.drift.weights is not None:
+            return self
+        drift = self.drift.parts.entries[0]
+        largest, skew = np.abs(drift).max(), np.abs(drift - drift.T).max()
+        if skew > SYMMETRY * largest or (skew + np.finfo(float).eps * largest) * duration > _LOST_DECAY:
             return self
         assert self.vectors is not None
-        rates, vectors = np.linalg.eigh(self.drift.parts.entries[0])
+        rates, vectors = np.linalg.eigh(drift)
         turned = self._within(vectors, tall_times(self.vectors, vectors), diagonal=not len(self.acting))
         return replace(turned, drift=Combination.fixed(DenseStack(np.diag(rates)[None])))
 
@@ -229,11 +239,3 @@ class Operators:
             additive=nothing,
             factors=self.factors if self.is_symmetric else FactorCache(),
         )
-
-
-def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, SparseStack) and not np.array_equal(first.columns, second.columns):
-        return False
-    return bool(
-        np.abs(first.entries - second.entries).max(initial=0.0) <= _SYMMETRY * np.abs(first.entries).max(initial=0.0)
-    )

@@ -77,6 +77,6 @@ def test_a_part_of_a_subspace_is_the_projection_on_that_part(capacity):
     direct, part = full.projected(vectors[:, :3].copy()), full.projected(vectors).leading(3)
     indices, integrals = IndexSet.full(2, 1, 1), np.full((STEPS, 1), 1 / STEPS)
     expected = final_state(direct, indices, integrals) @ direct.vectors.T
-    for own in (part, part.diagonalised()):
+    for own in (part, part.diagonalised(1.0)):
         np.testing.assert_allclose(final_state(own, indices, integrals) @ own.vectors.T, expected, atol=1e-11)
-    assert np.count_nonzero(part.diagonalised().drift.parts.entries) == (9 if callable(capacity) else 3)
+    assert np.count_nonzero(part.diagonalised(1.0).drift.parts.entries) == (9 if callable(capacity) else 3)

@@ -16,13 +16,13 @@ from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import joint_pattern
+from fechaos.linalg.symmetry import is_symmetric
 from fechaos.noise.spectra import WHITE, Colour, colour_of
 from fechaos.solvers.settling.field_noise import FieldProduct, field_loads
 from fechaos.support.errors import InputError
 from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
 
-_SYMMETRY = 1e-13  # Assembly leaves a symmetric matrix this close to its transpose.
 _INVERSE_ITERATIONS = 4  # find the slowest rate to a factor of 2, and a rate of zero at once
 _BESIDE = 0.7  # times the slowest rate: a shift that does not cancel it, if that mode grows
 _MOST_ROUNDING = 0.1  # of the slowest rate. With more, it cannot be told from zero.
@@ -61,7 +61,7 @@ class Equation:
         self.field_components = np.zeros(self.dofs, np.intp) if components is None else components
         self.components = self.field_components[order]
         self._order = order
-        self.is_symmetric = all(_is_symmetric(own, self.components) for own in (self.capacity, self.stiffness))
+        self.is_symmetric = all(is_symmetric(own, self.components) for own in (self.capacity, self.stiffness))
 
         self._analysis = Analysis(pattern[order][:, order])
         self.factor_bytes = float(self._analysis.factor_bytes)
@@ -211,14 +211,3 @@ def mean_grows(rate: float | None) -> InputError:
         f"The problem never settles, because it has no decay: the mean of u grows {how}. Lower the reaction, or a "
         "multiplier with product='ordinary', which adds to it; or use `solve` up to a finite time."
     )
-
-
-def _is_symmetric(matrix: sp.csr_matrix, components: Array) -> bool:
-    """Each entry is set against the diagonal, and a coupling of two components against the largest such."""
-    entries, skew = sp.coo_matrix(matrix), sp.coo_matrix(matrix - matrix.T)
-    largest = np.zeros(2 * (components.max() + 1,))
-    np.maximum.at(largest, (components[entries.row], components[entries.col]), np.abs(entries.data))
-    diagonal = np.abs(matrix.diagonal())
-    rows, columns = components[skew.row], components[skew.col]
-    scales = np.where(rows == columns, np.sqrt(diagonal[skew.row] * diagonal[skew.col]), largest[rows, columns])
-    return bool(np.all(np.abs(skew.data) <= _SYMMETRY * scales))

@@ -18,10 +18,10 @@ import scipy.sparse as sp
 
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.sparse import joint_pattern
+from fechaos.linalg.symmetry import is_symmetric
 from fechaos.support.types import Array
 
 KEPT_FACTOR_BYTES = 1e9  # The LUs of further step lengths are computed whenever they are needed.
-_SYMMETRY = 1e-13  # Assembly leaves a symmetric matrix this close to its transpose.
 
 
 class Root(Protocol):
@@ -36,10 +36,6 @@ class Root(Protocol):
         """`values` are overwritten."""
 
     def arrays(self) -> dict[str, Array]: ...
-
-
-def is_symmetric(matrix: sp.csr_matrix) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= _SYMMETRY * abs(matrix).max())
 
 
 def mixed(values: Sequence[Any], weights: Array) -> Any:
