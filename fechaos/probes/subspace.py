@@ -30,11 +30,10 @@ _PROBES_BY_SWEEP = (8, 16, 16, 32, 32, 64, 64, 128)  # The first most often pass
 _FEW_TERMS = 12  # More noises than these need more builders than the first sweep has, so it is left out.
 _RESOLUTION = 1 / 100  # of the tolerance, to which snapshots are held. The first check then passes on smooth problems.
 _THRIFT = 1.6  # A smaller basis, at so many times the resolution, is tried first.
-_LOCAL_RESOLUTION = 1 / 2  # of that, where points and fluxes are checked too
+_ADDITIVE_RESOLUTION = 1 / 2  # of that where all noise is additive, since fainter nodes are then checked
 _TIGHTENING = 1.5  # of the resolution after each failed check
 _HOPELESS_FACTOR = 30  # An error of so many tolerances that a sweep does not halve is not worth pursuing.
 _SPARE_RANK = 32  # Twice the useful rank and so many more snapshot directions cannot be cut back to it.
-_MOST_BOOST = 1e8  # of a weak noise in the probes. One that is weaker still is at the rounding of the others.
 
 DrawPaths = Callable[[int, int], NoisePaths]  # (probes, number of the sweep)
 
@@ -52,19 +51,13 @@ class Subspace:
 
 
 def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
-    """Draws of all the noise, in which an additive term is as strong overall as it is where it dominates."""
+    """Draws of all the noise, as the problem states it."""
     operators = timing.full
     noises = timing.noises_on(timing.survey.times)
     bases = TimeBases(noises, "legendre", leading)
 
     def draw(count: int, sweep: int) -> NoisePaths:
-        paths = NoiseSample(noises, count, [0, Stream.SUBSPACE, sweep], []).paths(operators, bases)
-        if not timing.has_additive:
-            return paths
-        dominance = timing.dominance
-        boost = np.sqrt(np.clip(dominance.local / np.maximum(dominance.overall, 1e-300), 1.0, _MOST_BOOST**2))
-        boost[operators.acting] = 1.0
-        return NoisePaths(paths.increments * boost[:, None], paths.variables)
+        return NoiseSample(noises, count, [0, Stream.SUBSPACE, sweep], []).paths(operators, bases)
 
     return draw
 
@@ -72,18 +65,14 @@ def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
 def find_subspace(
     timing: Timing, draw: DrawPaths, reduction: Reduction, workload: Workload, progress: Progress
 ) -> Subspace | None:
-    """A subspace in which fresh probes meet the tolerance at each surveyed time, or None.
-
-    Where all noise is additive, each node and each edge must also be right beside its own variance.
-    """
+    """A subspace in which fresh probes meet the tolerance at each surveyed time, or None."""
     operators = timing.full
     most_rank = largest_rank(operators, reduction, workload, len(timing.survey))
     if most_rank == 0:
         return None
-    local = not len(operators.acting)
-    resolution = reduction.tolerance * _RESOLUTION * (_LOCAL_RESOLUTION if local else 1.0)
+    resolution = reduction.tolerance * _RESOLUTION * (1.0 if len(operators.acting) else _ADDITIVE_RESOLUTION)
     snapshots = Snapshots(SketchedBasis(operators.size, resolution), operators.initial.values.parts)
-    judge = Judge(operators, reduction.tolerance, local)
+    judge = Judge(operators, reduction.tolerance)
     seconds_left = np.inf if reduction.forced or not workload.fits else workload.seconds(operators)
     earlier = np.inf
     for number, count in enumerate(_PROBES_BY_SWEEP[operators.term_count > _FEW_TERMS :]):

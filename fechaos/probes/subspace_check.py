@@ -16,8 +16,8 @@ from fechaos.support.types import Array
 _SAFETY = 0.3  # of the tolerance, since a check has few probes
 _MEAN_FRACTION = 0.1  # of the tolerance that the mean may be off by
 _LOCAL_FACTOR = 10  # times the tolerance, for a variance beside its own size and not beside the largest
-_SMALL_VALUE = 1e-4  # of the largest variance at a node, below which a node's own size no longer counts
-_SMALL_GRADIENT = 1e-2  # the same for differences along edges
+_SMALL_VALUE = 1e-2  # of the largest variance, below which the own size of a node or an edge no longer counts
+_SMALL_ADDITIVE = 1e-4  # the same for nodes where all noise is additive, which a few more vectors can hold
 _OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
 
 
@@ -29,11 +29,11 @@ def mean_and_fluctuations(probes: Array) -> Array:
 class Judge:
     """Compares probes on the full mesh with the same in a subspace."""
 
-    def __init__(self, operators: Operators, tolerance: float, local: bool) -> None:
+    def __init__(self, operators: Operators, tolerance: float) -> None:
         assert isinstance(operators.space, SparseSpace)
         self._space = operators.space
         self._tolerance = tolerance
-        self._local = local
+        self._is_additive = not len(operators.acting)
 
     def compare(self, probes: Array, held: Array, edges: bool) -> tuple[float, float]:
         """The largest bound on an error of the variance over what is allowed, and the relative error in L2.
@@ -55,14 +55,15 @@ class Judge:
         variance, error = _squares(exact, miss, weights)
         components = self._space.components
         excess = _bound(variance, error, components, 1.0) / (_SAFETY * self._tolerance)
-        if self._local:
-            local = _bound(variance, error, components, _SMALL_VALUE)
-            if edges:
-                first, second = self._edges
-                along = _squares(exact[first] - exact[second], miss[first] - miss[second], weights)
-                floor = _SMALL_VALUE**2 * variance.max()
-                local = max(local, _bound(along[0] + floor, along[1], components[first], _SMALL_GRADIENT))
-            excess = max(excess, local / (_LOCAL_FACTOR * self._tolerance))
+        local = _bound(variance, error, components, _SMALL_VALUE) / _SAFETY
+        if self._is_additive:
+            local = max(local, _bound(variance, error, components, _SMALL_ADDITIVE))
+        if edges:
+            first, second = self._edges
+            along = _squares(exact[first] - exact[second], miss[first] - miss[second], weights)
+            floor = _SMALL_ADDITIVE**2 * variance.max()
+            local = max(local, _bound(along[0] + floor, along[1], components[first], _SMALL_VALUE))
+        excess = max(excess, local / (_LOCAL_FACTOR * self._tolerance))
         volume = self._space.root_volumes[:, 0] ** 2
         return excess, float(np.sqrt(volume @ error / (volume @ variance)))
 

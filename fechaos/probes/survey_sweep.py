@@ -1,7 +1,8 @@
 """One pass of probes over the survey grid, on the full mesh.
 
 It steps three kinds together: one without noise, witnesses, and builders. A basis is made of the first and the last,
-and must then hold the witnesses, which it has never seen.
+and must then hold the witnesses, which it has never seen. Builders are weighted in whatever way makes a good basis.
+A witness has all the noises in their true proportions, or it would share the builders' blind spots.
 """
 
 from dataclasses import dataclass
@@ -72,7 +73,7 @@ class Sweep:
     def __init__(self, timing: Timing, paths: NoisePaths) -> None:
         self._timing = timing
         first_builder = 1 + _WITNESSES[paths.count > _NARROW]
-        self._paths = _varied(paths, first_builder, timing.full.acting)
+        self._paths = _varied(paths, first_builder, timing)
         grid = timing.survey
         self._system = timing.full.on(grid)
         steps = self._system.steps
@@ -148,14 +149,22 @@ class Sweep:
         return [own[:, 0].real.copy() for own in self._seen.values()]
 
 
-def _varied(paths: NoisePaths, first_builder: int, acting: Array) -> NoisePaths:
-    """The paths of the three kinds of probe. Builders turn their multipliers round, so that a few get far."""
+def _varied(paths: NoisePaths, first_builder: int, timing: Timing) -> NoisePaths:
+    """The paths of the three kinds of probe.
+
+    Builders turn their multipliers round, so that a few get far. Every other one also boosts the weak additive noises.
+    """
+    acting = timing.full.acting
     builders = paths.count - first_builder
     scales = [np.zeros(1), np.geomspace(*_WITNESS_SCALES, first_builder - 1), np.geomspace(*_BUILDER_SCALES, builders)]
     paths = paths.scaled(np.concatenate(scales))
     steps = len(paths.increments)
     signs = np.random.default_rng([paths.count, Stream.BUILDER_SIGNS]).choice([-1, 1], (_TURNS, len(acting), builders))
     paths.increments[:, acting, first_builder:] *= signs[np.arange(steps) * _TURNS // steps]
+    if timing.has_additive:
+        boosts = timing.dominance.boosts
+        boosts[acting] = 1.0
+        paths.increments[:, :, first_builder + 1 :: 2] *= boosts[:, None]
     return paths
 
 

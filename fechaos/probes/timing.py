@@ -30,6 +30,7 @@ from fechaos.support.types import Array
 
 _FASTEST_STEP = 0.5  # times 1 / λ for the fastest rate λ. Only steps this short damp what the long ones excite.
 _WORTH_FITTING = 2.0  # e-folds over the run, from which the slowest mode's growth or decay is taken out exactly
+_STEPS_A_SPAN = 64  # In so short a step a noise acts near its load, as it does early on and on a flux.
 _CHECKED_TIMES = 10  # saved times at which one grid for all is measured, if nothing varies in time
 _LANDMARK_RATIO = 1.3  # of neighbouring landmarks, at most. A missing fraction changes by about as much.
 _LIGHT_SECONDS = 0.5  # A check that would cost more, and more than the run, takes few probes and no noise.
@@ -212,7 +213,10 @@ class Timing:
     def dominance(self) -> Dominance:
         span = min(self.times[-1], 1 / self.decay) if self.given is None and self.decay > 0 else self.times[-1]
         means = self.means if len(self.full.acting) else []
-        return Dominance.of(self.discretisation, self.full.term_count, means, span)
+        # The survey and the mean have such steps too, so their LU serves.
+        length = dyadic_below(min(self.times[1], span / _STEPS_A_SPAN), self.unit)
+        step = TimeGrid.even(np.array([0.0, length if self.given is None else self.given.lengths[0]]))
+        return Dominance.of(self.discretisation, self.full.on(step), means, span)
 
     @cached_property
     def surveyed(self) -> Array:

@@ -4,12 +4,17 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from combined_cases import CAPACITY, RELAXATION, Noise, Slab, worst_errors
 from hard_cases import CASES, WHITE, blob, far_from_the_mean, square, waves
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import relative_gap
 
 import fechaos as fc
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.fem.problem import assembly_of
+from fechaos.probes import survey_sweep
+from fechaos.probes.subspace_check import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 TIMES = [0.025, 0.3, 1.0]
@@ -87,3 +92,60 @@ def test_random_initial_values_are_held():
     assert reduced.rank is not None
     for t in (0.0, 1.0):
         assert relative_gap(reduced.variance(t), full.variance(t)) < 1e-3
+
+
+def _steel_beside_air(ratio):
+    """Two sources that heat their halves at the same rate."""
+    heating = 30 * CAPACITY / RELAXATION
+    sources = Noise("additive", heating, 40.0), Noise("additive", ratio * heating, 40.0, half=1)
+    return Slab(sources, RELAXATION / 10, rows=24, contrast=(ratio, ratio))
+
+
+UNLIKE_NOISES = {
+    "air": _steel_beside_air(3e-4),
+    "thin air": _steel_beside_air(1e-6),
+    "a held value and a flux": Slab(
+        (Noise("dirichlet", 1.0, np.inf), Noise("neumann", 450.0, np.inf)), RELAXATION / 10, rows=24
+    ),
+    "a multiplier too": Slab(
+        (Noise("multiplier", 2e3), Noise("dirichlet", 3.0, 40.0), Noise("additive", 0.3, half=1)),
+        RELAXATION / 10,
+        rows=24,
+        contrast=(1e-6, 1e-6),
+    ),
+}
+
+
+@pytest.mark.parametrize("run", [fc.solve, fc.march])
+@pytest.mark.parametrize("name", UNLIKE_NOISES)
+def test_noises_of_any_size_and_kind_share_a_subspace(name, run):
+    slab = UNLIKE_NOISES[name]
+    solution = run(slab.problem(), slab.duration, times=slab.times)
+    assert solution.rank is not None
+    assert max(worst_errors(slab, solution)) < 0.005
+
+
+def test_the_witnesses_catch_builders_that_are_blind_to_a_noise(monkeypatch):
+    def blinded(paths, first_builder, timing):
+        paths = varied(paths, first_builder, timing)
+        paths.increments[:, 0, first_builder:] = 0.0
+        sweeps.append(paths.count)
+        return paths
+
+    varied, sweeps, slab = survey_sweep._varied, [], _steel_beside_air(3e-4)
+    monkeypatch.setattr(survey_sweep, "_varied", blinded)
+    solution = fc.solve(slab.problem(), slab.duration, times=slab.times)
+    assert len(sweeps) > 1
+    assert max(worst_errors(slab, solution)) < 0.005
+
+
+@pytest.mark.parametrize(("share", "passes"), [(0.02, False), (0.5, True)])
+def test_under_a_multiplier_each_node_is_judged_by_its_own_variance(share, passes):
+    """The same error, 0.02 % of the largest variance, is 1 % of that of a faint node."""
+    problem = fc.Problem(square(2), initial=1.0, terms=waves(1, 0.5))
+    operators = Discretisation(assembly_of(problem), np.array([0.0, 1.0]), 1.0, "euler").operators(1)
+    probes = np.column_stack([np.zeros(9), np.append(np.ones(8), np.sqrt(share))]).astype(complex)
+    held = probes.copy()
+    held[-1, 1] = np.sqrt(share + 2e-4)
+    excess, _ = Judge(operators, 1e-3).compare(probes, held, edges=False)
+    assert (excess <= 1) == passes
