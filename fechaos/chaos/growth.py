@@ -40,26 +40,35 @@ def children(table: Array, energies: Array, gains: Array, threshold: float, limi
     return rows, predicted[kept]
 
 
+def new_indices(
+    known: IndexSet, seeds: list[tuple[Array, Array]], degree: int, seen: Array | None = None
+) -> tuple[Array, Array]:
+    """The rows among `seeds` (rows, energies), up to `degree`, whose keys are not `seen` or by default `known`.
+
+    Each comes once, with its highest energy, and the strongest come first.
+    """
+    width = max(rows.shape[1] for rows, _ in seeds)
+    table = np.vstack([np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1) for rows, _ in seeds])
+    energies = np.concatenate([energies for _, energies in seeds])
+    order = np.argsort(-energies, kind="stable")
+    keys, first = np.unique(known.codes[table[order]].sum(axis=1), return_index=True)
+    degrees = np.count_nonzero(table[order[first]] >= 0, axis=1)
+    new = ~np.isin(keys, known.keys if seen is None else seen, assume_unique=True) & (degrees <= degree)
+    chosen = order[np.sort(first[new])]
+    return table[chosen, : degrees[new].max(initial=0)], energies[chosen]
+
+
 def descendants(
     known: IndexSet, seeds: list[tuple[Array, Array]], gains: Array, threshold: float, degree: int, limit: int
 ) -> list[Array]:
     """Tables of new indices up to `degree`: those among `seeds` (rows, energies), and their descendants."""
-    width = max(rows.shape[1] for rows, _ in seeds)
-    table = np.vstack([np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1) for rows, _ in seeds])
-    energies = np.concatenate([energies for _, energies in seeds])
     seen = known.keys
     found = []
-    while len(table):
-        order = np.argsort(-energies, kind="stable")
-        keys, first = np.unique(known.codes[table[order]].sum(axis=1), return_index=True)
-        degrees = np.count_nonzero(table[order[first]] >= 0, axis=1)
-        new = ~np.isin(keys, seen, assume_unique=True) & (degrees <= degree)
-        table = table[order[first[new]]]
-        energies = energies[order[first[new]]]
-        table = table[:, : degrees[new].max(initial=0)]
+    while any(len(rows) for rows, _ in seeds):
+        table, energies = new_indices(known, seeds, degree, seen)
         found.append(table)
-        seen = np.append(seen, keys[new])
+        seen = np.append(seen, known.codes[table].sum(axis=1))
         if len(seen) > limit:
             raise TooManyIndices
-        table, energies = children(table, energies, gains, threshold, limit)
+        seeds = [children(table, energies, gains, threshold, limit)]
     return found

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 DEFAULT_TOL = 0.05
+#: The error of a single value is well over `tol` at this many times it. At the default its variance is then 1.2 % low.
+WELL_OVER = 2.2
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,16 @@ class ErrorBudget:
     def truncation_aim(self) -> float:
         """What the estimate itself must reach. With 64 probes the interval's upper end is about 1.8 times that."""
         return 0.55 * self.truncation
+
+    @property
+    def gauge(self) -> float:
+        """The fraction of its own variance that a node or a flux may miss. With the time grid's error that is 1 %."""
+        return 2 * self.truncation
+
+    @property
+    def gauge_limit(self) -> float:
+        """A node that misses more than this is warned of."""
+        return WELL_OVER**2 * self.truncation
 
     @property
     def series_tail(self) -> float:

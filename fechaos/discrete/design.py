@@ -61,6 +61,19 @@ class Design:
     trapezoid: float
     usual_step: float
     strength: NoiseStrength
+    step_limit: float = np.inf  # that a check has set
+
+    @property
+    def longest_step(self) -> float:
+        """Of those that are not damped, and so count."""
+        return float(np.max(self.grid.lengths, where=~self.grid.damped, initial=self.grid.lengths[-1]))
+
+    def within(self, longest: float) -> "Design":
+        """With those steps halved until none is longer than this."""
+        if longest >= self.step_limit:
+            return self
+        grid = self.grid.split(np.where(self.grid.damped, 1, self.grid.pieces_for(longest)))
+        return replace(self, grid=grid, usual_step=min(self.usual_step, longest), step_limit=longest)
 
 
 class GridDesigner:

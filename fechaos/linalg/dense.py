@@ -148,6 +148,9 @@ class DenseSpace:
         out[:] = source
         return out
 
+    def adjoint_starts(self, functionals: Array) -> Array:
+        return functionals
+
     def squared_norms(self, panel: Array) -> Array:
         """The squared L2 norm of each component of each column, shape (components, columns)."""
         if self._component_masses is None:

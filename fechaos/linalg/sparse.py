@@ -207,6 +207,14 @@ class SparseSpace:
     def capacity_times(self, source: Array, out: Array | None = None) -> Array:
         return self.capacity.times(0, source, out)
 
+    def adjoint_starts(self, functionals: Array) -> Array:
+        """C⁻ᵀ times columns of weights: an adjoint solve from there gives the sensitivity of those functionals."""
+        return self._transposed_capacity.solve(functionals)
+
+    @cached_property
+    def _transposed_capacity(self) -> BlockLU:
+        return BlockLU(self.adjoint.capacity.matrix(), self.analysis)
+
     def mass_times(self, source: Array) -> Array:
         return self.mass.times(0, source)
 

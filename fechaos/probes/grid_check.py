@@ -4,6 +4,8 @@ Both grids get the same random functionals and the same noise, so that the diffe
 has next to no sampling error. The finer grid's noise has more detail. It is taken twice, with the two halves of each
 step swapped, which cancels the part of the difference that is linear in that detail (antithetic variates). The
 probes do not share the S-system's error in the high degrees, so the design's estimate of that is added.
+
+Functionals weigh the whole domain, so `gauge_check` looks at each node and flux as well.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +17,7 @@ from fechaos.discrete.design import Design, most_steps
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.linalg import costs
 from fechaos.noise.processes import Noise
+from fechaos.probes.gauge_check import GAUGE_PROBES, GaugeCheck
 from fechaos.probes.sampling import NoiseSample, data_variables, on_other_grid
 from fechaos.probes.sensitivity import SERIES_ORDER, Functionals, Sensitivity, sensitivities
 from fechaos.stepping.grading import SHORTEST_STEP
@@ -31,9 +34,11 @@ _SERIES_ERROR = 4e-6  # at most, for Σ z⁶ of the scaled paths' steps z. Cutti
 _STANDARD_ERRORS = 1.5  # of a difference between grids that are put down to the probes' noise,
 _MOST_EXPLAINED = 0.003  # but no more than this fraction, so that it cannot hide a real error.
 _LOCAL_FACTOR = 3.0  # times the scatter among functionals is about the error at points on the foot of a front
+_LOCAL_DOMINANCE = 2.0  # times the error over the domain, from which one at the gauges has a cause of its own
 _ROUNDING = 1e-22  # of the mean's square. Derivatives in the noise magnify rounding, so this is above `ROUNDING`.
 _OTHER_COMPONENT = 1e-24  # of the largest component's variance, which rounding carries into the others
 _EXTRA_SECONDS = 20.0  # that halvings may add to a run, by the cost model
+_GAUGE_SECONDS = 6.0  # for looking at the gauges at every saved time, and not just at those with a thorough check
 _EXTRA_FACTOR = 8  # times the cost of the designs, if that is more
 _LEAST_GAIN = 0.9  # Two halvings that leave more of the error than this have met something else than the grid.
 _FINEST_STEP = SHORTEST_STEP / 64  # of the time: four floats
@@ -48,6 +53,7 @@ class CheckedGrid:
 
     `variances` are the best values for each group of functionals, and `by_probe` the finer grid's. `relevance` is 0 for
     those that have faded away or are mere rounding, whose errors do not count, and 1 for the others.
+    `gauge_probes` are the paths on `grid` that checked the gauges, if any did, and their fluctuations.
     """
 
     design: Design
@@ -57,15 +63,18 @@ class CheckedGrid:
     paths: NoisePaths
     sensitivity: Sensitivity
     error: float
+    is_local: bool  # whether that error shows at single gauges only
     variances: Array
     by_probe: Array
     relevance: Array
+    gauge_probes: tuple[NoisePaths, Array] | None
 
 
 class GridCheck:
     """Checks the grids of one saved time after another. Without `noisy` it looks at the first degree only.
 
     `higher` is a smaller subspace, with the functionals' starts in it, that finds what the higher degrees add.
+    Without `gauges`, single nodes and fluxes are left to the checks at neighbouring saved times.
     """
 
     def __init__(
@@ -73,6 +82,7 @@ class GridCheck:
         operators: Operators,
         noises: Sequence[Noise],
         functionals: Functionals,
+        gauges: GaugeCheck | None,
         noisy: bool = True,
         seed: int = 0,
         higher: tuple[Operators, Array] | None = None,
@@ -80,6 +90,7 @@ class GridCheck:
         self._higher = higher
         self.operators = operators
         self.functionals = functionals
+        self._gauges = gauges
         self._noises = noises
         self._noisy = noisy and len(operators.acting) > 0
         self._seed = [seed, Stream.SENSITIVITY_NOISE]
@@ -87,8 +98,11 @@ class GridCheck:
         self._halvings = 0
         self._seconds_left = _EXTRA_SECONDS
 
-    def without_noise(self) -> "GridCheck":
-        return GridCheck(self.operators, self._noises, self.functionals, noisy=False, seed=self._seed[0])
+    def without_noise(self, gauge_steps: int = 0) -> "GridCheck":
+        """The check of the first degree. It keeps the gauges if they are wanted for some steps, and can be afforded."""
+        affordable = self._gauges is not None and 0 < gauge_steps * self._gauges.step_seconds < _GAUGE_SECONDS
+        gauges = self._gauges if affordable else None
+        return GridCheck(self.operators, self._noises, self.functionals, gauges, noisy=False, seed=self._seed[0])
 
     def seconds(self, steps: int) -> float:
         """What the check of a grid costs, by the model."""
@@ -98,7 +112,8 @@ class GridCheck:
         column = operators.space.column_seconds
         if self._noisy:
             column += 2 * operators.noise.parts.entries.size * costs.FLOP_SECONDS
-        return steps * solves * (3 * costs.STEP_SECONDS + columns * column)
+        at_gauges = 0.0 if self._gauges is None else self._gauges.step_seconds
+        return steps * (solves * (3 * costs.STEP_SECONDS + columns * column) + at_gauges)
 
     def refined(
         self, design: Design, aim: float, windowing: Windowing | None = None, least_halvings: int = 0
@@ -113,6 +128,9 @@ class GridCheck:
         while True:
             checked = self._checked(design, halvings, windowing)
             self._seconds_left -= self.seconds(len(checked.grid))
+            if not tried and checked.error > aim and checked.is_local:
+                checked = self._shortened(checked, aim, windowing)
+                design = checked.design
             stalled = len(tried) > 1 and _LEAST_GAIN * tried[-2].error < checked.error < _LEAST_GAIN
             if self._noisy and tried and tried[-1].error < min(checked.error, _MOST_EXPLAINED):
                 # The difference was already no more than the probes' own noise.
@@ -127,6 +145,16 @@ class GridCheck:
             skip = checked.error > 4 * aim and self._affordable(design.grid, halvings + 2)
             halvings += 2 if skip else 1
 
+    def _shortened(self, checked: CheckedGrid, aim: float, windowing: Windowing | None) -> CheckedGrid:
+        """What a flow carries is late by the longest steps. Cutting just those costs far less than halving all."""
+        pieces = 4 if checked.error > 4 * aim else 2
+        design = checked.design.within(checked.design.longest_step / pieces)
+        if not self._affordable(design.grid, checked.halvings):
+            return checked
+        shortened = self._checked(design, checked.halvings, windowing)
+        self._seconds_left -= self.seconds(len(shortened.grid))
+        return shortened if shortened.error < checked.error / 2 else checked
+
     def error_of(
         self,
         grid: TimeGrid,
@@ -136,11 +164,15 @@ class GridCheck:
         scheme: str | None = None,
     ) -> float:
         """The relative error of any grid, after `step` of its steps, at the saved time of a checked one."""
-        increments = on_other_grid(reference.paths.increments, reference.grid.times, grid.times)
-        paths = NoisePaths(increments, reference.paths.variables)
+        paths = _on_grid(reference.paths, reference.grid, grid)
         noises = GridNoises(self._noises, grid.times, self.operators.ordinary)
         sensitivity = self._sensitivity(grid, noises, paths, step, layout, scheme)
         gap = self._gap(sensitivity.total, reference.by_probe, reference.variances, reference.relevance)
+        if self._gauges is not None and reference.gauge_probes is not None:
+            paths, better = reference.gauge_probes
+            found = self._gauges.fluctuations(grid, _on_grid(paths, reference.grid, grid, layout), step, scheme)
+            compare = self._gauges.gap if grid.given else self._gauges.distance
+            gap = max(gap, compare(found, better, reference.relevance[: self.functionals.components]))
         longest = np.max(grid.lengths[:step], where=~grid.damped[:step], initial=grid.lengths[step - 1])
         return gap + reference.relevance.max() * reference.design.trapezoid * longest**2
 
@@ -153,8 +185,11 @@ class GridCheck:
             increments = scales[:, None] * NoiseSample(noises, count, self._seed, []).increments
         else:
             increments = np.zeros((len(noises.times) - 1, len(self._noises), count), complex)
+        return self._with_data(increments)
+
+    def _with_data(self, increments: Array) -> NoisePaths:
         pairs = list(map(tuple, data_variables(self.operators).tolist()))
-        values = complex_normals(np.random.default_rng([*self._seed, 1]), len(pairs), count)
+        values = complex_normals(np.random.default_rng([*self._seed, 1]), len(pairs), increments.shape[2])
         return NoisePaths(increments, dict(zip(pairs, values, strict=True)))
 
     def _affordable(self, grid: TimeGrid, halvings: int) -> bool:
@@ -170,30 +205,34 @@ class GridCheck:
         fine_noises = GridNoises(self._noises, halved.times, self.operators.ordinary)
         sixth_powers = len(grid) * float(design.strength.over(design.usual_step / 2**halvings)) ** 3
         fine_paths = self.paths(fine_noises, (_SERIES_ERROR / max(sixth_powers, _SERIES_ERROR)) ** (1 / 6))
-        pairs = fine_paths.increments.reshape(len(grid), 2, *fine_paths.increments.shape[1:])
-        paths = NoisePaths(pairs.sum(axis=1), fine_paths.variables)
-        coarse = self._sensitivity(grid, noises, paths, len(grid), None if windowing is None else windowing(grid))
-
-        copies = 2 if self._noisy else 1
-        if self._noisy:
-            swapped = pairs[:, ::-1].reshape(fine_paths.increments.shape)
-            variables = {pair: np.tile(z, 2) for pair, z in fine_paths.variables.items()}
-            fine_paths = NoisePaths(np.concatenate([fine_paths.increments, swapped], axis=2), variables)
-        fine = self._sensitivity(halved, fine_noises, fine_paths, len(halved))
+        paths = _joined(fine_paths)
+        layout = None if windowing is None else windowing(grid)
+        coarse = self._sensitivity(grid, noises, paths, len(grid), layout)
+        fine = self._sensitivity(
+            halved, fine_noises, _and_swapped(fine_paths) if self._noisy else fine_paths, len(halved)
+        )
 
         rough = functionals.by_group(coarse.total)
-        by_probe = fine.total.reshape(copies, -1).mean(axis=0)
+        by_probe = fine.total.reshape(-1, functionals.count).mean(axis=0)
         better = functionals.by_group(by_probe)
         # Noises that do not commute make an error of the first order, as Euler's scheme does.
         factor = richardson_factor("euler" if self._noisy else self.operators.scheme)
         best = np.maximum(rough + factor * (better - rough), better / 2)
         floor = design.level * self._peaks + _ROUNDING * functionals.by_group(coarse.size)
         relevance = np.where(design.faded | (best <= floor + _OTHER_COMPONENT * best.max()), 0.0, 1.0)
-        error = (
-            self._gap(coarse.total, by_probe, best, relevance)
-            + relevance.max() * design.trapezoid * (design.usual_step / 2**halvings) ** 2
+        error = self._gap(coarse.total, by_probe, best, relevance)
+        at_gauges, gauge_probes = 0.0, None
+        if self._gauges is not None:
+            true_paths = self._with_data(NoiseSample(fine_noises, GAUGE_PROBES, [*self._seed, 2], []).increments)
+            found = self._gauges.fluctuations(grid, _in_windows(_joined(true_paths), layout), len(grid))
+            finer = self._gauges.fluctuations(halved, _and_swapped(true_paths), len(halved))
+            at_gauges = self._gauges.gap(found, finer, relevance[: functionals.components])
+            gauge_probes = _joined(true_paths), found
+        is_local = at_gauges > _LOCAL_DOMINANCE * error
+        error = max(error, at_gauges) + relevance.max() * design.trapezoid * (design.usual_step / 2**halvings) ** 2
+        return CheckedGrid(
+            design, grid, halvings, noises, paths, coarse, error, is_local, best, by_probe, relevance, gauge_probes
         )
-        return CheckedGrid(design, grid, halvings, noises, paths, coarse, error, best, by_probe, relevance)
 
     def _sensitivity(
         self,
@@ -212,8 +251,7 @@ class GridCheck:
             starts = np.tile(starts, paths.count // starts.shape[1])
             return next(sensitivities(operators, grid, noises, paths, starts, [step]))
 
-        if layout is not None:
-            paths = NoisePaths(layout.projected(paths.increments), paths.variables)
+        paths = _in_windows(paths, layout)
         if self._higher is None:
             found = about(paths, self.operators, self.functionals.starts)
         else:
@@ -239,3 +277,23 @@ class GridCheck:
             # A front that arrives late changes the variance at points, and so each functional's, but not their sum.
             gaps = np.maximum(gaps, _LOCAL_FACTOR * scatter * np.sqrt(functionals.groups.sum(axis=1)))
         return float(np.max(gaps[relevance > 0] / best[relevance > 0], initial=0.0))
+
+
+def _joined(paths: NoisePaths) -> NoisePaths:
+    """From a halved grid to the grid itself."""
+    return NoisePaths(paths.increments[::2] + paths.increments[1::2], paths.variables)
+
+
+def _and_swapped(paths: NoisePaths) -> NoisePaths:
+    """The paths on a halved grid, and then the same with the two halves of each step swapped."""
+    swapped = paths.increments[np.arange(len(paths.increments)) ^ 1]
+    variables = {pair: np.tile(z, 2) for pair, z in paths.variables.items()}
+    return NoisePaths(np.concatenate([paths.increments, swapped], axis=2), variables)
+
+
+def _in_windows(paths: NoisePaths, layout: WindowLayout | None) -> NoisePaths:
+    return paths if layout is None else NoisePaths(layout.projected(paths.increments), paths.variables)
+
+
+def _on_grid(paths: NoisePaths, grid: TimeGrid, other: TimeGrid, layout: WindowLayout | None = None) -> NoisePaths:
+    return _in_windows(NoisePaths(on_other_grid(paths.increments, grid.times, other.times), paths.variables), layout)

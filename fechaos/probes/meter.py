@@ -33,6 +33,7 @@ _KEPT_FRACTION = 1 / 8  # of the free memory, for probes that the next measureme
 
 Cut = Callable[[NoiseSample], NoisePaths]
 ChaosSum = Callable[[NoiseSample, int], Array]  # the truncated sum at the saved time in a position
+GaugeVariances = Callable[[Array], Array]  # for rows in the space of the probes
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,13 @@ class Measurement:
     A last difference is that of all cuts together: their sum, except with the ordinary product.
 
     `missing`, shape (saved times, rows, unknowns), are random mixtures of the errors of all cuts together. The sum of
-    their squares estimates the variance that is missing, at any point and for any functional.
+    their squares estimates the variance that is missing, at any point and for any functional. `at_gauges`, shape
+    (saved times, gauges), is that variance from all the probes, and so with less scatter.
     """
 
     samples: Array
     missing: Array
+    at_gauges: Array
 
 
 class ErrorMeter:
@@ -131,27 +134,36 @@ class ErrorMeter:
         count = math.ceil(count / PROBE_GROUP) * PROBE_GROUP
         self._batch_sizes += [min(size, count - start) for start in range(0, count, size)]
 
-    def measure(self, progress: Progress, chaos_sum: ChaosSum | None = None) -> Measurement:
+    def measure(
+        self, progress: Progress, chaos_sum: ChaosSum | None = None, gauges: GaugeVariances | None = None
+    ) -> Measurement:
         samples = {}
-        sketches = {}
+        sketches: dict[int, list[Array]] = {}
+        at_gauges: dict[int, list[Array]] = {}
         for batch, by_cut in self._batches(progress):
             sample = self._sample(batch)
             rng = np.random.default_rng([*self._design.seed, Stream.RESIDUAL_SKETCH, batch])
-            mixture = rng.standard_normal((_SKETCH_ROWS, 2 * len(sample.weights)))
-            mixture *= np.sqrt(np.repeat(sample.weights, 2) / (_SKETCH_ROWS * self.probes))
-            by_time = []
+            mixture = rng.standard_normal((_SKETCH_ROWS, 2 * len(sample.weights))) / np.sqrt(_SKETCH_ROWS)
+            weights = np.sqrt(np.repeat(sample.weights, 2) / self.probes)[:, None]
+            norms, sketches[batch], at_gauges[batch] = [], [], []
             for position, values in enumerate(zip(*by_cut, strict=True)):
                 nested = list(values) if chaos_sum is None else [*values, chaos_sum(sample, position)]
                 require_finite(nested[0])
-                by_time.append([probe_norms(self._system, wide - narrow) for wide, narrow in pairwise(nested)])
-                by_time[-1].append(
-                    probe_norms(self._system, nested[0] - nested[-1]) if len(nested) > 2 else by_time[-1][0]
+                by_difference = [probe_norms(self._system, wide - narrow) for wide, narrow in pairwise(nested)]
+                errors = np.ascontiguousarray(nested[0] - nested[-1])
+                norms.append(
+                    [*by_difference, probe_norms(self._system, errors) if len(nested) > 2 else by_difference[0]]
                 )
-                sketches[batch, position] = mixture @ np.ascontiguousarray(nested[0] - nested[-1]).view(float).T
-            samples[batch] = sample.weights * np.array(by_time)
-        batches = sorted(samples)
-        rows = [sum(sketches[batch, position] for batch in batches) for position in range(len(self._saved_substeps))]
-        return Measurement(np.concatenate([samples[batch] for batch in batches], axis=-1), np.array(rows))
+                rows = weights * errors.view(float).T
+                sketches[batch].append(mixture @ rows)
+                at_gauges[batch].append(np.zeros(0) if gauges is None else gauges(rows))
+            samples[batch] = sample.weights * np.array(norms)
+        batches = sorted(samples)  # Workers finish in any order, and the sums must not depend on that.
+        return Measurement(
+            np.concatenate([samples[batch] for batch in batches], axis=-1),
+            np.sum([sketches[batch] for batch in batches], axis=0),
+            np.sum([at_gauges[batch] for batch in batches], axis=0),
+        )
 
     def _sample(self, batch: int) -> NoiseSample:
         design = self._design

@@ -52,7 +52,7 @@ def own_grids(timing: Timing, check: GridCheck, positions: list[int]) -> Iterato
 
 def design_between(timing: Timing, t: float, before: CheckedGrid, after: CheckedGrid) -> tuple[Design, int]:
     """For a time between two landmarks, with its halvings: as many as the first had, and to the second's steps."""
-    design = timing.designer.design(t, timing.finest)
+    design = timing.designer.design(t, timing.finest).within(min(before.design.step_limit, after.design.step_limit))
     head_start = max(round(math.log2(after.design.usual_step / design.usual_step)), 0)
     return design, max(before.halvings, after.halvings - head_start)
 
@@ -71,11 +71,13 @@ def _checked_grids(
     timing.progress.stage("Choosing the time grids", count)
     seconds = _THOROUGH_SECONDS if timing.has_derivatives else _MULTIPLIER_SECONDS
     thorough = int(np.clip(seconds / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
-    first_degree = check.without_noise()
+    first_degree = check.without_noise(0 if timing.only_spreads else count * TYPICAL_STEPS)
     for first, last in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
         checked = check.refined(designer.design(times[last - 1], shortest), aim, windowing)
         for t in times[first : last - 1]:
-            light = first_degree.refined(designer.design(t, shortest), aim, windowing, checked.halvings)
+            light = first_degree.refined(
+                designer.design(t, shortest).within(checked.design.step_limit), aim, windowing, checked.halvings
+            )
             yield replace(light, error=max(light.error, min(checked.error, aim)) if light.relevance.any() else 0.0)
             timing.progress.tick()
         yield checked
@@ -100,7 +102,8 @@ def shared_grid(
             halvings = max(errors.checked[known].halvings for known in (before, after))
             errors.variance[position] = max(errors.variance[before], errors.variance[after])
             errors.faded[position] = errors.faded[before] and errors.faded[after]
-            grids.append(timing.designer.design(t, shortest).grid.split(2**halvings))
+            limit = min(errors.checked[known].design.step_limit for known in (before, after))
+            grids.append(timing.designer.design(t, shortest).within(limit).grid.split(2**halvings))
     return damped_where_needed(finest_of(grids, edges, length_unit(edges)), timing.decay), errors
 
 
@@ -120,7 +123,7 @@ def _pruned_grids(
         if timing.has_additive or timing.has_derivatives:
             shortest = full_depth  # Such noise excites the fastest modes, and a flux at one place shows them all.
         while shortest > full_depth:
-            grid = timing.designer.design(t, shortest).grid.split(2**checked.halvings)
+            grid = timing.designer.design(t, shortest).within(checked.design.step_limit).grid.split(2**checked.halvings)
             gap = check.error_of(grid, len(grid), checked, None if windowing is None else windowing(grid))
             if gap <= max(aim, checked.error):
                 error = gap

@@ -12,12 +12,14 @@ from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.design import FADED, FADED_BESIDE_DATA, GridDesigner
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.dominance import Dominance
+from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.mean import Mean, MeanSolver
 from fechaos.discrete.scales import Growth, fastest_rate, growth_of
 from fechaos.discrete.series import least_terms
 from fechaos.discrete.survey import survey_grid, unresolved
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.noise.processes import Custom
+from fechaos.probes.gauge_check import GaugeCheck
 from fechaos.probes.grid_check import GridCheck
 from fechaos.probes.sensitivity import Functionals
 from fechaos.stepping.grading import damped_where_needed, dyadic_below, length_unit
@@ -210,6 +212,10 @@ class Timing:
         return MeanSolver(self.discretisation, operators, self.growth, self.shortest(operators))
 
     @cached_property
+    def gauges(self) -> Gauges:
+        return Gauges.of(self.discretisation)
+
+    @cached_property
     def dominance(self) -> Dominance:
         span = min(self.times[-1], 1 / self.decay) if self.given is None and self.decay > 0 else self.times[-1]
         means = self.means if len(self.full.acting) else []
@@ -250,6 +256,7 @@ class Timing:
 
         A `coarse` subspace takes the higher degrees, and the first too unless fast modes or small regions matter.
         """
+        gauges = GaugeCheck(self._for_reference(operators), self.gauges)
         if coarse is not None and not self.has_additive and not self.dominance.hidden.any():
             operators, coarse = coarse, None
         operators = self._for_reference(operators)
@@ -257,12 +264,12 @@ class Timing:
         higher = None
         if coarse is not None:
             higher = self._for_reference(coarse), Functionals.of(self.full, coarse, self.has_additive, seed=seed).starts
-        check = GridCheck(operators, self.noises, functionals, seed=seed, higher=higher)
+        check = GridCheck(operators, self.noises, functionals, gauges, seed=seed, higher=higher)
         seconds = check.seconds(TYPICAL_STEPS * len(self.some_positions(self.given is None)))
         if self.has_derivatives or seconds <= max(_LIGHT_SECONDS, run_seconds):
             return check
         functionals = Functionals.of(self.full, operators, self.has_additive, PROBE_GROUP, seed)
-        return GridCheck(operators, self.noises, functionals, noisy=bool(operators.ordinary), seed=seed)
+        return GridCheck(operators, self.noises, functionals, gauges, noisy=bool(operators.ordinary), seed=seed)
 
     def _for_reference(self, operators: Operators) -> Operators:
         """A user's grid is measured against the more accurate scheme, whichever it has itself."""

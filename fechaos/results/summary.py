@@ -74,6 +74,11 @@ def closing_lines(times: Array, report: Report, variance: float, *, truncation_i
     return [*lines, "    This does not cover the mesh: refine it and compare."]
 
 
+def node_line(errors: Sequence[float] | Array, times: Array) -> str:
+    """For the fraction of its variance that the worst node lacks at each saved time."""
+    return f"measured truncation error in the variance of a node: {_worst(errors, times)}"
+
+
 def _step_counts(steps: Sequence[int]) -> str:
     if len(steps) == 1:
         return f"{steps[0]:,} steps"
@@ -81,7 +86,7 @@ def _step_counts(steps: Sequence[int]) -> str:
     return f"{counts} steps for each saved time"
 
 
-def _worst(errors: Sequence[float], times: Array, remark: str = "") -> str:
+def _worst(errors: Sequence[float] | Array, times: Array, remark: str = "") -> str:
     sizes = np.abs(errors)
     worst = int(np.argmax(sizes))  # A NaN counts as the largest.
     if not np.isfinite(sizes[worst]):

@@ -7,8 +7,10 @@ import numpy as np
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.timing import Timing
 from fechaos.results.frame import Frame
 from fechaos.results.report import MeasuredErrors
+from fechaos.results.summary import node_line
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array
 
@@ -59,3 +61,16 @@ def measured_errors(grid: GridErrors, truncation: Array | Sequence[float] | None
     return MeasuredErrors(
         None if truncation is None else from_zero(truncation), from_zero(grid.variance), from_zero(grid.mean)
     )
+
+
+def node_findings(errors: Array, timing: Timing, remedy: str) -> tuple[str, list[str]]:
+    """The line to print, and any warning, for the fraction that the worst node lacks at each saved time after 0."""
+    line = node_line(np.append(0.0, errors), timing.times)
+    worst = int(errors.argmax())
+    if not errors[worst] > timing.budget.gauge_limit:
+        return line, []
+    return line, [
+        f"The variance at the worst node is about {100 * errors[worst]:.2g} % too low at t = "
+        f"{timing.times[worst + 1]:g}, though the field as a whole is better. The aim is "
+        f"{100 * timing.budget.gauge:.2g} %. {remedy}"
+    ]

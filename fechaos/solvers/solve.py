@@ -22,7 +22,7 @@ from fechaos.solvers.expansion.adaptive import solve_to_tolerance
 from fechaos.solvers.expansion.fixed import solve_fixed
 from fechaos.solvers.expansion.settings import Outcome, Settings
 from fechaos.solvers.fields.run import FieldRun, refuse_noises
-from fechaos.solvers.frames import FrameMaker, first_frame, measured_errors
+from fechaos.solvers.frames import FrameMaker, first_frame, measured_errors, node_findings
 from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.saved_times import end_time, saved_times
 from fechaos.stepping.scheme import SCHEMES
@@ -188,6 +188,10 @@ def _report(settings: Settings, outcome: Outcome) -> Report:
     assembly = settings.discretisation.assembly
     warnings, notes = grid_findings(outcome.timing, outcome.grid_errors, "Leave steps out to have it chosen.")
     warnings += outcome.warnings
+    if outcome.node_errors is not None:
+        line, at_nodes = node_findings(outcome.node_errors, outcome.timing, outcome.node_remedy)
+        notes.insert(0, line)
+        warnings = warnings or at_nodes  # Any other warning has named the cause.
     if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
         warnings.append(
             f"The truncation leaves out the index {list(left_out[0])}, for which the data have a coefficient. "

@@ -19,6 +19,7 @@ class Stream(IntEnum):
     RANDOM_START = 12
     SNAPSHOT_BINS = 13
     BUILDER_SIGNS = 14
+    FOCUS = 15
     FIELD_REST = 21
     FIELD_PATHS = 22
     FIELD_REMAINDER = 23

@@ -2,7 +2,7 @@
 
 Each round solves the set on one stage after another and measures what it misses, until a few have failed. It then
 lowers the threshold of the selection by as much as should bring those to the aim. A stage that has passed is not
-measured again.
+measured again. Once all have passed over the domain, `gauge_rounds` goes on to single nodes and fluxes.
 """
 
 import math
@@ -14,7 +14,9 @@ from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.series import least_terms
 from fechaos.probes.timing import Timing
+from fechaos.solvers.expansion import remedies
 from fechaos.solvers.expansion.examiner import FIRST_PROBES, PILOT_STAGES, PROBE_COLUMNS, Examiner
+from fechaos.solvers.expansion.gauge_rounds import hold_gauges
 from fechaos.solvers.expansion.pace import Pace
 from fechaos.solvers.expansion.selection import Limit, Selection
 from fechaos.solvers.expansion.series_pool import assemble_enough
@@ -136,35 +138,43 @@ class _Search:
     def outcome(self) -> Outcome:
         indices, limit = self._search()
         settings = self._settings
-        self._examiner.failing(indices, math.inf)
+        if not self._examiner.failing(indices, math.inf):
+            indices, limit = hold_gauges(indices, self._examiner, self._selection, self._workspace, self._kept_terms)
+            self._examiner.failing(indices, math.inf, at_gauges=True)
         self._examiner.complete(indices)
         trials = [stage.trial for stage in self._stages if stage.trial is not None]
         missing = np.concatenate([trial.missing for trial in trials])
         bound = np.concatenate([trial.bound for trial in trials])
-        series = settings.discretisation.assembly.term_count is None and settings.noises is None
-        warnings = (
-            [] if bound.max() <= self._budget.truncation else [self._shortfall(len(indices), missing, bound, limit)]
-        )
-        if (
-            not warnings
-            and limit is not Limit.NO_CANDIDATES
-            and max(trial.bias for trial in trials) > 2 * self._budget.bias
-        ):
+        noises = self._kept_terms
+        if settings.discretisation.assembly.term_count is None and settings.noises is None:
+            noises = int(indices.variables[:, 0].max(initial=0)) + 1
+        remedy = self._remedy(noises, limit)
+        warnings = []
+        if bound.max() > self._budget.truncation:
+            worst = int(bound.argmax())
             warnings.append(
-                f"With {len(indices):,} coefficients, the mean or the variance still moves as more are added. The "
-                "ordinary product with a short memory converges slowly in one expansion: use march."
+                f"tol={self._budget.tol:g} was not reached: the relative error is {np.sqrt(missing[worst]):.3g} "
+                f"(at most {np.sqrt(bound[worst]):.3g}) at t = {self._timing.times[worst + 1]:g}, "
+                f"with {len(indices):,} coefficients. {remedy}"
+            )
+        elif limit is not Limit.NO_CANDIDATES and max(trial.bias for trial in trials) > 2 * self._budget.bias:
+            warnings.append(
+                f"With {len(indices):,} coefficients, the mean or the variance still moves as more are added. "
+                + remedies.for_bias(settings, noises)
             )
         return Outcome(
             timing=self._timing,
             operators=self._operators,
             indices=indices,
-            noises=int(indices.variables[:, 0].max(initial=0)) + 1 if series else self._kept_terms,
+            noises=noises,
             grids=[stage.grid for stage in self._stages for _ in stage.positions],
             modes=[modes for trial in trials for modes in trial.truncation.modes],
             coefficients=[rows for trial in trials for rows in trial.coefficients],
             grid_errors=self._grid_errors,
             adapted=any(stage.bases.has_adapted for stage in self._stages),
             truncation_errors=np.sqrt(missing),
+            node_errors=np.concatenate([trial.gauges.at_nodes for trial in trials]),
+            node_remedy=remedy,
             missing=[rows for trial in trials for rows in trial.rows],
             mean_shifts=self._mean_shifts(trials) if self._operators.ordinary else None,
             warnings=warnings,
@@ -178,29 +188,10 @@ class _Search:
             )
         return shifts
 
-    def _shortfall(self, count: int, missing: Array, bound: Array, limit: Limit | None) -> str:
-        settings = self._settings
-        worst = int(bound.argmax())
-        given = [name for name in ("degree", "modes", "noises") if getattr(settings, name) is not None]
-        if self._series_tail > self._budget.series_tail and settings.noises is None:
-            remedy = (
+    def _remedy(self, noises: int, limit: Limit | None) -> str:
+        if self._series_tail > self._budget.series_tail and self._settings.noises is None:
+            return (
                 f"The series decays too slowly for its first {self._operators.term_count:,} terms to do. Raise tol. "
                 "For noise that is a field in space, use one Term with space."
             )
-        elif limit is Limit.MEMORY:
-            remedy = "More do not fit in memory. Raise tol, save fewer times, use a coarser mesh, or use march."
-        elif given:
-            remedy = f"Raise or leave out {' and '.join(given)}, or raise tol."
-        elif settings.time_basis != "auto":
-            remedy = f"These {settings.time_basis} modes converge slowly. Leave time_basis out, or raise tol."
-        elif limit is Limit.WORK:
-            remedy = "More would take too long. Use march, which suits strong or rough noise, or raise tol."
-        elif settings.grid is not None:
-            remedy = "More coefficients no longer help. Leave steps out or raise them, raise tol, or use march."
-        else:
-            remedy = "More coefficients no longer help. Use march, which suits strong or rough noise, or raise tol."
-        return (
-            f"tol={self._budget.tol:g} was not reached: the relative error is {np.sqrt(missing[worst]):.3g} "
-            f"(at most {np.sqrt(bound[worst]):.3g}) at t = {self._timing.times[worst + 1]:g}, "
-            f"with {count:,} coefficients. {remedy}"
-        )
+        return remedies.for_truncation(self._settings, noises, limit)

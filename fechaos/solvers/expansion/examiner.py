@@ -19,6 +19,7 @@ _GAUSSIAN_PROBES = 16  # An additive noise is held far better than tol asks, so 
 FIRST_PROBES = 24  # give the mean square to about a half, and are doubled where that decides nothing
 _CHEAP_PROBES = 384  # Up to so many are used from the start, while they cost less than the next constant.
 _CHEAP_SECONDS = 0.3
+_GAUGE_PROBES = 96  # give the missing variance at one place to a quarter, even where high degrees cause it
 _MOST_PROBES = 1536  # Their interval is a tenth wide, so more cannot change the verdict.
 _PROBE_SECONDS = 0.5  # that the probes of one stage may cost before they are no longer doubled
 _DEAR_AIM = 0.75  # A dear set passes with this fraction of the budget, which a few hundred probes can confirm.
@@ -58,20 +59,19 @@ class Examiner:
 
     def _try(self, stage: Stage, indices: IndexSet, progress: Progress) -> Trial:
         """Solve and measure a set, with more probes while only their interval is in the way."""
-        settings = self._settings
+        settings, gauges = self._settings, self._workspace.timing.gauges
         stage.trial = None
         truncation, coefficients = self._workspace.solve(stage, indices, progress)
         if stage.meter is None:
             stage.add_probes(self._workspace.operators, self._first_probes(), settings)
         assert stage.meter is not None
         while True:
-            trial = stage.measure(self._workspace.operators, truncation, coefficients, progress)
+            trial = stage.measure(self._workspace.operators, gauges, truncation, coefficients, progress)
             unseen = self.unmeasured(stage)
             trial = replace(
                 trial, missing=np.minimum(trial.missing + unseen, 1), bound=np.minimum(trial.bound + unseen, 1)
             )
-            undecided = trial.missing.max() <= self._aim(trial) and trial.bound.max() > self._budget.truncation
-            if not undecided or stage.meter.probes >= self._most_probes(stage):
+            if not self._needs_more_probes(stage, trial, stage.meter.probes):
                 if self._workspace.operators.ordinary:
                     trial = stage.with_bias(
                         trial, self._workspace.operators, self._workspace.timing.ranges, settings.discretisation.space
@@ -80,17 +80,26 @@ class Examiner:
                 return trial
             stage.add_probes(self._workspace.operators, stage.meter.probes, settings)
 
-    def _most_probes(self, stage: Stage) -> float:
+    def _needs_more_probes(self, stage: Stage, trial: Trial, probes: int) -> bool:
+        """Whether the set would pass but for the scatter of its probes."""
+        if trial.missing.max() > self._aim(trial):
+            return False
+        if trial.bound.max() <= self._budget.truncation:
+            # The worst of many gauges is the one that the scatter has raised most.
+            return probes < _GAUGE_PROBES and not self._holds_gauges(trial)
         each = Workload(len(stage.grid), 0.0, PROBE_COLUMNS).seconds(self._workspace.operators)
-        return np.clip(_PROBE_SECONDS / each, 4 * FIRST_PROBES, _MOST_PROBES)
+        return bool(probes < np.clip(_PROBE_SECONDS / each, _GAUGE_PROBES, _MOST_PROBES))
 
     def _aim(self, trial: Trial) -> float:
         """What the estimate must reach. Where indices are dear, more probes are the cheaper way to lower its bound."""
         dear = self._workspace.is_dear(trial.truncation.indices)
         return _DEAR_AIM * self._budget.truncation if dear else self._budget.truncation_aim
 
-    def _passes(self, trial: Trial | None) -> bool:
-        if trial is None:
+    def _holds_gauges(self, trial: Trial) -> bool:
+        return bool(trial.gauges.worst.max() <= self._workspace.gauge_aim(trial.truncation.indices))
+
+    def _passes(self, trial: Trial | None, at_gauges: bool) -> bool:
+        if trial is None or (at_gauges and not self._holds_gauges(trial)):
             return False
         measured = trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation
         return bool(measured and trial.bias <= self._budget.bias)
@@ -102,16 +111,19 @@ class Examiner:
         """
         return self._workspace.is_dear(indices) and not self._workspace.operators.ordinary
 
-    def failing(self, indices: IndexSet, most: float) -> list[Stage]:
+    def failing(self, indices: IndexSet, most: float, at_gauges: bool = False) -> list[Stage]:
         """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed.
 
+        With `at_gauges`, a stage must pass at each node and flux too, and not just over the domain.
         Where a stage keeps the set that it passes with, the earliest come next, since they need the least.
         """
         progress = self._settings.progress
-        waiting = [stage for stage in self._measured if not self._passes(stage.trial)]
+        waiting = [stage for stage in self._measured if not self._passes(stage.trial, at_gauges)]
         waiting.sort(
             key=lambda stage: (
-                -1.0 if stage.trial is None else -1.0 - stage.trial.missing.max(),
+                -1.0
+                if stage.trial is None
+                else -1.0 - (stage.trial.gauges.worst if at_gauges else stage.trial.missing).max(),
                 -len(stage.grid),
                 -stage.positions[0],
             )
@@ -125,9 +137,9 @@ class Examiner:
         for stage in waiting:
             if not self._is_current(stage, indices):
                 self._try(stage, indices, progress if alone else Progress())
-            if not self._passes(stage.trial):
+            if not self._passes(stage.trial, at_gauges):
                 failing.append(stage)
-            if len(failing) > PILOT_STAGES or self._passes(stage.trial):
+            if len(failing) > PILOT_STAGES or self._passes(stage.trial, at_gauges):
                 stage.meter = None  # The probes of all stages would fill the memory.
             if len(failing) >= most:
                 break

@@ -20,6 +20,7 @@ from fechaos.probes.run_grids import GridErrors
 from fechaos.probes.sampling import NoiseSample, as_real, paths_of
 from fechaos.probes.subspace import DrawPaths, find_subspace, whole_noise
 from fechaos.probes.timing import Timing
+from fechaos.solvers.expansion.gauge_errors import GaugeErrors
 from fechaos.solvers.expansion.settings import Outcome, Settings
 from fechaos.solvers.expansion.whole_run import expected_steps, whole_run_grid
 from fechaos.stepping.grid import TimeGrid
@@ -114,9 +115,11 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     truncation = Truncation(indices, grid.steps_before(timing.times[1:]), [basis] * settings.frames)
     system = operators.on(grid)
     coefficients = expand(system, truncation, settings.workers, settings.progress, row_length, settings.moments_only)
-    missing = None
+    missing = node_errors = None
     if not settings.moments_only and available != 0:
-        missing = _missing_fractions(settings, timing, operators, grid, truncation, coefficients, grid_errors)
+        missing, node_errors = _missing_fractions(
+            settings, timing, operators, grid, truncation, coefficients, grid_errors
+        )
     return Outcome(
         timing=timing,
         operators=operators,
@@ -130,6 +133,8 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
         if system.ordinary
         else None,
         truncation_errors=None if missing is None or settings.tol is None else np.sqrt(missing),
+        node_errors=node_errors,
+        node_remedy="Raise degree, modes or noises, or give tol alone.",
         warnings=[] if missing is None else _warnings(settings, missing),
     )
 
@@ -168,8 +173,12 @@ def _missing_fractions(
     truncation: Truncation,
     coefficients: list[Array],
     grid_errors: GridErrors,
-) -> Array:
-    """A rough measure of the fraction of the variance that is cut at each saved time, in its worst component."""
+) -> tuple[Array, Array | None]:
+    """The fraction of the variance that is cut at each saved time, in its worst component and at its worst node.
+
+    Without `tol` the first is a rough measure, and there are too few probes for the second.
+    """
+    solved_in = operators
     discretisation = settings.discretisation
     system = operators.on(grid)
     energies = np.array([squared_norms(system, rows) for rows in coefficients])
@@ -192,12 +201,19 @@ def _missing_fractions(
     rounding = ROUNDING * energies.sum(axis=2).max(axis=1, keepdims=True)
     for count in _QUICK_PROBES if settings.tol is None else _TOL_PROBES:
         meter.add_probes(count)
-        error = meter.measure(settings.progress, expansion).samples[:, 0].mean(axis=-1)
+        found = meter.measure(
+            settings.progress, expansion, None if settings.tol is None else partial(timing.gauges.variances, operators)
+        )
+        error = found.samples[:, 0].mean(axis=-1)
         missing = missing_fraction(np.maximum(np.where(error > rounding, error, 0.0), beyond), variance).max(axis=1)
         missing[grid_errors.faded] = 0.0
         if missing.max() < _NO_DOUBT * _threshold(settings):
             break
-    return missing
+    if settings.tol is None:
+        return missing, None
+    kept = np.array([timing.gauges.variances(solved_in, rows[1:]) for rows in coefficients])
+    relevance = (error > rounding) & ~grid_errors.faded[:, None]
+    return missing, GaugeErrors.of(timing.gauges, kept, found.at_gauges, 1.0 * relevance).at_nodes
 
 
 def _threshold(settings: Settings) -> float:

@@ -9,7 +9,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from fechaos.chaos.growth import TooManyIndices, children, descendants
+from fechaos.chaos.growth import TooManyIndices, children, descendants, new_indices
 from fechaos.chaos.indices import IndexSet, variable_grid
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array, Index
@@ -38,11 +38,10 @@ class Selection:
 
     def __init__(self, operators: Operators, importance: Array, required: Array, degree: int) -> None:
         self._operators = operators
-        self._importance = importance
         self._degree = degree
         self._variables = variable_grid(*importance.shape)
-        acting = (importance * np.isin(np.arange(len(importance)), operators.acting)[:, None]).ravel()
-        self._acting_importance = acting / (acting.sum() or 1.0)
+        self._importance: Array = np.zeros(importance.shape)
+        self.rank_by(importance)
         forced = [self._row(index) for index in operators.data_indices if self._allows(index)]
         if degree > 0:
             forced.append(np.flatnonzero(self._variables[:, 1] < required[self._variables[:, 0]])[:, None])
@@ -52,6 +51,15 @@ class Selection:
         self._energies = np.zeros(len(self.indices))
         self._gains = self.growth * self._acting_importance
         self._unexplained: Array = np.zeros(importance.shape)
+
+    def rank_by(self, importance: Array) -> None:
+        """Take the importance of the first terms and modes in another norm. The next energies must be in that too."""
+        terms, modes = np.minimum(importance.shape, self._importance.shape)
+        self._importance[:] = 0.0
+        self._importance[:terms, :modes] = importance[:terms, :modes]
+        acts = np.isin(np.arange(len(self._importance)), self._operators.acting)
+        acting = (self._importance * acts[:, None]).ravel()
+        self._acting_importance = acting / (acting.sum() or 1.0)
 
     def _allows(self, index: Index) -> bool:
         return len(index) <= self._degree and all(np.all(np.less(pair, self._importance.shape)) for pair in index)
@@ -96,8 +104,8 @@ class Selection:
             pairs.append(children(rows, left[:, mode], partners / (partners.sum() or 1.0), threshold, limit))
         return pairs
 
-    def grow(self, threshold: float, limit: int) -> bool:
-        """Add what is predicted to hold `threshold` of the variance; say if there was any. May raise TooManyIndices."""
+    def _candidates(self, threshold: float, limit: int) -> list[tuple[Array, Array]]:
+        """Tables of indices one variable beyond the set, with predicted energies of `threshold` or more."""
         one = np.ones(1)
         additive = self._operators.additive
         seeds = [
@@ -107,21 +115,38 @@ class Selection:
         ]
         for term, index in zip(additive.terms, additive.indices, strict=True):
             if index and self._allows(index):
-                own = np.where(self._variables[:, 0] == term, self._importance.ravel(), 0.0)
-                seeds.append(children(self._row(index), one, own, threshold, limit))
+                of_term = np.where(self._variables[:, 0] == term, self._importance.ravel(), 0.0)
+                seeds.append(children(self._row(index), one, of_term, threshold, limit))
+        return seeds
+
+    def grow(self, threshold: float, limit: int) -> bool:
+        """Add what is predicted to hold `threshold` of the variance; say if there was any. May raise TooManyIndices."""
         degree = min(self._degree, self.indices.table.shape[1] + _NEW_DEGREES)
-        added = descendants(self.indices, seeds, self._gains, threshold, degree, limit)
+        added = descendants(self.indices, self._candidates(threshold, limit), self._gains, threshold, degree, limit)
         if not any(map(len, added)):
             return False
         grown = IndexSet.closure([self.indices.table, *added], self._variables)
         if len(grown) > limit:
             raise TooManyIndices
+        self._take(grown)
+        self.held_back = grown.table.shape[1] == degree and _NEW_DEGREES < degree < self._degree
+        return True
+
+    def add_best(self, count: int, threshold: float, limit: int) -> None:
+        """Add up to `count` of the best candidates above `threshold`, with their parents but not their descendants."""
+        while True:
+            try:
+                best, _ = new_indices(self.indices, self._candidates(threshold, limit), self._degree)
+                break
+            except TooManyIndices:
+                threshold *= _THRESHOLD_STEP
+        self._take(IndexSet.closure([self.indices.table, best[:count]], self._variables))
+
+    def _take(self, grown: IndexSet) -> None:
         energies = np.zeros(len(grown))
         energies[grown.find(self.indices.keys)] = self._energies
         self.indices = grown
         self._energies = energies
-        self.held_back = grown.table.shape[1] == degree and _NEW_DEGREES < degree < self._degree
-        return True
 
     def enlarge(self, threshold: float, lowest: float, limit: int) -> tuple[float, Limit | None]:
         """Grow at a threshold near the given one, to at most `limit` indices.

@@ -58,5 +58,7 @@ class Outcome:
     mean_shifts: list[Array] | None = None  # by the ordinary product
     adapted: bool = False
     truncation_errors: Array | None = None
+    node_errors: Array | None = None  # the fraction of its variance that the worst node lacks
+    node_remedy: str = ""
     missing: list[Array] | None = None
     warnings: list[str] = field(default_factory=list)

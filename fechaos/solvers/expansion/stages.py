@@ -7,12 +7,14 @@ import numpy as np
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.coefficients import Truncation, expand, squared_norms
+from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.coarse import Coarse
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
+from fechaos.solvers.expansion.gauge_errors import GaugeErrors
 from fechaos.solvers.expansion.settings import Settings
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
@@ -40,6 +42,7 @@ class Trial:
     bound: Array
     rows: Array
     variances: Array  # by component
+    gauges: GaugeErrors
     bias: float = 0.0
 
 
@@ -114,14 +117,20 @@ class Stage:
         self.meter.add_probes(count)
 
     def measure(
-        self, operators: Operators, truncation: Truncation, coefficients: list[Array], progress: Progress
+        self,
+        operators: Operators,
+        gauges: Gauges,
+        truncation: Truncation,
+        coefficients: list[Array],
+        progress: Progress,
     ) -> Trial:
         assert self.meter is not None
         energies = np.array([squared_norms(operators, rows) for rows in coefficients])
         rounding = ROUNDING * energies.sum(axis=2).max(axis=1, keepdims=True)
         energies[:, :, 0] = 0.0
         variance = energies.sum(axis=2)
-        found = self.meter.measure(progress, TruncatedExpansion(truncation, coefficients, operators.size))
+        expansion = TruncatedExpansion(truncation, coefficients, operators.size)
+        found = self.meter.measure(progress, expansion, partial(gauges.variances, operators))
         error = MeanSquare.of(found.samples[:, 0])
         total = variance + error.value
         counts = np.where(total > rounding, self.relevance, 0.0)
@@ -131,7 +140,9 @@ class Stage:
         scales = counts / np.where(total > rounding, total, np.inf)
         largest = np.max(energies * scales[:, :, None], axis=(0, 1))
         rows = found.missing * np.sqrt(counts.max(axis=1))[:, None, None]
-        return Trial(truncation, coefficients, largest, missing, bound, rows, variance)
+        kept = np.array([gauges.variances(operators, block[1:]) for block in coefficients])
+        at_gauges = GaugeErrors.of(gauges, kept, found.at_gauges, counts)
+        return Trial(truncation, coefficients, largest, missing, bound, rows, variance, at_gauges)
 
     def set_of_landmarks(self) -> IndexSet:
         """The larger of those that its landmarks were last tried with."""
@@ -147,8 +158,10 @@ class Stage:
         variances = squared_norms(operators, coefficients[0][1:]).sum(axis=1)[None]
         lacked = float(np.sum(before.missing * before.variances))
         scale = np.sqrt(np.sum(worse.missing * variances) / lacked) if lacked > 0 else 0.0
+        at_gauges = max(before.gauges, after.gauges, key=lambda errors: errors.at_nodes.max())
+        rows = scale * before.rows
         return replace(
-            worse, truncation=truncation, coefficients=coefficients, rows=scale * before.rows, variances=variances
+            worse, truncation=truncation, coefficients=coefficients, rows=rows, variances=variances, gauges=at_gauges
         )
 
     def with_bias(self, trial: Trial, operators: Operators, ranges: Array, space: SparseSpace) -> Trial:

@@ -24,6 +24,7 @@ MOST_INDICES = 150_000  # A round with more takes minutes even in a small subspa
 _AFFORDABLE_INDICES = 2000  # are allowed whatever they cost: a run that is slow with these is slow in any case
 _ORDINARY_SWEEPS = 4  # what a step with the ordinary product costs, in steps without
 _DEAR_SECONDS = 1.0  # A set that costs more on all stages together is dear.
+_DEAR_GAUGE_SECONDS = 3.0  # A further round for the gauges' sake would cost a multiple of that.
 _STRONG_SHARE = 0.2  # of a large set's indices, at most, are stepped again in the fine subspace
 _USUAL_DEGREE = 8  # for the memory of an index
 _USABLE_MEMORY = 0.85  # The rest is for the probes and the factors.
@@ -57,6 +58,11 @@ class Workspace:
 
     def is_dear(self, indices: IndexSet) -> bool:
         return len(indices) * self._plain_seconds > _DEAR_SECONDS
+
+    def gauge_aim(self, indices: IndexSet) -> float:
+        """What each node and flux is held to. A dear set only has to stay clear of a warning."""
+        budget = self._settings.budget
+        return budget.gauge_limit if len(indices) * self._plain_seconds > _DEAR_GAUGE_SECONDS else budget.gauge
 
     def solve(self, stage: Stage, indices: IndexSet, progress: Progress) -> tuple[Truncation, list[Array]]:
         operators = self.operators

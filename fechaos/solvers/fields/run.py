@@ -27,6 +27,7 @@ from fechaos.results.norms import Norms
 from fechaos.results.path_samples import PathSamples
 from fechaos.results.report import MeasuredErrors
 from fechaos.results.solution import Solution
+from fechaos.results.summary import node_line
 from fechaos.solvers.fields.gaussian import FieldRows, GaussianPlan
 from fechaos.solvers.fields.second_moment import SecondMoment, obstacle
 from fechaos.stepping.fields.modal import Eigenmodes
@@ -230,6 +231,7 @@ class FieldRun(Generic[Result]):
         truncation = errors.truncation
         if truncation is None and not owners and not source_of(inner).frames[-1].weights.size:
             truncation = [0.0] * len(self.times)
+            self._notes.insert(0, node_line(truncation, self.times))
         grid_variance = [errors.grid_variance or [0.0] * len(self.times), *(own.grid_errors for _, own in found)]
         report = replace(
             report,

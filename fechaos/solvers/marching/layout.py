@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from fechaos.discrete.gauges import Gauges
 from fechaos.noise.processes import Custom
 from fechaos.noise.structures import DENSE_LIMIT
 from fechaos.probes.grid_check import CheckedGrid, GridCheck
-from fechaos.probes.meter import ErrorMeter, ProbeDesign
+from fechaos.probes.meter import ErrorMeter, Measurement, ProbeDesign
 from fechaos.probes.run_grids import GridErrors, given_errors, shared_grid
 from fechaos.probes.sampling import NoiseSample, on_other_grid
 from fechaos.probes.timing import Timing
@@ -23,7 +24,6 @@ from fechaos.stepping.windows.layout import WindowLayout
 from fechaos.stepping.workers import Workers
 from fechaos.support.progress import Progress
 from fechaos.support.streams import Stream
-from fechaos.support.types import Array
 
 _PROBES = 32  # give the variance that a point misses to about a third, as the rows that they are mixed into do
 _PROBE_ACCURACY = 1e-2  # of their series
@@ -49,8 +49,10 @@ def most_steps(timing: Timing) -> int:
     return DENSE_LIMIT if any(isinstance(noise, Custom) for noise in timing.noises) else MOST_STEPS
 
 
-def missing_rows(operators: Operators, grid: TimeGrid, layout: WindowLayout, reference: CheckedGrid) -> Array:
-    """What the windows' modes leave out at a saved time, as rows like those of `Measurement.missing`."""
+def beyond_modes(
+    operators: Operators, gauges: Gauges, grid: TimeGrid, layout: WindowLayout, reference: CheckedGrid
+) -> Measurement:
+    """What the windows' modes leave out at a saved time."""
     times = reference.grid.times
 
     def whole(sample: NoiseSample) -> NoisePaths:
@@ -64,4 +66,4 @@ def missing_rows(operators: Operators, grid: TimeGrid, layout: WindowLayout, ref
     system = operators.on(reference.grid)
     meter = ErrorMeter(reference.noises, system, [len(reference.grid)], [whole, in_windows], design, Workers(None))
     meter.add_probes(_PROBES)
-    return meter.measure(Progress()).missing[0]
+    return meter.measure(Progress(), gauges=partial(gauges.variances, operators))

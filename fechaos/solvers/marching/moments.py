@@ -5,7 +5,7 @@ degrees are watched on the way. If they fill, the degree rises; and since what e
 have grown in the meantime, the march may have to start again.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from fechaos.chaos.tail import above_top_degree
 from fechaos.discrete.overflow import require_finite
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.noise.memory import Memory
-from fechaos.probes.meter import ROUNDING
+from fechaos.probes.meter import ROUNDING, GaugeVariances
+from fechaos.solvers.marching.weighting import Weighting
 from fechaos.stepping.stepper import Stepper
 from fechaos.stepping.system import System
 from fechaos.stepping.windows.compression import forget
@@ -27,7 +28,6 @@ _ABOVE_DEGREE = 5e-4  # of the variance makes the degree rise. The error can be 
 _ABOVE_DEGREE_IF_SMALL = 5e-5  # A small set can afford more care.
 _SMALL_SET = 600  # indices
 _MOST_CANCELLATION = 10.0  # The estimate of it is rough, so it may not raise the degree without end.
-_FAINT = 1e-14  # of the largest variance: an unknown with less no longer counts as much as the others
 
 
 def _cancellation(memory: Memory, window_steps: Array) -> float:
@@ -48,8 +48,7 @@ def _cancellation(memory: Memory, window_steps: Array) -> float:
 class Marcher:
     """`raised(degree, columns)` gives the windows of a higher degree, or None. `strength` bounds Σ ‖B‖² Var X.
 
-    With `local`, the compression weighs each unknown by its own variance too, so that a weak noise or a small component
-    is kept. `degree_loss` and `compression_loss` are the largest fractions of the variance lost at any saved time.
+    `degree_loss` and `compression_loss` are the largest fractions of the variance lost at any saved time.
     """
 
     def __init__(
@@ -59,7 +58,8 @@ class Marcher:
         degree: int,
         raised: Callable[[int, int], Windows | None],
         strength: float,
-        local: bool,
+        weighting: Weighting,
+        gauge_variances: GaugeVariances,
     ) -> None:
         self.windows = windows
         self.degree = degree
@@ -67,11 +67,13 @@ class Marcher:
         self.degree_loss = 0.0
         self.compression_loss = 0.0
         self.present_loss = 0.0
+        self.above_degree: dict[int, Array] = {}
         self.must_start_again = False
         self._system = system
         self._raised = raised
         self._strength = strength
-        self._local = local
+        self._weighting = weighting
+        self._gauge_variances = gauge_variances
         self._stepper = Stepper(system, windows.indices)
         self._state = windows.first_state(np.column_stack(system.start()))
         self._volumes = system.space.root_volumes[:, 0]
@@ -80,9 +82,17 @@ class Marcher:
         self._risen_midway = False
 
     def moments(
-        self, saved_windows: list[int], most_columns: Callable[[], int], faded: Array, progress: Progress
+        self,
+        saved_windows: list[int],
+        most_columns: Callable[[], int],
+        faded: Array,
+        examined: Container[int],
+        progress: Progress,
     ) -> Iterator[tuple[Array, Array]]:
-        """After each of these numbers of windows: the mean, and uncorrelated rows that make the fluctuation."""
+        """After each of these numbers of windows: the mean, and uncorrelated rows that make the fluctuation.
+
+        For the positions that are `examined`, `above_degree` gets the variance that the degree costs each gauge.
+        """
         count = saved_windows[-1]
         compression = (_COMPRESSION if len(self._system.acting) else _ADDITIVE_COMPRESSION) / count
         lost = np.zeros(2)  # by the degree and by the compression
@@ -95,11 +105,14 @@ class Marcher:
             if (variance := energies.ravel()[1:].sum()) > 0:
                 # Earlier losses count for less as the mean feeds in new variance.
                 lost *= 1 - energies[self.windows.forgotten_degrees > 0, 0].sum() / variance
-            lost += [gained, self._compress(expansion, energies, compression, most_columns())]
+            is_saved = window + 1 == saved_windows[position]
+            if is_saved and position in examined:
+                self.above_degree[position] = self._above_degree_at_gauges(expansion, lost[0] / (gained or 1.0) + 1)
+            lost += [gained, self._compress(expansion, compression, most_columns())]
             del expansion
             self.columns = max(self.columns, self._state.shape[1])
             progress.tick()
-            if window + 1 == saved_windows[position]:
+            if is_saved:
                 by_degree, by_compression = (0.0, 0.0) if faded[position] else (max(held, lost[0]), lost[1])
                 self.degree_loss = max(self.degree_loss, by_degree / (1 + by_degree))
                 self.compression_loss = max(self.compression_loss, by_compression)
@@ -108,21 +121,17 @@ class Marcher:
                 rows = self._state.reshape(-1, self._system.size)
                 yield rows[0].copy(), self._uncorrelated(rows[1:])
 
-    def _compress(self, expansion: Array, energies: Array, fraction: float, most_columns: int) -> float:
+    def _compress(self, expansion: Array, fraction: float, most_columns: int) -> float:
         """Make the next state from a scaled expansion. Returns the fraction of the variance that it lacks."""
-        scales = self._volumes
-        if self._local:
-            weights = _local_weights(expansion.reshape(-1, expansion.shape[2])[1:])
-            expansion *= weights
-            energies = np.einsum("aci,aci->ac", expansion, expansion)
-            scales = scales * weights
+        weighted, weights = self._weighting.weighted(expansion)
+        energies = np.einsum("aci,aci->ac", weighted, weighted)
         variance = energies.ravel()[1:].sum()
-        self._state, dropped = forget(self.windows, expansion, energies, fraction * variance, most_columns)
-        self._state /= scales
+        state, dropped = forget(self.windows, weighted, energies, fraction * variance, most_columns)
+        self._state = state[:, :, : self._system.size] / (self._volumes * weights)
         return dropped / variance if variance > 0 else 0.0
 
     def _uncorrelated(self, rows: Array) -> Array:
-        weights = _local_weights(rows) if self._local else 1.0
+        weights = self._weighting.of_unknowns(rows)
         return compressed_rows(rows * weights) / weights
 
     def _cross(self, window: int, count: int, watched: bool) -> tuple[Array, Array, float, float]:
@@ -153,6 +162,17 @@ class Marcher:
         )
         return held * self._cancellation, gained
 
+    def _above_degree_at_gauges(self, expansion: Array, windows_felt: float) -> Array:
+        """The larger of the same two as variances, if so many windows have each lost as much as this one."""
+
+        def above(degrees: Array) -> Array:
+            top_two = (expansion[degrees == degree] / self._volumes for degree in (self.degree - 1, self.degree))
+            variances = [self._gauge_variances(rows.reshape(-1, self._system.size)) for rows in top_two]
+            return above_top_degree(np.pad(variances, ((self.degree - 1, 0), (0, 0))), self._strength)
+
+        held, gained = above(self.windows.indices.degrees), above(self.windows.forgotten_degrees)
+        return np.maximum(held * self._cancellation, gained * windows_felt)
+
     def _raise_degree(self, window: int) -> bool:
         old = self.windows
         new = self._raised(self.degree + 1, self._state.shape[1])
@@ -169,11 +189,3 @@ class Marcher:
         self._state = state
         self._stepper = Stepper(self._system, new.indices)
         return True
-
-
-def _local_weights(rows: Array) -> Array:
-    """Weights under which each unknown has a variance of its own beside its part of the total, which is as large."""
-    variances = np.einsum("ri,ri->i", rows, rows)
-    if not variances.max(initial=0.0) > np.finfo(float).tiny / _FAINT:
-        return np.ones(len(variances))
-    return np.sqrt(1 + variances.mean() / (variances + _FAINT * variances.max()))

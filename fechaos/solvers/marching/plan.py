@@ -1,6 +1,7 @@
 """One march from start to end: its windows, noises, index set, subspace and memory, and what it has to warn about."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,14 +13,16 @@ from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
 from fechaos.probes.grid_findings import grid_findings
+from fechaos.probes.meter import Measurement
 from fechaos.probes.reduction import Workload
 from fechaos.probes.subspace import find_subspace, whole_noise
 from fechaos.probes.timing import Timing
 from fechaos.results.frame import Frame
-from fechaos.solvers.frames import FrameMaker, first_frame
-from fechaos.solvers.marching.layout import lay_out, missing_rows, most_steps
+from fechaos.solvers.frames import FrameMaker, first_frame, node_findings
+from fechaos.solvers.marching.layout import beyond_modes, lay_out, most_steps
 from fechaos.solvers.marching.moments import Marcher
 from fechaos.solvers.marching.settings import MarchSettings
+from fechaos.solvers.marching.weighting import Weighting
 from fechaos.solvers.marching.window_indices import WindowIndices, term_strengths
 from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.windows.crossing import Windows
@@ -45,13 +48,15 @@ class Marched:
     """The frames that are held, from time 0, with their `positions` among the saved times.
 
     `centres` are their means in the windows' own space, and `losses` the fractions of the variance that the degree and
-    the compression cost at all saved times after 0.
+    the compression cost at all saved times after 0. `at_nodes` has, for some of those times, the fractions that the
+    worst node loses to the degree, and to that and the windows' modes together.
     """
 
     frames: list[Frame]
     positions: list[int]
     centres: list[Array]
     losses: list[float]
+    at_nodes: dict[int, tuple[float, float]]
 
 
 class MarchPlan:
@@ -160,26 +165,41 @@ class MarchPlan:
         )
 
     def run(self) -> Marched:
-        missing = self._missing_rows()
+        gauges, space = self.timing.gauges, self.timing.discretisation.space
+        missing = self._beyond_modes()
         degree = self._settings.degree or _FIRST_DEGREE
-        local = self.timing.has_additive or self.operators.space.component_count > 1
+        weighting = Weighting(self.operators, gauges, space.mass.entries.sum() / space.component_count)
+        strength, variances = float(self._strengths.sum()), partial(gauges.variances, self.operators)
         while True:
-            marcher = Marcher(self.system, self.windows, degree, self._raised, float(self._strengths.sum()), local)
+            marcher = Marcher(self.system, self.windows, degree, self._raised, strength, weighting, variances)
             marched = self._march(marcher, missing)
-            if not marcher.must_start_again:
-                self._judge(marcher)
-                return marched
             degree = marcher.degree
+            if marcher.must_start_again:
+                continue
+            # The marcher watches the total, and a node under a strong multiplier of its own can need more.
+            by_degree = max((loss for loss, _ in marched.at_nodes.values()), default=0.0)
+            if by_degree <= self.timing.budget.truncation or self._raised(degree + 1, marcher.columns) is None:
+                self._judge(marcher, marched)
+                return marched
+            degree += 1
 
-    def _missing_rows(self) -> dict[int, Array]:
+    def _beyond_modes(self) -> dict[int, Measurement]:
         """At some saved times. An additive noise needs none, since the check of the grid looks at points and fluxes."""
         if not len(self.operators.acting):
             return {}
-        checked = self.grid_errors.checked
-        positions = [own for own in self.timing.some_positions(all_if_varying=False) if not self.grid_errors.faded[own]]
-        return {own: missing_rows(self.operators, self._grid, self._layout, checked[own]) for own in positions}
+        checked, faded = self.grid_errors.checked, self.grid_errors.faded
+        measure = partial(beyond_modes, self.operators, self.timing.gauges, self._grid, self._layout)
+        positions = self.timing.some_positions(all_if_varying=False)
+        return {position: measure(checked[position]) for position in positions if not faded[position]}
 
-    def _march(self, marcher: Marcher, missing: dict[int, Array]) -> Marched:
+    def _node_losses(self, position: int, rows: Array, by_degree: Array, by_modes: Array) -> tuple[float, float]:
+        gauges = self.timing.gauges
+        relevance = self.grid_errors.checked[position].relevance[: self.operators.space.component_count]
+        inverses = gauges.inverse_scales(gauges.variances(self.operators, rows) + by_degree + by_modes, relevance)
+        losses = np.array([by_degree, by_degree + by_modes]) * inverses
+        return float(losses[0, gauges.nodes].max()), float(losses[1, gauges.nodes].max())
+
+    def _march(self, marcher: Marcher, missing: dict[int, Measurement]) -> Marched:
         settings = self._settings
         discretisation = settings.discretisation
         room = available_bytes() / (8.0 * _COPIES_OF_STATE * self.system.size)
@@ -188,7 +208,7 @@ class MarchPlan:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
 
         maker = FrameMaker(discretisation, self.operators)
-        marched = Marched([first_frame(discretisation)], [0], [self.system.start()[0]], [])
+        marched = Marched([first_frame(discretisation)], [0], [self.system.start()[0]], [], {})
         writer = None if settings.new_writer is None else settings.new_writer()
         _export(writer, 0.0, marched.frames[0])
         plain = []  # minus the solution without noise, where the ordinary product moves the mean away from it
@@ -196,11 +216,15 @@ class MarchPlan:
             saved_steps = self._grid.steps_before(discretisation.times[1:])
             plain = mean_shifts(self.system, saved_steps, [np.zeros(self.system.size)] * len(saved_steps))
         relative = None
-        moments = marcher.moments(self.saved_windows[1:], most_columns, self.grid_errors.faded, settings.progress)
+        moments = marcher.moments(
+            self.saved_windows[1:], most_columns, self.grid_errors.faded, missing, settings.progress
+        )
         for position, (centre, rows) in enumerate(moments):
             size = float(np.linalg.norm(rows))
             if position in missing:
-                relative = missing[position] / size if size > 0 else None
+                relative = missing[position].missing[0] / size if size > 0 else None
+                losses = marcher.above_degree.pop(position), missing[position].at_gauges[0]
+                marched.at_nodes[position] = self._node_losses(position, rows, *losses)
             # Between the times that were measured, what is missing keeps its shape and its fraction.
             lacking = None if relative is None or self.grid_errors.faded[position] else size * relative
             t = discretisation.times[position + 1]
@@ -217,8 +241,12 @@ class MarchPlan:
             marched.losses.append(marcher.present_loss)
         return marched
 
-    def _judge(self, marcher: Marcher) -> None:
+    def _judge(self, marcher: Marcher, marched: Marched) -> None:
+        node_errors = np.full(len(marched.losses), marcher.compression_loss)
+        node_errors[list(marched.at_nodes)] += [loss for _, loss in marched.at_nodes.values()]
+        note, at_nodes = node_findings(node_errors, self.timing, "Use more windows, modes or degree.")
         self.notes += [
+            note,
             f"columns: at most {marcher.columns}",
             f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, "
             f"compression {marcher.compression_loss:.1e}",
@@ -237,7 +265,8 @@ class MarchPlan:
         if self._settings.grid is None:
             remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
         warnings, notes = grid_findings(self.timing, self.grid_errors, remedy)
-        self.warnings += warnings
+        # A node's error is worth a warning only if no other has named its cause.
+        self.warnings += warnings if warnings or self.warnings else at_nodes
         self.notes += notes
 
 

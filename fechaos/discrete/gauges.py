@@ -1,0 +1,90 @@
+"""The values that every check judges one by one: u at each node, and its flux through each boundary with a condition.
+
+A norm over the domain hides a place with little variance. So a gauge's error counts against its own variance, or
+against a floor where that is faint beside the largest of its component.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.fem.region import Region
+from fechaos.linalg.tall import tall_times
+from fechaos.stepping.operators import Operators
+from fechaos.support.chunks import chunks
+from fechaos.support.types import Array
+
+FAINT_NODE = 0.01  # of the largest variance, so a tenth of the largest standard deviation
+_FAINT_FLUX = 1e-3  # of the variance that a flux has if the largest fluctuation falls to zero across the domain
+_MOST_BOUNDARIES = 16  # Each costs a basis on its facets, and a mesh with more has many that are alike.
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """The unknowns of the mesh come first, and then the `fluxes`, which are rows of weights on those.
+
+    `floors` are fractions of the largest variance at a node of the same component.
+    """
+
+    fluxes: sp.csr_array
+    components: Array
+    floors: Array
+
+    @classmethod
+    def of(cls, discretisation: Discretisation) -> "Gauges":
+        space, builder = discretisation.space, discretisation.assembly.builder
+        diameter = np.linalg.norm(np.ptp(builder.basis.mesh.p, axis=1))
+        rows, components, floors = [], [], []
+        names = list(builder.basis.mesh.boundaries or {}) if builder.components is not None else []
+        for name in names[:_MOST_BOUNDARIES]:
+            facets = builder.boundary(name, "a flux")
+            weights = _flux_weights(facets)[discretisation.order]
+            for component in range(space.component_count):
+                rows.append(np.where(space.components == component, weights, 0.0))
+                components.append(component)
+                floors.append(_FAINT_FLUX * (facets.basis.dx.sum() / diameter) ** 2)
+        return cls(
+            sp.csr_array(np.reshape(rows, (len(rows), space.size))),
+            np.append(space.components, components).astype(np.intp),
+            np.append(np.full(space.size, FAINT_NODE), floors),
+        )
+
+    @property
+    def nodes(self) -> slice:
+        return slice(self.fluxes.shape[1])
+
+    def weights(self, chosen: Array) -> sp.csr_array:
+        """Of some gauges, as rows over the unknowns of the mesh."""
+        return sp.vstack([sp.eye_array(self.fluxes.shape[1]), self.fluxes], format="csr")[chosen]
+
+    def values(self, operators: Operators, columns: Array) -> Array:
+        """Of real columns in the space of `operators`."""
+        fields = columns if operators.vectors is None else tall_times(operators.vectors, columns)
+        return np.vstack([fields, self.fluxes @ fields]) if self.fluxes.shape[0] else fields
+
+    def variances(self, operators: Operators, rows: Array) -> Array:
+        """Each gauge's sum of squares over rows that begin with the unknowns of `operators`."""
+        rows = rows[:, : operators.size]
+        if operators.vectors is not None and len(rows) > operators.size:
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        variances = np.zeros(len(self.components))
+        for part in chunks(len(rows), len(variances)):
+            values = self.values(operators, rows[part].T)
+            variances += np.einsum("ij,ij->i", values, values)
+        return variances
+
+    def inverse_scales(self, variances: Array, relevance: Array) -> Array:
+        """One over what each gauge's error counts against, or 0 in a component whose `relevance` is 0."""
+        largest = np.zeros(len(relevance))
+        np.maximum.at(largest, self.components[self.nodes], variances[self.nodes])
+        scales = np.maximum(variances, self.floors * largest[self.components])
+        return relevance[self.components] / np.where(scales > np.finfo(float).tiny, scales, np.inf)
+
+
+def _flux_weights(facets: Region) -> Array:
+    """∫ n · ∇φ for each degree of freedom."""
+    normals = np.asarray(facets.basis.normals) * facets.basis.dx
+    local = np.array([np.einsum("aeq,caeq->e", normals, gradient) for gradient in facets.gradients])
+    return np.bincount(facets.basis.element_dofs.ravel(), local.ravel(), facets.basis.N)

@@ -1,0 +1,48 @@
+"""What to tell a user whose `tol` was not reached. A remedy is named only where it can work."""
+
+from fechaos.noise.processes import Frozen, is_white
+from fechaos.solvers.expansion.selection import Limit
+from fechaos.solvers.expansion.settings import Settings
+
+_MARCHED_TERMS = 40  # With more, a march takes minutes, and refuses them if they are the modes of a field.
+_MARCHED_MEMORIES = 8  # coloured noises. A window for more has too many coefficients.
+
+
+def _march(settings: Settings, count: int) -> str | None:
+    """How to call `march` for the first `count` terms, or None if it would refuse them or do no better."""
+    assembly = settings.discretisation.assembly
+    terms = assembly.first_terms(count)
+    # Windows help with a noise that forgets, and a frozen one is the same variable in all of them.
+    forgets = any(term.operator is not None and not isinstance(term.noise, Frozen) for term in terms)
+    coloured = sum(not is_white(term.noise) for term in terms)
+    if assembly.expansion_indices or not forgets or count > _MARCHED_TERMS or coloured > _MARCHED_MEMORIES:
+        return None
+    return "march" if assembly.term_count is not None else f"march with noises={count}"
+
+
+def for_truncation(settings: Settings, count: int, limit: Limit | None) -> str:
+    """`count` terms were kept, and `limit` held the index set back."""
+    march = _march(settings, count)
+    other_way = "" if march is None else f" Or use {march}, which suits strong or rough noise."
+    given = [name for name in ("degree", "modes", "noises") if getattr(settings, name) is not None]
+    if limit is Limit.MEMORY:
+        return f"More do not fit in memory. Raise tol, save fewer times, or use a coarser mesh.{other_way}"
+    if given:
+        return f"Raise or leave out {' and '.join(given)}, or raise tol."
+    if settings.time_basis != "auto":
+        return f"These {settings.time_basis} modes converge slowly. Leave time_basis out, or raise tol."
+    if limit is Limit.WORK:
+        return f"More would take too long. Raise tol, or save fewer times.{other_way}"
+    if settings.grid is not None:
+        return f"More coefficients no longer help. Leave steps out or raise them, or raise tol.{other_way}"
+    return f"More coefficients no longer help. Raise tol.{other_way}"
+
+
+def for_bias(settings: Settings, count: int) -> str:
+    """For an ordinary product whose moments have not settled."""
+    march = _march(settings, count)
+    if march is not None:
+        return f"The ordinary product with a short memory converges slowly in one expansion: use {march}."
+    return (
+        "The moments may rest on rare, large values of the noise, or not exist. Shorten the run, or weaken the noise."
+    )
