@@ -72,6 +72,10 @@ class Kind:
     def data(components: int) -> "Kind":
         return Kind("one number" if components == 1 else f"one number or {components}", ((), (components,)))
 
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Whether this is the shape of the field at one point, or of a row of it."""
+        return any(shape in (whole, whole[1:]) for whole in self.shapes)
+
     def widen(self, values: Array) -> Array:
         """`values` in the widest shape."""
         widest = self.shapes[-1]
@@ -235,12 +239,17 @@ class Field:
         values = self._evaluate(value, sites, read)
         return None if values is None else self.shaped(values)
 
-    def _evaluate(self, value: Any, sites: Sites, read: Reader) -> Array | None:
+    def _component(self, value: Any, sites: Sites, read: Reader) -> Array | None:
+        """An entry of a list. Its shape is judged with the others', as part of the whole."""
+        values = self._evaluate(value, sites, read, is_component=True)
+        return values[0] if values is not None and values.shape[:-2] == (1,) else values  # f(x) = sin(x) on a line
+
+    def _evaluate(self, value: Any, sites: Sites, read: Reader, is_component: bool = False) -> Array | None:
         if isinstance(value, dict):
-            return self._by_subdomain(value, sites, read)
+            return self._by_subdomain(value, sites, read, is_component)
         if not isinstance(value, list):
             return read(value, sites)
-        parts = [self._evaluate(part, sites, read) for part in value]
+        parts = [self._component(part, sites, read) for part in value]
         present = [part for part in parts if part is not None]
         if not present:
             return None
@@ -265,9 +274,12 @@ class Field:
         return self._result(result, points, sites.x.shape[1:])
 
     def _stack(self, parts: list[Array]) -> Array:
-        if len({part.shape[:-2] for part in parts}) != 1:
-            raise InputError(f"{self.name} must be {self.kind.description}, but its entries differ in shape.")
+        self._require_one_shape({part.shape[:-2] for part in parts})
         return np.stack(np.broadcast_arrays(*parts))
+
+    def _require_one_shape(self, shapes: set[tuple[int, ...]]) -> None:
+        if len(shapes) != 1:
+            raise InputError(f"{self.name} must be {self.kind.description}, but its entries differ in shape.")
 
     def _result(self, result: Any, points: tuple[int, ...], wanted: tuple[int, ...]) -> Array:
         if isinstance(result, list | tuple):
@@ -276,7 +288,7 @@ class Field:
         leading, trailing = array.shape[: -len(points)], array.shape[-len(points) :]
         if trailing == points:
             return array.reshape(leading + wanted)
-        if array.ndim == 0 or array.shape in self.kind.shapes:
+        if array.ndim == 0 or self.kind.fits(array.shape):
             return array[..., None, None]
         if trailing == (1,) * len(points):
             return array.reshape(*leading, 1, 1)
@@ -290,7 +302,7 @@ class Field:
         if isinstance(value, CellValues):
             value = np.asarray(value)
             readers = {mesh.nelements: sites.from_cells}
-        elif value.ndim == 0 or any(value.shape == shape[start:] for shape in self.kind.shapes for start in (0, 1)):
+        elif value.ndim == 0 or self.kind.fits(value.shape):
             return value[..., None, None]
         else:
             readers = {mesh.nelements: sites.from_cells, mesh.doflocs.shape[1]: sites.from_nodes}
@@ -303,20 +315,23 @@ class Field:
         rows = np.array([readers[value.shape[-1]](row) for row in value.reshape(-1, value.shape[-1])])
         return rows.reshape(value.shape[:-1] + rows.shape[1:])
 
-    def _by_subdomain(self, parts: dict[Any, Any], sites: Sites, read: Reader) -> Array | None:
+    def _by_subdomain(self, parts: dict[Any, Any], sites: Sites, read: Reader, is_component: bool) -> Array | None:
         """Cells in no listed subdomain get zero; where two overlap, the later one counts."""
         owner = np.full(sites.basis.mesh.nelements, -1)
         for number, name in enumerate(parts):
             owner[group(sites.basis.mesh, "subdomain", name, self.name)] = number
+        evaluate = self._component if is_component else self._checked
         pieces = []
         for number, part in enumerate(parts.values()):
             inside, rows, share = sites.within(owner == number)
-            values = self._checked(part, inside, read) if len(rows) else None
+            values = evaluate(part, inside, read) if len(rows) else None
             if values is not None:
                 pieces.append((rows, share[:, None] * values))
         if not pieces:
             return None
         shapes = {piece.shape[:-2] for _, piece in pieces}
+        if is_component:
+            self._require_one_shape(shapes)
         total = np.zeros((min(shapes) if len(shapes) == 1 else self.kind.shapes[-1]) + sites.x.shape[1:])
         for rows, piece in pieces:
             total[..., rows, :] += piece if len(shapes) == 1 else self.kind.widen(piece)
