@@ -32,8 +32,8 @@ _LEAST_LAG = 16 * SHORTEST_STEP  # of the run. Steps must get down to an eighth 
 class Discretisation:
     """A problem over one run, with the saved `times` from 0. The unknowns are the free degrees of freedom `order`.
 
-    The Dirichlet values g move to the right-hand side: A g − C g' joins F, and B_l g joins G_l. Those with noise
-    stay unknowns, and their rows get the lag of `NoisyValues` here.
+    The Dirichlet values g move to the right-hand side: A g − C g' joins F, and B_l g joins G_l. What noise adds
+    to them is an unknown, whose rows get the lag of `NoisyValues` here.
     """
 
     def __init__(self, assembly: Assembly, times: Array, t_end: float, scheme: str) -> None:
@@ -55,7 +55,7 @@ class Discretisation:
     def mean_histories(self) -> list[History]:
         """What varies in the equation without noise."""
         assembly = self.assembly
-        return self.histories(assembly.drift, assembly.lift, assembly.noisy.values, *assembly.source.values())
+        return self.histories(assembly.drift, assembly.lift, *assembly.source.values())
 
     def all_histories(self, count: int) -> list[History]:
         terms = self.assembly.first_terms(count)
@@ -138,12 +138,25 @@ class Discretisation:
         return [] if datum is None else parts.parts_of(datum.constant, self.histories(datum), weigh)
 
     @cached_property
+    def _stated_drift(self) -> list[Parts]:
+        return self._parts(self.assembly.drift, parts.at_stage) or [Parts([0.0 * self.assembly.mass], np.ones(1))]
+
+    @cached_property
     def _drift(self) -> list[Parts]:
-        drift = self._parts(self.assembly.drift, parts.at_stage) or [Parts([0.0 * self.assembly.mass], np.ones(1))]
         noisy = self.assembly.noisy
-        if len(noisy.dofs):
-            drift.append(Parts([sp.diags(-noisy.weights / self._lag, format="csr")], np.ones(1)))
-        return drift
+        if not len(noisy.dofs):
+            return self._stated_drift
+        return [*self._stated_drift, Parts([sp.diags(-noisy.weights / self._lag, format="csr")], np.ones(1))]
+
+    @cached_property
+    def stated_rates(self) -> Array:
+        """Roughly the fastest rate at each free degree of freedom, without the lag of noisy Dirichlet values."""
+        assembly = self.assembly
+        ones = np.ones(self.dofs)
+        sums = np.zeros(self.dofs)
+        for part in self._stated_drift:
+            sums += part.largest @ np.array([abs(matrix) @ ones for matrix in part.values])
+        return sums[assembly.free] / np.abs(assembly.capacity.diagonal()[assembly.free])
 
     @property
     def _lag(self) -> float:
@@ -158,14 +171,8 @@ class Discretisation:
     @cached_property
     def _shortest_time(self) -> float:
         """Of the noise in Dirichlet values, the fastest mode, and the first saved time."""
-        assembly = self.assembly
-        ones = np.ones(self.dofs)
-        sums = np.zeros(self.dofs)
-        for part in self._parts(assembly.drift, parts.at_stage):
-            sums += part.largest @ np.array([abs(matrix) @ ones for matrix in part.values])
-        fastest = np.max(sums[assembly.free] / np.abs(assembly.capacity.diagonal()[assembly.free]))
         first = np.min(self.times[self.times > 0], initial=self.t_end)
-        return 1 / float(max(fastest, 1 / assembly.noisy.correlation_time, 1 / first))
+        return 1 / float(max(self.stated_rates.max(), 1 / self.assembly.noisy.correlation_time, 1 / first))
 
     def _noise_load(self, load: Assembled) -> list[Parts]:
         found = self._parts(load, parts.at_middle)
@@ -174,21 +181,13 @@ class Discretisation:
         scale = np.where(self.assembly.noisy.weights > 0, 1 / self._lag, 1.0)
         return [part.map(lambda vector: scale * vector) for part in found]
 
-    def _noisy_source(self) -> list[Parts]:
-        """D g' + D g / ε, in the rows of noisy Dirichlet values."""
-        noisy = self.assembly.noisy
-        values = self._parts(noisy.values, partial(parts.between_ends, stage=True))
-        rates = [part for part in self._parts(noisy.values, parts.rate_of_change) if part.weights is not None]
-        pulls = [part.map(lambda g: noisy.weights * g / self._lag) for part in values]
-        return pulls + [part.map(lambda g: noisy.weights * g) for part in rates]
-
     def _source(self) -> list[tuple[Index, list[Parts]]]:
         assembly = self.assembly
         sums = {index: self._parts(load, parts.at_stage) for index, load in assembly.source.items()}
-        held = parts.products(self._drift, self.boundary_parts(partial(parts.between_ends, stage=True)))
+        held = parts.products(self._stated_drift, self.boundary_parts(partial(parts.between_ends, stage=True)))
         moving = [part for part in self.boundary_parts(parts.rate_of_change) if part.weights is not None]
-        sums[()] = sums.get((), []) + held + [part.map(lambda g: -(assembly.capacity @ g)) for part in moving]
-        sums[()] += self._noisy_source()
+        capacity = assembly.noisy.cleared(Assembled.fixed(assembly.capacity)).constant
+        sums[()] = sums.get((), []) + held + [part.map(lambda g: -(capacity @ g)) for part in moving]
         return list(sums.items())
 
     def _additive(self, term: AssembledTerm) -> list[tuple[Index, list[Parts]]]:
@@ -211,11 +210,10 @@ class Discretisation:
 
     def whole_mean(self, values: Array, t: float) -> Array:
         """The mean over all degrees of freedom, from its unknowns."""
-        mean = self.assembly.lift.at(float(t)).copy()
+        lift, noisy = self.assembly.lift.at(float(t)), self.assembly.noisy.dofs
+        mean = lift.copy()
         mean[self.order] = values
-        noisy = self.assembly.noisy
-        if noisy.values is not None:
-            mean[noisy.dofs] = noisy.values.at(float(t))[noisy.dofs]
+        mean[noisy] = lift[noisy]
         return mean
 
     def whole_vectors(self, vectors: Array) -> Array:

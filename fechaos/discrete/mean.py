@@ -19,7 +19,7 @@ from fechaos.discrete.overflow import require_finite
 from fechaos.discrete.scales import Growth
 from fechaos.fem.histories.signal import Signal
 from fechaos.linalg.costs import STEP_SECONDS
-from fechaos.stepping.grading import Bisection, length_unit
+from fechaos.stepping.grading import Bisection, dyadic_below, length_unit
 from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.scheme import Steps, richardson_factor
@@ -31,6 +31,7 @@ _LEAST_STEPS = 64  # over the run, before the halving: a default of less would s
 _STEPS_A_LAG = 3  # A step is at most this many times shorter than its distance from the start or from a saved time.
 _RESOLVED = 0.05  # A datum that varies within a step by this part of its standard deviation has 35 steps a cycle.
 _FIRST_STEP = 1 / 32  # of the first saved time. What decays within a few such steps is gone by then.
+_FASTEST_STEP = 0.25  # over the rate that the rows' sums give, which may be half the fastest
 _END_HALVINGS = 5  # of the last step before it is damped, which makes that step's first-order error 32 times smaller
 _GROWTH_A_STEP = 0.25  # keeps the implicit step far from its pole
 _DECAY_A_STEP = 0.5  # of the slowest mode, while a transient lasts: its load is then right to a few per cent
@@ -78,9 +79,12 @@ class MeanSolver:
         self._operators = operators
         self._growth = growth
         self._decay = growth.decay
-        self._shortest = shortest
         self._times = discretisation.times
         self._unit = length_unit(self._times)
+        self._shortest = shortest
+        if len(discretisation.assembly.noisy.dofs):  # Their lag is the fastest rate, but the mean does not feel it.
+            rate = max(discretisation.stated_rates.max(), 1 / self._times[-1])
+            self._shortest = max(shortest, dyadic_below(_FASTEST_STEP / rate, self._unit))
         self._signals = [history.signal for history in discretisation.mean_histories()]
         self._disturbances = np.unique(np.concatenate([[0.0], *(signal.jumps for signal in self._signals)]))
         self._feeds_noise = len(operators.acting) > 0

@@ -65,8 +65,8 @@ class Assembly:
     `mass` is the L2 product, and `capacity` is that very object where the two are equal. They differ with a capacity
     other than 1, with upwinding, and with noisy Dirichlet values.
 
-    The rows of the `fixed` degrees of freedom are to be dropped; `lift` holds their values. Those whose Dirichlet
-    values are `noisy` count as `free`, and have the rows of `NoisyValues`.
+    `lift` holds the Dirichlet values, and the rows of the `fixed` degrees of freedom are to be dropped. Those whose
+    values are `noisy` count as `free`: they stand for what the noise adds, and have the rows of `NoisyValues`.
 
     With `has_random_start`, vector k of a `RandomField` has the index ((term_count, k),) in `initial`.
     """
@@ -79,7 +79,7 @@ class Assembly:
         self.mass = cells.mass()
         if not np.all(self.mass.diagonal() > 0):
             raise InputError("The mesh has nodes that no cell uses. Drop them with mesh.remove_unused_nodes().")
-        held, lift = dirichlet_data(builder, given["dirichlet"])
+        held, self.lift = dirichlet_data(builder, given["dirichlet"])
         self._inner = np.delete(np.arange(cells.basis.N), held)
         if len(self._inner) == 0:
             raise InputError("dirichlet fixes every degree of freedom, which leaves nothing to solve. Refine the mesh.")
@@ -96,9 +96,9 @@ class Assembly:
         capacity = builder.tested.mass(self.capacity_values) if self.has_capacity or self.is_upwinded else self.mass
 
         self._stated = [self._term(number) for number in range(1 if self.term_count is None else self.term_count)]
-        self.noisy = noisy = NoisyValues(builder, given["dirichlet"], lift, self._stated, capacity)
+        self.noisy = noisy = NoisyValues(builder, given["dirichlet"], self._stated, capacity)
         self.capacity = noisy.capacity(capacity)
-        self.fixed, self.lift = np.setdiff1d(held, noisy.dofs), noisy.cleared(lift)
+        self.fixed = np.setdiff1d(held, noisy.dofs)
         self.free = np.delete(np.arange(cells.basis.N), self.fixed)
 
         robin_matrix, robin_load = robin_data(builder, given["robin"])
@@ -230,9 +230,8 @@ class Assembly:
                 )
             vectors = start_vectors(builder, self.mass, given.covariance)
             initial |= {((self.term_count, number),): vector for number, vector in enumerate(vectors)}
-        if self.noisy.values is not None:
+        if len(self.noisy.dofs):
             initial = {index: np.where(self.noisy.weights > 0, 0.0, vector) for index, vector in initial.items()}
-            initial[()] = initial.get((), 0.0) + self.noisy.values.at(0.0)
         return initial
 
     def _warn_if_overridden(self, name: str, datum: Assembled | None) -> None:

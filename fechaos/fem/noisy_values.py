@@ -1,13 +1,14 @@
 """Dirichlet values with noise, u = g + Σ f_l dX_l/dt.
 
-Their degrees of freedom stay unknowns, and follow those values with a short lag ε. Their rows of the equation become
+The value g moves to the right-hand side, as without noise. The rest, y = u − g, is an unknown that follows the noise
+with a short lag ε. Its rows of the equation are
 
-    D u' = D g' + (D / ε) (g + Σ f_l dX_l/dt − u),
+    D y' = (D / ε) (Σ f_l dX_l/dt − y),
 
-for a lumped capacity D. All other rows keep their columns, so they see these unknowns as any Dirichlet values. The lag
-does nothing to the mean. Of a variance it costs about ε over the shortest time that matters: the correlation time of
+for a lumped capacity D. All other rows keep their columns, so they see y as any Dirichlet value. The mean of y is zero,
+whatever g does. Of a variance the lag costs about ε over the shortest time that matters: the correlation time of
 the noise, or for a flux that of the fastest mode of the mesh. Since ε depends on the run, the rows are assembled
-without the 1 / ε and without the u on the right, and the discretisation adds those.
+without the 1 / ε and without the y on the right, and the discretisation adds those.
 """
 
 from collections.abc import Mapping
@@ -29,10 +30,10 @@ from fechaos.support.types import Array
 class NoisyValues:
     """The `dofs` whose values `terms` disturb. `weights` is D there and zero elsewhere.
 
-    `values` is g there and zero elsewhere, and `correlation_time` the shortest of those noises.
+    `correlation_time` is the shortest of those noises.
     """
 
-    def __init__(self, builder: Builder, dirichlet: Any, lift: Assembled, terms: list[Term], capacity: Any) -> None:
+    def __init__(self, builder: Builder, dirichlet: Any, terms: list[Term], capacity: Any) -> None:
         self._builder = builder
         self._names = [str(name) for name in dirichlet] if isinstance(dirichlet, Mapping) else []
         terms = [term for term in terms if term.dirichlet is not None]
@@ -45,12 +46,10 @@ class NoisyValues:
         self.dofs = np.flatnonzero(noisy)
         self.correlation_time = min((forcing_time(term.noise) or np.inf for term in terms), default=np.inf)
         self.weights = np.zeros(len(noisy))
-        self.values = None
         self._others = sp.diags(1.0 - noisy, format="csr")
         if len(self.dofs):
             # Sums of absolute entries keep the symmetric part of the capacity positive definite.
             self.weights[self.dofs] = abs(capacity[self.dofs]) @ np.ones(len(noisy))
-            self.values = Assembled.linear_in(lift, lambda vector: noisy * vector)
 
     def cleared(self, datum: Assembled) -> Assembled:
         """A matrix or a vector with zeros in these rows."""

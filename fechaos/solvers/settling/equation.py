@@ -82,7 +82,7 @@ class Equation:
     @cached_property
     def mean(self) -> Array:
         assembly = self._assembly
-        held = self._vector(assembly.lift) + self._vector(assembly.noisy.values)
+        held = self._vector(assembly.lift)
         load = self._vector(assembly.source.get(())) - self._whole_stiffness @ held
         return held + self.spread @ self.static.solve(self.spread.T @ load)
 
@@ -167,7 +167,7 @@ def check_settles(assembly: Assembly, terms: list[AssembledTerm]) -> None:
     """Refuse what the statement of the problem alone rules out."""
     data: dict[str, list[Assembled | None]] = {
         "diffusion, velocity, reaction, operator or Robin coefficient": [assembly.drift],
-        "Dirichlet value": [assembly.lift, assembly.noisy.values],
+        "Dirichlet value": [assembly.lift],
         "source, Neumann flux or ambient value": list(assembly.source.values()),
     }
     by_term: dict[str, list[Assembled | None]] = {
