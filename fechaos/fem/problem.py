@@ -20,6 +20,7 @@ from fechaos.fem.types import FieldLike, FormLike, OperatorLike, RobinLike
 from fechaos.mesh.elements import leaf_elements
 from fechaos.mesh.skfem_internals import unbound_copy
 from fechaos.support.errors import InputError
+from fechaos.support.limits import listed
 
 # What to write in place of keywords that newcomers try.
 _INSTEAD = {
@@ -95,7 +96,7 @@ class Problem:
         if operator is None:
             _require_continuous(self._basis.elem)
         self._triple = Triple(self._basis)
-        terms = terms if isinstance(terms, Series) else tuple(terms)
+        terms = terms if isinstance(terms, Series) else tuple(listed("terms", terms))
         given = {
             "capacity": capacity,
             "stabilise": stabilise,

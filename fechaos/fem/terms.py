@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from itertools import chain
 from typing import Any
 
 import skfem
@@ -13,6 +14,7 @@ from fechaos.fem.types import FieldLike, FormLike, OperatorLike
 from fechaos.noise.processes import Noise, forcing_time
 from fechaos.support.checks import characteristic_set, is_pair, one_of
 from fechaos.support.errors import InputError
+from fechaos.support.limits import require_few
 from fechaos.support.types import Index
 
 PRODUCTS = ("wick", "ordinary")
@@ -157,6 +159,9 @@ class Expansion:
         self._fields = {characteristic_set(_as_pairs(index)): field for index, field in fields.items()}
         if len(self._fields) < len(fields):
             raise InputError("Expansion lists one index twice, in two orders. Add the two fields up.")
+        for term, mode in chain.from_iterable(self._fields):
+            require_few("noises", term + 1, "The term of an Expansion's index")
+            require_few("modes", mode + 1, "The mode of an Expansion's index")
 
     @property
     def fields(self) -> dict[Index, FieldLike | FormLike]:

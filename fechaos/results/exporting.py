@@ -17,6 +17,7 @@ from fechaos.results.statistics import Statistics
 from fechaos.results.view import View
 from fechaos.support.checks import characteristic_set, whole_number
 from fechaos.support.errors import InputError
+from fechaos.support.limits import listed
 from fechaos.support.types import Array
 
 
@@ -37,7 +38,7 @@ class Extras:
             whole_number(name, getattr(self, name), least)
         if not isinstance(self.coefficients, Iterable):
             raise InputError("coefficients must be a list of indices, such as [[(0, 0)]] or solution.indices[:5].")
-        self.coefficients = list(dict.fromkeys(characteristic_set(index) for index in self.coefficients))
+        self.coefficients = list(dict.fromkeys(map(characteristic_set, listed("coefficients", self.coefficients))))
         self.quantiles = np.unique(probabilities("quantiles", self.quantiles))
         self.exceedance = np.unique(finite_array("exceedance", self.exceedance))
 

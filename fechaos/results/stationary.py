@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.triple import Triple
 from fechaos.io.hdf5.store import Store
-from fechaos.results.arguments import finite_array
+from fechaos.results.arguments import finite_array, require_room_for_each
 from fechaos.results.base import BaseSolution
 from fechaos.results.local_error import above_rounding
 from fechaos.results.quantities import functional_view, point_view
@@ -18,7 +18,6 @@ from fechaos.results.storage import Packed
 from fechaos.results.summary import noise_share_lines, opening_lines
 from fechaos.results.view import View
 from fechaos.support.errors import InputError, warn_accuracy
-from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
 
 if TYPE_CHECKING:  # Matplotlib is optional.
@@ -170,5 +169,5 @@ def _only_position(t: float | None) -> int:
 
 def _checked(name: str, values: ArrayLike, view: View) -> Array:
     array = finite_array(name, values)
-    require_memory(32.0 * array.size * view.size, f"{array.size:,} {name} of {view.size:,} values", "Ask for fewer.")
+    require_room_for_each(name, array, view.size)
     return array

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fechaos.stepping.saved_times import SAME_TIME
-from fechaos.support.errors import InputError
+from fechaos.support.limits import LIMITS
 from fechaos.support.types import Array
 
-MOST_STEPS = 1_000_000  # Python alone takes minutes over more.
+MOST_STEPS = LIMITS["steps"].most
 DAMPED_STEPS = 2  # at the start: the fewest that restore the second order for rough data
 _ROUNDING_ULPS = 8  # by which the differences of evenly spaced floats can vary
+_SAME_LENGTH = 1e-6  # Early steps can be far shorter than that rounding at the end, and still differ by more than this.
 _WINDOW_SLACK = 1e-6  # of a window, by which it may be too long rather than become two
 
 
@@ -34,7 +35,8 @@ class TimeGrid:
         """The grid of a user's number of steps."""
         differences = np.diff(times)
         ordered = np.sort(differences)
-        firsts = ordered[np.append(True, np.diff(ordered) > _ROUNDING_ULPS * np.spacing(times[-1]))]
+        rounding = np.minimum(_ROUNDING_ULPS * np.spacing(times[-1]), _SAME_LENGTH * ordered[1:])
+        firsts = ordered[np.append(True, np.diff(ordered) > rounding)]
         lengths = firsts[np.searchsorted(firsts, differences, side="right") - 1]
         return cls(times, lengths, times[:-1] < (DAMPED_STEPS - 0.5) * lengths.max(), given=True)
 
@@ -76,9 +78,7 @@ class TimeGrid:
         return np.minimum(np.searchsorted(self.times, times), len(self))
 
 
-def _edges(saved: Array, end: float, count: int, name: str) -> Array:
-    if count > MOST_STEPS:
-        raise InputError(f"{name} must be at most {MOST_STEPS:,}; got {count:,}.")
+def _edges(saved: Array, end: float) -> Array:
     return saved if saved[-1] >= end * (1 - SAME_TIME) else np.append(saved, end)
 
 
@@ -92,7 +92,7 @@ def subdivide(saved: Array, end: float, steps: int) -> tuple[Array, Array]:
 
     There is at least one step between two of them, so there may be more.
     """
-    edges = _edges(saved, end, steps, "steps")
+    edges = _edges(saved, end)
     lengths = np.diff(edges)
     pieces = np.maximum(np.floor(lengths / end * max(steps - len(lengths), 0)), 1).astype(int)
     longest = [(-length / piece, i) for i, (length, piece) in enumerate(zip(lengths, pieces, strict=True))]
@@ -108,5 +108,5 @@ def window_edges(saved: Array, end: float, windows: int) -> tuple[Array, Array]:
     """The fewest windows, none longer than end / windows, that end at all `saved` times; and the windows
     before each.
     """
-    edges = _edges(saved, end, windows, "windows")
+    edges = _edges(saved, end)
     return _grid(edges, np.maximum(np.ceil(np.diff(edges) / end * windows - _WINDOW_SLACK), 1).astype(int), len(saved))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fechaos.support.errors import InputError
+from fechaos.support.limits import LIMITS, require_few
 from fechaos.support.types import Index
 
 _TIME_REMEDY = ' Times are plain numbers in the unit of the problem: for seconds, divide by np.timedelta64(1, "s").'
@@ -20,9 +21,11 @@ def _is_number(value: Any, kind: type) -> bool:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int that is at least `least`."""
+    """`value` as an int that is at least `least`, and within the limit for arguments of that `name`."""
     if not _is_number(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if name in LIMITS:
+        require_few(name, int(value))
     return int(value)
 
 

@@ -22,6 +22,9 @@ TOLERANCE = 1e-5  # A hundredth of the error that the time steps may make by def
 MOST_KNOTS = 2**22  # Enough for ten years of a daily cycle at the full tolerance.
 _JITTER = 0.3  # of a part of the scan
 _HALVINGS = 24  # of the scan's spacing towards 0 and each saved time, which reaches 5e-13 of the run
+_EARLY = 0.01  # of the run. Before that, the tolerance of the whole run can be large beside all that has happened.
+_EARLY_KNOTS = 16  # to a doubling of the time, which follow a low power of it to 0.1 %
+_EARLY_DOUBLINGS = 8  # before the first saved time
 _ROUNDING = 1e-11  # of the largest value: smaller wiggles may come from the fit of the coefficients
 _SHORTEST = 2.0**-100  # of the run: near 0, where floats are dense, a jump is located to this
 _THINNING = 0.25  # of the tolerance may be spent on dropping knots
@@ -41,6 +44,14 @@ def scan_times(count: int, saved_times: Array, t_end: float) -> Array:
     offsets = t_end / count * 0.5 ** np.arange(1, _HALVINGS + 1)
     before = (anchors[:, None] - offsets).ravel() if count >= SCAN_TIMES else []
     return np.unique(np.clip(np.concatenate([[0.0], spread, anchors, offsets, before]), 0.0, t_end))
+
+
+def early_knots(saved_times: Array, t_end: float) -> Array:
+    """Times that follow the start on its own scale, if a time is saved early in the run."""
+    first = np.min(saved_times[saved_times > 0], initial=t_end)
+    if first >= _EARLY * t_end:
+        return np.zeros(0)
+    return first * 2 ** np.arange(-_EARLY_DOUBLINGS, np.log2(_EARLY * t_end / first), 1 / _EARLY_KNOTS)
 
 
 def widened(values: Array, size: int) -> Array:

@@ -16,6 +16,7 @@ from fechaos.fem.histories.knots import (
     MOST_KNOTS,
     SCAN_TIMES,
     TOLERANCE,
+    early_knots,
     follow,
     norms,
     scan_times,
@@ -115,7 +116,11 @@ class _Scan:
             while self._look(self._scattered_times()):
                 pass
             count = self._affordable_times()
-            signal, unresolved = self._signal(scan_times(count, saved_times, self._t_end), saved_times)
+            times, kept = scan_times(count, saved_times, self._t_end), saved_times
+            if count >= _FEWEST_FITS:  # Where calls are dear, these would be most of the scan.
+                early = early_knots(saved_times, self._t_end)
+                times, kept = np.union1d(times, early), np.union1d(kept, early)
+            signal, unresolved = self._signal(times, kept)
             if self._verify(signal):
                 break
         else:
@@ -169,7 +174,7 @@ class _Scan:
         affordable = int(_FIT_PRODUCTS / (values * max(self._span.rank, 1)))
         return min(self._sampler.scan_count, max(affordable, _FEWEST_FITS))
 
-    def _signal(self, times: Array, saved_times: Array) -> tuple[Signal, bool]:
+    def _signal(self, times: Array, kept: Array) -> tuple[Signal, bool]:
         rank = max(self._span.rank, 1)
         extra = min(self._sampler.extra_count, _MOST_NUMBERS // rank)
         what = f"{self._sampler.name}, which takes {rank:,} shapes at {len(times):,} times,"
@@ -178,7 +183,7 @@ class _Scan:
         values = self._coefficients(times)
         if self._span.is_low_rank and self._sampler.scan_count == SCAN_TIMES:
             self._watch(self._sampler.watched[:FEW_POINTS])
-        return follow(self._coefficients, times, values, saved_times, extra)
+        return follow(self._coefficients, times, values, kept, extra)
 
     def _coefficients(self, times: Array, learn: bool = True) -> Array:
         """The c_k at these times. With `learn`, shapes are added where they fail to fit."""
