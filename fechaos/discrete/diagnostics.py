@@ -3,6 +3,7 @@
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.ito_check import ItoCheck
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.coefficients import least_eigenvalue
@@ -16,7 +17,7 @@ _TIMES_CHECKED = 65  # for coefficients that vary
 _INTENSITY_STEPS = 100  # A rough noise has no intensity but that on some scale, and this one is a hundredth of the run.
 _LAG_LIMIT = 0.02  # of the shortest time that matters, and about the part of a flux's variance that is then lost
 _LUMPED_SHARE = 0.3  # of transport² that a lumped capacity loses at the worst wave number (0.27 in 1D)
-_NEGLIGIBLE = 1e-5  # of transport²: such a loss shows only after more steps than a run has
+_DRIFT_LIMIT = 0.005  # of the mean's range or of a node's variance: what the time grid may cost by default
 _PECLET_LIMIT = 1.0 + 1e-9  # A mesh made for exactly 1 passes in spite of rounding.
 
 
@@ -30,14 +31,36 @@ def _values(assembly: Assembly, field: Field, t: float) -> Array:
 
 
 def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGrid | None) -> None:
-    """All the warnings that need no solve, for the first `count` terms."""
-    _warn_about_flow(discretisation)
-    _warn_about_noise(discretisation, count)
+    """All the warnings that come before the run, for the first `count` terms."""
+    warn_about_mesh(discretisation, count)
     _warn_about_data(discretisation, count)
     _warn_about_lag(discretisation)
     if given is not None:
         _warn_about_growth(discretisation, given)
         _warn_about_ringing(discretisation)
+
+
+def warn_about_mesh(discretisation: Discretisation, count: int) -> None:
+    """Those that do not depend on how time is stepped."""
+    _warn_about_flow(discretisation)
+    _warn_about_noise(discretisation, count, _warn_about_ito_drift(discretisation, count))
+
+
+def _warn_about_ito_drift(discretisation: Discretisation, count: int) -> float:
+    """Returns the part of the drift of ordinary white noise that the fastest modes lack, if that could show."""
+    if discretisation.assembly.stratonovich is None:
+        return 0.0
+    check = ItoCheck(discretisation, count)
+    errors = check.errors()
+    if max(errors.mean, errors.variance) > _DRIFT_LIMIT:
+        warn_accuracy(
+            "White noise with product='ordinary' adds a drift that has no exact sparse form on a mesh of this size, "
+            "and the solution changes too much from cell to cell for the sparse one. That costs about "
+            f"{100 * errors.mean:.2g} % of the mean's range, and {100 * errors.variance:.2g} % of a node's variance. "
+            "Give the noise a short correlation time, as in fechaos.Exponential(time), which needs no such drift."
+        )
+    lacking, whole = check.rough_rates
+    return lacking / max(whole, lacking / _LUMPED_SHARE) if lacking * discretisation.times[-1] > 1 else 0.0
 
 
 def _warn_about_lag(discretisation: Discretisation) -> None:
@@ -105,16 +128,13 @@ def _warn_about_flow(discretisation: Discretisation) -> None:
         )
 
 
-def _warn_about_noise(discretisation: Discretisation, count: int) -> None:
+def _warn_about_noise(discretisation: Discretisation, count: int, lacking: float) -> None:
     """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ / capacity stays below twice the diffusion."""
     assembly = discretisation.assembly
     terms = assembly.first_terms(count)
-    # An ordinary product brings its own diffusion, all but what the sparse drift of white noise lacks.
-    lacking = _LUMPED_SHARE * assembly.stratonovich_error
+    # An ordinary product brings its own diffusion, all but what the sparse drift of white noise is `lacking`.
     weights = [lacking if term.stratonovich else 0.0 if term.ordinary else 1.0 for term in terms]
-    transports = {
-        number: term.transport for number, term in enumerate(terms) if term.transport and weights[number] > _NEGLIGIBLE
-    }
+    transports = {number: term.transport for number, term in enumerate(terms) if term.transport and weights[number]}
     if not transports or (assembly.has_own_operator and assembly.diffusion.is_zero):
         return
     times = np.linspace(0, discretisation.t_end, _INTENSITY_STEPS + 1)

@@ -120,7 +120,8 @@ class Assembly:
         self.has_random_start = isinstance(given["initial"], RandomField)
         self.initial = self._initial(given["initial"])
         self._assembled: list[AssembledTerm] = []
-        self.stratonovich_error = 0.0
+        self.stratonovich: StratonovichDrift | None = None
+        self.ito_drifts: list[tuple[AssembledTerm, Assembled]] = []  # the sparse ½ B C⁻¹ B in `drift`, by term
         self._add_stratonovich_drift([term for term in self.first_terms(len(self._stated)) if term.stratonovich])
 
     def first_terms(self, count: int) -> list[AssembledTerm]:
@@ -183,17 +184,15 @@ class Assembly:
     def _add_stratonovich_drift(self, terms: list[AssembledTerm]) -> None:
         if not terms:
             return
-        added = StratonovichDrift(self.capacity, self.free)
-        self.stratonovich_error = added.error
+        if self.stratonovich is None:
+            is_lagrange = self.builder.components is not None
+            self.stratonovich = StratonovichDrift(self.capacity, self._inner, self.builder.basis, is_lagrange)
+        added = self.stratonovich
         for term in terms:
             assert term.operator is not None
-            if not (term.only_multiplies or added.is_consistent):
-                raise InputError(
-                    "White noise with product='ordinary' and a transport or an operator needs linear elements on a "
-                    "mesh of this size. Use those, or a noise with a correlation time, or state the Itô form: the Wick "
-                    "product, with transport² / 2 more diffusion along a transport that has no divergence."
-                )
-            self.drift = total([self.drift, added.matrix(term.operator, term.only_multiplies)]) or self.drift
+            drift = added.matrix(term.operator, term.only_multiplies)
+            self.ito_drifts = [*self.ito_drifts, (term, drift)]
+            self.drift = total([self.drift, drift]) or self.drift
             for index, load in term.additive.items():
                 self.source[index] = total([self.source.get(index), added.load(term.operator, load)]) or load
 

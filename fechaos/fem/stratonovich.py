@@ -1,101 +1,159 @@
 """White noise with the ordinary product, as an Itô equation: A gains ½ B C⁻¹ B, and F gains ½ B C⁻¹ G.
 
-C⁻¹ is dense, and A must stay sparse. With the diagonal D = B_ii / C_ii, and the remainders E = B − C D and E' = B − D
-C,
+C⁻¹ is dense, and A must stay sparse. With the diagonal D = B_ii / C_ii, and the remainders E = B − C D and
+E' = B − D C,
 
     B C⁻¹ B = D B + B D − D C D + E' C⁻¹ E.
 
-For a multiplier the remainders are small, so the last part is below the error of the mesh. It is formed with a sparse
-Z ≈ C⁻¹, from the lumped capacity and as many Newton–Schulz steps, Z ← Z (2 − C Z), as keep it small. That is exact on
-small meshes, and of second order for linear elements on any mesh.
+The last part is formed with the sparse Z of `CapacityInverse`. A multiplier's remainders are small except where it is
+rough, so it is formed only there, and cut by size. True solves then restore the sum of each row, so what is cut acts
+only on the differences between nearby nodes. Any other operator needs Z wherever it acts. If that is on too many nodes,
+Z is accurate only at those where lumping would fail, such as boundaries and jumps.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+import skfem
 
 from fechaos.fem.assembled import Assembled
+from fechaos.fem.capacity_inverse import FEW_ENTRIES, CapacityInverse, ratio
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.product import product_history
+from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_MOST_ENTRIES = 60_000  # of Z. The products with more take seconds, and fill the LU factors.
-_NEGLIGIBLE = 1e-9  # of the diagonal of Z, which falls by a factor of 2 to 4 from node to node
-_MOST_STEPS = 12  # square the error each, which is enough for any element
-_CONSISTENT = 1e-6  # Z C must keep a constant to this, or the drift would be wrong on every mesh.
+_FEW_NODES = 250  # On so few, C⁻¹ itself has few entries.
+_MOST_NODES = 8000  # at which Z is accurate. Their columns take seconds, and 100 entries of each are affordable.
+_ROUGH_REMAINDER = 1e-2  # of a multiplier's drift nearby. A jump to zero gives 0.1, and smooth waves of ten cells less.
+_ROUGH_LUMPING = 1e-3  # of C⁻¹ E u nearby, for a linear u: an error from which a node needs the true entries
+_NEARBY = 10  # layers of nodes. Where a smooth multiplier passes through zero, it is not rough beside its size there.
+_FALL = 3.0  # of the entries of C⁻¹ from one layer to the next, roughly
+_MARGIN = 3  # layers around a rough node, over which its entries fall to a few per cent
+_SMALL_ENTRY = 1e-4  # of the drift at both its nodes. Those that are cut add up to under 0.1 % of it.
+_ROUNDING = 1e-12  # of the entries beside it: what a boundary form leaves away from the boundary
 
 
 class StratonovichDrift:
-    """For the `capacity` C on the `free` degrees of freedom. B and G are over all of them."""
+    """For the `capacity` C on the `inner` degrees of freedom of a `basis`. B and G are over all of them."""
 
-    def __init__(self, capacity: sp.csr_matrix, free: Array) -> None:
-        self._free = free
-        self._spread = sp.identity(capacity.shape[0], format="csr")[:, free]
-        self._capacity = capacity[free][:, free]
-        self._inverse = _sparse_inverse(self._capacity, abs(capacity[free]) @ np.ones(capacity.shape[0]))
-        self._residual = sp.identity(len(free)) - self._inverse @ self._capacity
-        inner = np.isclose(self._capacity @ np.ones(len(free)), capacity[free] @ np.ones(capacity.shape[0]), atol=0.0)
-        self._on_constants = np.abs(self._residual @ np.ones(len(free)))[inner]
-
-    @property
-    def error(self) -> float:
-        """A bound on the relative error of Z, which it reaches only for the fastest modes."""
-        return min(float(abs(self._residual).sum(axis=1).max()), 1.0)
-
-    @property
-    def is_consistent(self) -> bool:
-        """Whether Z serves for operators with derivatives too."""
-        return not len(self._on_constants) or bool(np.median(self._on_constants) < _CONSISTENT)
+    def __init__(self, capacity: sp.csr_matrix, inner: Array, basis: skfem.CellBasis, is_lagrange: bool) -> None:
+        self._inner = inner
+        self._basis = basis
+        self._is_lagrange = is_lagrange
+        self._spread = sp.identity(capacity.shape[0], format="csr")[:, inner]
+        self._roots = np.sqrt(np.abs(capacity.diagonal()))
+        # Values and derivatives may be mixed, and are then only of like size in this scale.
+        self._constant = np.ones(capacity.shape[0]) if is_lagrange else 1 / self._roots
+        self._capacity_rows = capacity[inner]
+        lumped = self._capacity_rows @ self._constant
+        self._inverse = CapacityInverse(self._capacity_rows[:, inner], lumped, self._constant[inner])
 
     def matrix(self, operator: Assembled, only_multiplies: bool) -> Assembled:
-        """½ B C⁻¹ B"""
-        remainder = not only_multiplies or self.error < _CONSISTENT
-        return _bilinear(operator, operator, lambda left, right: self._squared(left, right, remainder))
+        """½ B C⁻¹ B, as a sparse matrix."""
+        return _bilinear(operator, operator, lambda left, right: self._squared(left, right, only_multiplies))
 
     def load(self, operator: Assembled, additive: Assembled) -> Assembled:
         """½ B C⁻¹ G"""
-        return _bilinear(
-            operator, additive, lambda left, right: left @ (self._spread @ self._solve(right[self._free])) / 2
-        )
+        return _bilinear(operator, additive, self.half_product)
 
-    @cached_property
-    def _factor(self) -> Any:
-        return splu(self._capacity.tocsc())
+    def half_product(self, operator: sp.csr_matrix, loads: Array) -> Array:
+        """½ B C⁻¹ times the `loads`, by true solves."""
+        return operator @ self.rates_of(loads) / 2
 
-    def _solve(self, load: Array) -> Array:
-        return self._factor.solve(load)
+    def rates_of(self, loads: Array) -> Array:
+        """C⁻¹ times the `loads`, by true solves, and zero at Dirichlet values."""
+        return self._spread @ self._inverse.solve(loads[self._inner])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_factor"}
-
-    def _squared(self, left: sp.csr_matrix, right: sp.csr_matrix, remainder: bool) -> sp.csr_matrix:
-        free, capacity = self._free, self._capacity
-        left, right = left[free][:, free], right[free]
+    def _squared(self, whole_left: sp.csr_matrix, whole_right: sp.csr_matrix, only_multiplies: bool) -> sp.csr_matrix:
+        inner, capacity = self._inner, self._inverse.capacity
+        left, right = whole_left[inner][:, inner], whole_right[inner]
         left_diagonal = sp.diags(left.diagonal() / capacity.diagonal())
-        right_diagonal = sp.diags(right[:, free].diagonal() / capacity.diagonal()) @ self._spread.T
-        left_rest = left - left_diagonal @ capacity
+        right_diagonal = sp.diags(right[:, inner].diagonal() / capacity.diagonal()) @ self._spread.T
+        left_rest, right_rest = left - left_diagonal @ capacity, right - capacity @ right_diagonal
         product = left_diagonal @ right + left_rest @ right_diagonal
-        if remainder:
-            product += left_rest @ (self._inverse @ (right - capacity @ right_diagonal))
+        if len(inner) <= _FEW_NODES:
+            everywhere = np.ones(len(inner), bool)
+            product += left_rest @ (self._inverse.sparse(everywhere, everywhere) @ right_rest)
+        elif only_multiplies:
+            product += self._rough_part(left, right, left_rest, right_rest)
+        else:
+            product += left_rest @ (self._inverse_between(left_rest, right_rest) @ right_rest)
+        if only_multiplies:
+            lacking = left @ self._inverse.solve(right @ self._constant) - product @ self._constant
+            product += sp.diags(lacking / self._constant[inner]) @ self._spread.T
         return sp.csr_matrix(self._spread @ product / 2)
 
+    def _row_sizes(self, rows: sp.csr_matrix) -> Array:
+        """The size of each row over that of the capacity. The columns are the inner degrees of freedom, or all."""
+        roots = self._roots if rows.shape[1] == len(self._roots) else self._inverse.roots
+        return abs(rows) @ (1 / roots) / self._inverse.roots
 
-def _sparse_inverse(capacity: sp.csr_matrix, lumped: Array) -> sp.csr_matrix:
-    inverse = sp.diags(1 / lumped, format="csr")
-    for _ in range(_MOST_STEPS if capacity.nnz <= _MOST_ENTRIES / 2 else 0):
-        better = 2 * inverse - inverse @ capacity @ inverse
-        rows = np.repeat(np.arange(better.shape[0]), np.diff(better.indptr))
-        better.data[np.abs(better.data) < _NEGLIGIBLE * np.abs(better.diagonal())[rows]] = 0.0
-        better.eliminate_zeros()
-        if better.nnz > _MOST_ENTRIES:
-            break
-        inverse = better
-    return inverse
+    def _rough_part(
+        self, left: sp.csr_matrix, right: sp.csr_matrix, left_rest: sp.csr_matrix, right_rest: sp.csr_matrix
+    ) -> sp.csr_matrix:
+        """E' C⁻¹ E for multipliers, where it is not small."""
+        inverse = self._inverse
+        rates = self._row_sizes(left), self._row_sizes(right)
+        nearby = [inverse.largest_nearby(rate, _NEARBY) for rate in rates]
+        roughness = np.maximum(
+            ratio(self._row_sizes(left_rest.T), nearby[0]), ratio(self._row_sizes(right_rest), nearby[1])
+        )
+        chosen = self._roughest(roughness**2 * (nearby[0] * nearby[1] > 0), _ROUGH_REMAINDER)
+        if not chosen.any():
+            return sp.csr_matrix(right.shape)
+        part = sp.coo_matrix(left_rest @ (inverse.sparse(chosen, chosen) @ right_rest))
+        if part.nnz > FEW_ENTRIES:
+            row_sizes, column_sizes = rates[0] * inverse.roots, self._spread @ (rates[1] * inverse.roots)
+            part.data *= np.abs(part.data) > _SMALL_ENTRY * row_sizes[part.row] * column_sizes[part.col]
+            part.eliminate_zeros()
+        return sp.csr_matrix(part)
+
+    def _inverse_between(self, left_rest: sp.csr_matrix, right_rest: sp.csr_matrix) -> sp.csr_matrix:
+        """Z for transports and operators."""
+        inverse = self._inverse
+        acting = np.zeros(len(self._inner), bool)
+        for rates in (self._row_sizes(left_rest.T), self._row_sizes(right_rest)):
+            acting |= rates > _ROUNDING * inverse.largest_nearby(rates, 1)
+        if np.count_nonzero(acting) <= _MOST_NODES:
+            return inverse.sparse(acting, acting)
+        if not (self._is_lagrange and inverse.can_lump):
+            raise InputError(
+                "White noise with product='ordinary' and a transport or an operator needs linear elements where it "
+                f"acts on over {_MOST_NODES:,} unknowns. Use those, or a noise with a correlation time, or state the "
+                "Itô form: the Wick product, with transport² / 2 more diffusion along a transport that has no divergence."
+            )
+        lumped = inverse.sparse(acting, np.zeros(len(acting), bool))
+        roughness = self._nearness_to_edges()
+        for slope in self._basis.doflocs:
+            load = right_rest @ (slope - slope.mean())
+            true = inverse.solve(load)
+            error = np.abs(lumped @ load - true)
+            floor = _ROUNDING**0.5 * self._row_sizes(right_rest) * np.ptp(slope)
+            roughness = np.maximum(roughness, ratio(error, inverse.largest_nearby(np.abs(true) + floor, _NEARBY)))
+        return inverse.sparse(acting, acting & self._roughest(acting * roughness, _ROUGH_LUMPING))
+
+    def _nearness_to_edges(self) -> Array:
+        """1 on boundaries and between subdomains, where a solution has layers and kinks, and falling from there."""
+        basis = self._basis
+        on_edge = np.zeros(basis.N, bool)
+        on_edge[basis.get_dofs().all()] = True
+        for cells in (basis.mesh.subdomains or {}).values():
+            inside, outside = basis.element_dofs[:, cells], np.delete(basis.element_dofs, cells, axis=1)
+            on_edge[np.intersect1d(inside, outside)] = True
+        nearness = 1.0 * (abs(self._capacity_rows) @ on_edge > 0)
+        for _ in range(_NEARBY):
+            nearness = np.maximum(nearness, self._inverse.largest_nearby(nearness, 1) / _FALL)
+        return nearness
+
+    def _roughest(self, roughness: Array, limit: float) -> Array:
+        """A mask of the rough nodes and their margin, or of the roughest if they are too many."""
+        roughness = self._inverse.largest_nearby(roughness, _MARGIN)
+        least = np.partition(roughness, -_MOST_NODES)[-_MOST_NODES] if len(roughness) > _MOST_NODES else 0.0
+        return roughness > max(least, limit)
 
 
 def _bilinear(first: Assembled, second: Assembled, pair: Callable[[Any, Any], Any]) -> Assembled:
@@ -106,7 +164,7 @@ def _bilinear(first: Assembled, second: Assembled, pair: Callable[[Any, Any], An
 
     def histories(saved_times: Array, t_end: float) -> list[History]:
         lefts, rights = (
-            [own for own in datum.histories(saved_times, t_end) if own.values] for datum in (first, second)
+            [history for history in datum.histories(saved_times, t_end) if history.values] for datum in (first, second)
         )
         found = [_paired(left, right, pair, saved_times) for left in lefts for right in rights]
         if second.constant is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fechaos.discrete.diagnostics import warn_about_problem
+from fechaos.discrete.diagnostics import warn_about_mesh
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.fem.assembly import AssembledTerm, Assembly
@@ -27,6 +27,7 @@ _MOST_RANK = 1500  # on larger meshes. A sweep and a covariance then take about 
 _MOST_FOR_FIELD = 6000  # unknowns with noise that is a field: its dense matrices take minutes
 _MOST_FOR_FIELD_PRODUCT = 1200  # The same where it multiplies u, which takes dozens of products of those.
 _OTHER_SHIFT = 0.6  # any factor but 1 gives other rounding errors
+_SETTLING_TIMES = 10.0  # in a run whose warnings about the mesh stand for those of the state
 _DENSE_COPIES = 10  # matrices alive at once, besides two for each term
 
 
@@ -62,9 +63,8 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
     equation = Equation(assembly, terms)
     settled = _settled(equation, terms, tol)
 
-    # The warnings about the mesh are those of any run, and one this short has none about time.
-    instant = 1 / equation.fastest
-    warn_about_problem(Discretisation(assembly, np.array([0.0, instant]), instant, SCHEMES[0]), count, None)
+    late = _SETTLING_TIMES / settled.slowest
+    warn_about_mesh(Discretisation(assembly, np.array([0.0, late]), late, SCHEMES[0]), count)
     warnings = _warnings(equation, settled, tol)
     for message in warnings:
         warn_accuracy(message)

@@ -177,7 +177,7 @@ def test_white_noise_with_transport_sizes_that_vary_and_a_held_end(run):
 
 
 def test_white_noise_on_large_meshes_tends_to_the_ito_form_at_second_order(monkeypatch):
-    monkeypatch.setattr(stratonovich, "_MOST_ENTRIES", 0)  # Every mesh then counts as large.
+    monkeypatch.setattr(stratonovich, "_MOST_NODES", 1)  # Every mesh then counts as large.
 
     def gap(cells):
         mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
