@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fechaos.discrete.causes import huge_robin, negative_coefficient
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.ito_check import ItoCheck
 from fechaos.discrete.time_bases import GridNoises
@@ -18,6 +19,8 @@ _INTENSITY_STEPS = 100  # A rough noise has no intensity but that on some scale,
 _LAG_LIMIT = 0.02  # of the shortest time that matters, and about the part of a flux's variance that is then lost
 _LUMPED_SHARE = 0.3  # of transport² that a lumped capacity loses at the worst wave number (0.27 in 1D)
 _DRIFT_LIMIT = 0.005  # of the mean's range or of a node's variance: what the time grid may cost by default
+_WITHIN_REACH = 5.5  # standard deviations. A run's probes and degrees feel a negative coefficient up to there.
+_HOPELESS_ROBIN = 1e18  # of its rate times the run. Below, most runs still succeed; above, they crawl or fail.
 _PECLET_LIMIT = 1.0 + 1e-9  # A mesh made for exactly 1 passes in spite of rounding.
 
 
@@ -32,6 +35,7 @@ def _values(assembly: Assembly, field: Field, t: float) -> Array:
 
 def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGrid | None) -> None:
     """All the warnings that come before the run, for the first `count` terms."""
+    _warn_about_causes_of_failure(discretisation, count)
     warn_about_mesh(discretisation, count)
     _warn_about_data(discretisation, count)
     _warn_about_lag(discretisation)
@@ -44,6 +48,15 @@ def warn_about_mesh(discretisation: Discretisation, count: int) -> None:
     """Those that do not depend on how time is stepped."""
     _warn_about_flow(discretisation)
     _warn_about_noise(discretisation, count, _warn_about_ito_drift(discretisation, count))
+
+
+def _warn_about_causes_of_failure(discretisation: Discretisation, count: int) -> None:
+    assembly, end = discretisation.assembly, float(discretisation.times[-1])
+    negative = negative_coefficient(assembly, count, end)
+    if negative is not None and negative.deviations < _WITHIN_REACH:
+        warn_accuracy(str(negative))
+    if (message := huge_robin(assembly, end, _HOPELESS_ROBIN)) is not None:
+        warn_accuracy(message)
 
 
 def _warn_about_ito_drift(discretisation: Discretisation, count: int) -> float:

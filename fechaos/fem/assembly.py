@@ -60,7 +60,8 @@ class AssembledTerm:
 
 
 class Assembly:
-    """`capacity` is C and `drift` is A. `initial` and `source` map chaos indices to vectors and to loads.
+    """`capacity` is C and `drift` is A, which includes `robin`. `initial` and `source` map chaos indices to vectors
+    and to loads.
 
     `mass` is the L2 product, and `capacity` is that very object where the two are equal. They differ with a capacity
     other than 1, with upwinding, and with noisy Dirichlet values.
@@ -101,13 +102,13 @@ class Assembly:
         self.fixed = np.setdiff1d(held, noisy.dofs)
         self.free = np.delete(np.arange(cells.basis.N), self.fixed)
 
-        robin_matrix, robin_load = robin_data(builder, given["robin"])
+        self.robin, robin_load = robin_data(builder, given["robin"])
         parts = [
             diffusion_matrix(builder, self.diffusion, may_vanish=self.has_own_operator or self.stabilise),
             builder.advection(self.velocity, -1.0),
             builder.weighted_mass(self.reaction),
             builder.operator("operator", given["operator"]),
-            robin_matrix,
+            self.robin,
         ]
         self.drift = noisy.cleared(total(parts) or Assembled.fixed(0.0 * self.mass))
         self._flux_noise = FluxNoise(builder, given["robin"], self._inner)

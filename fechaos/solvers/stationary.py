@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fechaos.discrete.causes import huge_robin
 from fechaos.discrete.diagnostics import warn_about_mesh
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
@@ -60,12 +61,18 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
     terms = assembly.first_terms(count)
     check_settles(assembly, terms)
     _require_few_for_fields(assembly, terms)
-    equation = Equation(assembly, terms)
-    settled = _settled(equation, terms, tol)
+    robin = huge_robin(assembly, _cell_time(assembly))
+    try:
+        equation = Equation(assembly, terms)
+        settled = _settled(equation, terms, tol)
+    except InputError as error:
+        if robin is None:
+            raise
+        raise InputError(robin) from error
 
     late = _SETTLING_TIMES / settled.slowest
     warn_about_mesh(Discretisation(assembly, np.array([0.0, late]), late, SCHEMES[0]), count)
-    warnings = _warnings(equation, settled, tol)
+    warnings = _warnings(equation, settled, tol, robin)
     for message in warnings:
         warn_accuracy(message)
     state = settled.state
@@ -83,6 +90,12 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
     samples = None if report.gaussian else PathSamples(BurnIn(equation, terms, settled).paths())
     source = StationarySource(problem.basis, np.zeros(1), [state.frame], report, state, settled.coarser, samples)
     return StationarySolution(source, problem.triple)
+
+
+def _cell_time(assembly: Assembly) -> float:
+    """The longest time in which a single node relaxes, or 0 if none does."""
+    rates = np.abs(assembly.drift.constant.diagonal() / assembly.capacity.diagonal())
+    return 1 / float(np.min(rates[rates > 0], initial=np.inf))
 
 
 def _require_few_for_fields(assembly: Assembly, terms: list[AssembledTerm]) -> None:
@@ -132,7 +145,7 @@ def _rounding(equation: Equation, settled: Settled) -> float:
     return float(2 * max(equation.rounding, of_modes) / (1 - settled.gain))
 
 
-def _warnings(equation: Equation, settled: Settled, tol: float) -> list[str]:
+def _warnings(equation: Equation, settled: Settled, tol: float, robin: str | None) -> list[str]:
     warnings = []
     if not settled.converged:
         warnings.append(
@@ -140,9 +153,10 @@ def _warnings(equation: Equation, settled: Settled, tol: float) -> list[str]:
             f"still changed by {100 * settled.error:.2g} %. Use fewer terms, a coarser mesh or a higher tol."
         )
     if (rounding := _rounding(equation, settled)) > max(tol, 1e-3):
+        remedy = robin or "Use a coarser mesh where the diffusion is highest, or a less extreme diffusion there."
         warnings.append(
             f"The slowest decay is so weak beside the fastest that rounding may cost {100 * rounding:.2g} % of the "
-            "variance. Use a coarser mesh where the diffusion is highest, or a less extreme diffusion there."
+            f"variance. {remedy}"
         )
     if settled.rank is None and settled.error > tol:
         warnings.append(
