@@ -62,7 +62,7 @@ class ItoCheck:
         rates = []
         for t in end * _INSTANTS[: len(_INSTANTS) if varies else 1]:
             matrices = self._matrices_at(t)
-            loads = self._lacking(matrices, vector), sum(drift @ vector for _, drift in matrices)
+            loads = self._lacking(matrices, vector), np.sum([drift @ vector for _, drift in matrices], axis=0)
             rates.append([np.abs(self._solves.rates_of(load)).max() for load in loads])
         lacking, whole = np.max(rates, axis=0)
         return float(lacking), float(whole)

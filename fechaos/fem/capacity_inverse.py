@@ -78,7 +78,7 @@ class CapacityInverse:
         found = sp.hstack([self._columns_of(number) for number in touched], format="coo")
         rows, columns = found.row, np.concatenate([self._patches[number] for number in touched])[found.col]
         sizes = np.abs(found.data) * chosen[rows] * chosen[columns]
-        count = np.clip(np.count_nonzero(sizes > _SMALL), FEW_ENTRIES, _MOST_ENTRIES)
+        count = int(np.clip(np.count_nonzero(sizes > _SMALL), FEW_ENTRIES, _MOST_ENTRIES))
         kept = sizes > _size_beyond(sizes, count)
         rows, columns = rows[kept], columns[kept]
         values = found.data[kept] / (self.roots[rows] * self.roots[columns])

@@ -123,8 +123,9 @@ class StratonovichDrift:
         if not (self._is_lagrange and inverse.can_lump):
             raise InputError(
                 "White noise with product='ordinary' and a transport or an operator needs linear elements where it "
-                f"acts on over {_MOST_NODES:,} unknowns. Use those, or a noise with a correlation time, or state the "
-                "Itô form: the Wick product, with transport² / 2 more diffusion along a transport that has no divergence."
+                f"acts on over {_MOST_NODES:,} unknowns. Use those, or a noise with a correlation time, or state "
+                "the Itô form: the Wick product, with transport² / 2 more diffusion along a transport that has no "
+                "divergence."
             )
         lumped = inverse.sparse(acting, np.zeros(len(acting), bool))
         roughness = self._nearness_to_edges()

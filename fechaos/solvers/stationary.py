@@ -150,7 +150,7 @@ def _warnings(equation: Equation, settled: Settled, tol: float, robin: str | Non
     if not settled.converged:
         warnings.append(
             f"The subspace stopped at rank {settled.rank:,}, short of tol = {tol:g}: the variance at the worst node "
-            f"still changed by {100 * settled.error:.2g} %. Use fewer terms, a coarser mesh or a higher tol."
+            f"may be off by {100 * settled.error:.2g} %. Use fewer terms, a coarser mesh or a higher tol."
         )
     if (rounding := _rounding(equation, settled)) > max(tol, 1e-3):
         remedy = robin or "Use a coarser mesh where the diffusion is highest, or a less extreme diffusion there."

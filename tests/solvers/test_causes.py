@@ -52,9 +52,12 @@ def test_an_overflow_is_put_down_to_its_cause_and_to_no_other():
     negative = diffusing(fc.White(), 0.4, "wick")
     growing = fc.Problem(MESH, initial=1.0, reaction=2000.0)
     for problem, words in ((negative, "floating point. Term 0 makes"), (growing, "unit of time")):
-        with warnings.catch_warnings(action="ignore"), pytest.raises(fc.InputError, match=words):
-            with naming_the_cause(assembly_of(problem), 1.0):
-                fc.solve(problem, 1.0)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            pytest.raises(fc.InputError, match=words),
+            naming_the_cause(assembly_of(problem), 1.0),
+        ):
+            fc.solve(problem, 1.0)
 
 
 @pytest.mark.parametrize("h", [1e32, 1e200])

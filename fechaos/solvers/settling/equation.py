@@ -90,6 +90,14 @@ class Equation:
     def drives(self) -> list[Drive]:
         return [self._drive(term) for term in self._terms]
 
+    def loads_by_colour(self) -> dict[Colour, Array]:
+        """The loads of all terms whose noises have one spectrum, side by side."""
+        found: dict[Colour, list[Array]] = {}
+        for drive in self.drives:
+            if drive.loads.any():
+                found.setdefault(drive.colour, []).append(drive.loads)
+        return {colour: np.hstack(loads) for colour, loads in found.items()}
+
     @cached_property
     def component_sizes(self) -> Array:
         """Roughly those of their fluctuations, over the largest. They differ by many decades where the units do."""

@@ -6,7 +6,8 @@ join the basis, which makes it a rational Krylov subspace. Many loads are sketch
 that the products make of the covariance so far, and one random load finds any mode that grows unseen by the noise.
 
 Whenever the rank has grown by a quarter, the covariance is solved for. Its change at the worst node is the measured
-error: that of the smaller subspace, while the larger one is returned.
+error: that of the smaller subspace, while the larger one is returned. A `witness` must then agree, since that change
+cannot show what both subspaces lack.
 """
 
 from dataclasses import dataclass, replace
@@ -17,11 +18,11 @@ import scipy.sparse as sp
 
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.lu.block import BlockLU
-from fechaos.noise.spectra import Colour
 from fechaos.results.frame import Frame
 from fechaos.results.stationary_source import State
 from fechaos.solvers.settling.covariance import Covariance
 from fechaos.solvers.settling.equation import Equation
+from fechaos.solvers.settling.witness import witnessed_variances
 from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
 
@@ -79,6 +80,9 @@ def settle_in_subspace(equation: Equation, tol: float, most: int) -> Settled | N
         variance = state.frame.variance()
         if last is not None:
             error = worst_change(equation, variance, last[1])
+            if error <= tol:
+                witnessed, lacking = witnessed_variances(equation, subspace.factors, subspace.basis)
+                error = max(error, worst_change(equation, witnessed, witnessed + lacking))
             converged = error <= tol and subspace.error <= _RESPONSE_SHARE * tol
             coarser = _widened(last[0], state.frame)
             settled = Settled(
@@ -108,7 +112,8 @@ class _Subspace:
         shifts = np.geomspace(equation.slowest, equation.fastest, count + 1)[1:]
         spread = _SHIFT_RATIO**0.5
         self._ladder = [(equation.static, _BELOW_SLOWEST * equation.slowest, spread * equation.slowest)]
-        self._ladder += [(equation.factor(shift), shift / spread, shift * spread) for shift in shifts]
+        self.factors = [(0.0, equation.static), *((shift, equation.factor(shift)) for shift in shifts)]
+        self._ladder += [(factors, shift / spread, shift * spread) for shift, factors in self.factors[1:]]
         if not equation.is_symmetric:
             self._ladder = [
                 (factors, *band)
@@ -123,11 +128,7 @@ class _Subspace:
         self.error = 1.0
         self.multiplied: list[Frame] = []  # covariances whose products are loads too
 
-        by_colour: dict[Colour, list[Array]] = {}
-        for drive in equation.drives:
-            if drive.loads.any():
-                by_colour.setdefault(drive.colour, []).append(drive.loads)
-        self._loads = {colour: np.hstack(loads) for colour, loads in by_colour.items()}
+        self._loads = equation.loads_by_colour()
         for colour in [colour for colour in self._loads if colour.is_frozen]:
             self._extend(equation.static.solve(self._loads.pop(colour)), _ROUNDING)
 
