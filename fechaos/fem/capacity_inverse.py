@@ -22,6 +22,7 @@ FEW_ENTRIES = 60_000  # Products and LU factors with so many cost next to nothin
 _MOST_ENTRIES = 800_000  # of Z. With more, the LU factors of a run take several seconds each.
 _NEGLIGIBLE = 1e-9  # of the diagonal of C⁻¹
 _SMALL = 5e-5  # The same, beyond the few entries. All that is then cut comes to about 0.1 % of the fastest rates.
+_SMALL_WITH_CARE = 1e-7  # Nor is anything below this kept where more care is asked for.
 _PATCH_COLUMNS = 512  # are found together, so that the margin is not most of the patch
 _PATCH_MARGIN = 12  # layers of nodes, over which a column falls below what is kept
 _LARGE_PATCH = 8000  # nodes. The margin stops there, as in 3D, where the far entries are not affordable anyway,
@@ -60,24 +61,25 @@ class CapacityInverse:
             values = np.maximum.reduceat(values[self.capacity.indices], self.capacity.indptr[:-1])
         return values
 
-    def sparse(self, loaded: Array, chosen: Array) -> sp.csr_matrix:
-        """Z between the `loaded` nodes, with the true entries between the `chosen` ones as far as they are affordable.
+    def sparse(self, loaded: Array, care: Array) -> sp.csr_matrix:
+        """Z between the nodes of the mask `loaded`.
 
-        Both are masks.
+        It has the true entries between the nodes with some `care`, which multiplies their sizes when they are cut.
         """
-        key = loaded.tobytes() + chosen.tobytes()
+        key = loaded.tobytes() + care.tobytes()
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, self._lumping_the_rest(self._cut(chosen), loaded)
+            self._latest = key, self._lumping_the_rest(self._cut(care), loaded)
         return self._latest[1]
 
-    def _cut(self, chosen: Array) -> sp.csr_matrix:
+    def _cut(self, care: Array) -> sp.csr_matrix:
+        chosen = care > 0
         size = len(chosen)
         if not chosen.any():
             return sp.csr_matrix((size, size))
         touched = [number for number, nodes in enumerate(self._patches) if chosen[nodes].any()]
         found = sp.hstack([self._columns_of(number) for number in touched], format="coo")
         rows, columns = found.row, np.concatenate([self._patches[number] for number in touched])[found.col]
-        sizes = np.abs(found.data) * chosen[rows] * chosen[columns]
+        sizes = np.abs(found.data) * chosen[rows] * chosen[columns] * np.maximum(care[rows], care[columns])
         count = int(np.clip(np.count_nonzero(sizes > _SMALL), FEW_ENTRIES, _MOST_ENTRIES))
         kept = sizes > _size_beyond(sizes, count)
         rows, columns = rows[kept], columns[kept]
@@ -97,7 +99,9 @@ class CapacityInverse:
             around = self._around(nodes)
             solve = self.solve if len(around) == len(self.roots) else sparse_solver(self.capacity[around][:, around])
             block = self.roots[around, None] * solve((around[:, None] == nodes) * self.roots[nodes])
-            rows, columns = np.nonzero(np.abs(block) > (_NEGLIGIBLE if len(around) < _SMALL_PATCH else _SMALL))
+            rows, columns = np.nonzero(
+                np.abs(block) > (_NEGLIGIBLE if len(around) < _SMALL_PATCH else _SMALL_WITH_CARE)
+            )
             values = block[rows, columns]
             kept = np.abs(values) > _size_beyond(np.abs(values), _COLUMN_ENTRIES * _PATCH_COLUMNS)
             places = around[rows[kept]], columns[kept]

@@ -31,7 +31,7 @@ def layer(cells, size):
 
 
 @pytest.mark.parametrize("kind", ["layer", "wall"])
-def test_the_moments_beside_a_thin_layer(kind):
+def test_the_mean_beside_a_thin_layer(kind):
     basis = box(2, 24)
     if kind == "layer":
         given = {"multiplier": layer(24, 3.0)}
@@ -105,3 +105,15 @@ def test_a_transport_on_too_many_quadratic_unknowns_is_refused(monkeypatch):
     monkeypatch.setattr(stratonovich, "_MOST_NODES", 100)
     with pytest.raises(fc.InputError, match="needs linear elements"):
         fc.Problem(box(2, 10, skfem.ElementTriP2), terms=white(transport=[0.1, 0.0]))
+
+
+def test_a_layer_that_is_switched_has_the_drift_of_a_steady_one():
+    basis = box(2, 20)
+    mesh = basis.mesh.with_subdomains({"layer": layer(20, True), "half": lambda x: x[1] > 0.5})
+    gate = fc.TimeSeries([0.0, 0.6], [2.0, 0.0], between="hold")
+    switched, steady = (
+        fc.Problem(mesh, diffusion=0.01, initial=1.0, terms=white(multiplier={"half": 0.3, "layer": size}))
+        for size in (gate, 2.0)
+    )
+    expected = fc.march(steady, 0.2).mean()
+    assert fc.march(switched, 0.2).mean() == pytest.approx(expected, abs=1e-3 * (expected.max() - 1))
