@@ -8,11 +8,12 @@ import numpy as np
 import skfem
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import Field, Kind, group, require_boundary
+from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import Builder, field_load
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
+from fechaos.fem.named_groups import group, require_boundary
 from fechaos.fem.region import Region
 from fechaos.fem.sites import QuadratureSites
 from fechaos.fem.traces import Traces, has_partial_trace, is_discontinuous, parts_of

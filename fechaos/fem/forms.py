@@ -12,11 +12,12 @@ import skfem
 from skfem.assembly.form.coo_data import COOData
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind, group, require_boundary
+from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind
 from fechaos.fem.histories.form_sampler import form_history
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import ordinary_time
+from fechaos.fem.named_groups import group, require_boundary
 from fechaos.fem.projection import Projector
 from fechaos.fem.region import Region
 from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
