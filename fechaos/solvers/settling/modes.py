@@ -68,5 +68,6 @@ def _eigenvectors(capacity: Array, shifted: Array, shift: float, order: Array) -
         values, vectors = scipy.linalg.eigh(capacity[places], shifted[places], overwrite_a=True, overwrite_b=True)
     except np.linalg.LinAlgError:
         raise mean_grows(None) from None
-    shapes = vectors[np.argsort(order)] / np.sqrt(values)
+    # A value that rounding has made negative gives a negative rate, which is refused.
+    shapes = vectors[np.argsort(order)] / np.sqrt(np.abs(values))
     return Modes(Rates(1 / values - shift), shapes, shapes.T)
