@@ -125,6 +125,8 @@ def _unpack_noise(
         raise ValueError("the sites of a noise do not fit its points")
     sites = Sites(_read_matrices(read, "tests", 1, (size, count))[0], points, takes_signs=values["takes_signs"])
     if values["nodes"] is not None:
+        if values["nodes"] != len(read("root/head")) + len(read("root/neighbours")):
+            raise ValueError("the nodes of a noise do not fit its covariance")
         interpolation = _read_matrices(read, "interpolation", 1, (points, values["nodes"]))[0]
         sites = Sites(sites.tests, points, _read_root(read), interpolation)
     return SiteNoise(

@@ -30,11 +30,18 @@ def read_fields(store: Store) -> SolvedFields | MarchedFields | FieldMoments:
     def read(number: int, name: str) -> Array:
         return store[f"fields/parts/{number}/{name}"]
 
+    terms = [*values["owners"], *(part["term"] for part in values["parts"] if part["term"] is not None)]
+    if not max(terms, default=-1) < values["shares"] <= len(source_of(inner).report.noise_names) + 1:
+        raise ValueError(f"it claims {values['shares']} terms, which it does not list")
+    # Noise has a value for each quadrature point or local degree of freedom, of each component in each cell.
+    most_columns = inner.basis.element_dofs.size * (len(inner.basis.W) + inner.basis.Nbfun)
     parts = []
     for number, part in enumerate(values["parts"]):
         rows = [read(number, f"rows/{position}") for position in range(len(inner.times))]
         if any(own.shape[1:] != (inner.basis.N,) for own in rows):
             raise ValueError(f"fields/parts/{number} does not fit the basis")
+        if part["paths"] is not None and part["paths"]["columns"] > most_columns:
+            raise ValueError(f"the noise of fields/parts/{number} does not fit the basis")
         paths = None if part["paths"] is None else unpack_paths(part["paths"], partial(read, number))
         parts.append(FieldPart(part["term"], rows, paths, part.get("by_path", False)))
     samples = None

@@ -149,4 +149,7 @@ def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tupl
         growth_rate=description["growth_rate"],
     )
     memories = [_read_memory(term, read) for term in range(description["terms"])]
-    return system, Windows(IndexSet(read("indices"), read("variables")), memories, read("nodes"))
+    windows = Windows(IndexSet(read("indices"), read("variables")), memories, read("nodes"))
+    if windows.window_steps.max() >= len(system.steps.grid) or max(description["ends"]) > len(windows):
+        raise ValueError("the windows do not fit the steps and the saved times")
+    return system, windows

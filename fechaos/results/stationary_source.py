@@ -133,6 +133,8 @@ def _read_state(store: Store, name: str, frame: Frame) -> State | None:
         key: store[f"stationary/{name}/{key}"].view(complex if is_complex else float)
         for key, is_complex in values["complex"].items()
     }
+    if sum(abs(count) for count, _ in values["groups"]) > len(own["weights"]):
+        raise ValueError(f"the groups of stationary/{name} claim more rows than it holds")
     forcings = [
         Forcing(Colour(**colour), own[f"loads/{number}"], own.get(f"direct/{number}"))
         for number, colour in enumerate(values["colours"])

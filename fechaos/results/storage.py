@@ -41,7 +41,7 @@ def write_solution(path: str | os.PathLike[str], source: Source, kind: str, own:
 
 def read_parts(store: Store) -> Parts:
     """The basis, the saved times, the frames and the report."""
-    basis = unpack_basis(store.description["basis"], store)
+    basis = unpack_basis(store.description["basis"], store, len(store["frames/0/mean"]))
     times = store["times"]
     frames = []
     layouts = zip(times, store.description["factored"], store.description["missing"], strict=True)
@@ -73,6 +73,8 @@ def _read_rows(store: Store, name: str, mean: Array, factored: bool) -> Frame:
     vectors = store[f"{name}/vectors"] if factored else None
     if len(weights.T if vectors is None else vectors) != len(mean):
         raise ValueError(f"{name} does not fit the basis")
+    if vectors is not None and weights.shape[1] != vectors.shape[1]:
+        raise ValueError(f"the weights of {name} do not fit its vectors")
     return Frame(mean, weights, vectors)
 
 

@@ -35,6 +35,12 @@ def read_expansion(store: Store, saved_times: int) -> tuple[IndexSet, Variables]
     """Undo `pack_expansion`."""
     values = store.description["expansion"]
     indices = IndexSet(store["expansion/indices"], store["expansion/variables"])
+    # The noises of a solution with fields are listed by their owners, and those of any other by their names.
+    listed = store.description.get("fields", {}).get("owners", store.description["report"]["noise_names"])
+    if not 0 <= values["kept"] <= len(listed):
+        raise ValueError(f"it claims {values['kept']} noises, which it does not list")
+    if indices.table.max(initial=-1) >= len(indices.variables):
+        raise ValueError("an index refers to a variable that does not exist")
     grids = [store[f"expansion/grids/{position}"] for position in range(saved_times)]
     distinct: dict[int, Modes] = {}
     modes = []

@@ -17,6 +17,7 @@ from fechaos.support.types import Array
 
 FORMAT = "fechaos solution"
 VERSION = 2
+_BEST_COMPRESSION = 1032  # of zlib, with which a file may have been repacked
 
 
 def write_store(path: Any, description: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -86,8 +87,11 @@ class Store:
             if not isinstance(found.get(part, getlink=True), h5py.HardLink):
                 raise ValueError(f"{name} is missing")
             found = found[part]
-        if found.is_virtual or found.external or found.nbytes > self._size or found.dtype.kind not in "biufS":
+        if found.is_virtual or found.external or found.dtype.kind not in "biufS":
             raise ValueError(f"{name} is not a plain array inside the file")
+        held = found.id.get_storage_size() * (_BEST_COMPRESSION if found.compression else 1)
+        if found.nbytes > min(held, self._size) or max(found.shape, default=0) > self._size:
+            raise ValueError(f"{name} claims more than the file holds")
         return found
 
 
@@ -103,7 +107,7 @@ def open_store(path: Any) -> Iterator[Store]:
         with open(source, "rb") as stream, h5py.File(stream, "r") as file:
             _check_format(source, file.attrs)
             yield Store(file, source.stat().st_size)
-    except MeshError:
+    except (MeshError, MemoryLimitError):
         raise
     except PermissionError as error:
         raise MeshError(f"Cannot load {source}: {error.strerror}. Check its permissions.") from error
