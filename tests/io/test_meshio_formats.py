@@ -8,6 +8,9 @@ import pytest
 import skfem
 from bases import LAGRANGE, make_basis
 from made_solutions import arbitrary, lognormal
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOGeometry import vtkAVSucdReader, vtkTecplotReader
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 
 import fechaos as fc
@@ -18,6 +21,21 @@ ODD = '<a> & "é"\n$End, b/c'
 
 def read(path):
     return meshio.read(path, "gmsh" if path.suffix == ".msh" else None)
+
+
+def read_by_vtk(path):
+    reader = {".avs": vtkAVSucdReader, ".tec": vtkTecplotReader, ".vtk": vtkUnstructuredGridReader}[path.suffix]()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput().GetBlock(0) if path.suffix == ".tec" else reader.GetOutput()
+
+
+def cells_in(path):
+    """meshio mirrors the solids of an AVS file as it reads them, so VTK reads those."""
+    if path.suffix != ".avs":
+        return read(path).cells[0].data
+    grid = read_by_vtk(path)
+    return vtk_to_numpy(grid.GetCells().GetConnectivityArray()).reshape(grid.GetNumberOfCells(), -1)
 
 
 def with_odd_names():
@@ -39,9 +57,20 @@ def test_each_format_holds_the_fields_in_silence_or_is_refused(name, suffix, tmp
     assert capfd.readouterr() == ("", "")
     found = read(path)
     assert found.points == pytest.approx(expected.points, abs=1e-13)
-    assert np.array_equal(found.cells[0].data, expected.cells[0].data)
+    assert np.array_equal(cells_in(path), expected.cells[0].data)
     for field, values in expected.point_data.items():
         assert found.point_data[field] == pytest.approx(values, rel=1e-13)
+
+
+@pytest.mark.parametrize("suffix", [".avs", ".tec", ".vtk"])
+@pytest.mark.parametrize("name", ["tetrahedron", "hexahedron"])
+def test_no_solid_is_inside_out_for_vtk(name, suffix, tmp_path):
+    sizes = vtkCellSizeFilter()
+    sizes.SetInputData(read_by_vtk(arbitrary(make_basis(name)).export(tmp_path / f"u{suffix}")))
+    sizes.Update()
+    volumes = vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Volume"))
+    assert volumes.min() > 0
+    assert volumes.sum() == pytest.approx(1.0)
 
 
 @pytest.mark.parametrize("suffix", MESHIO_FORMATS)

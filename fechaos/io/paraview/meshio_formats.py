@@ -18,6 +18,9 @@ from fechaos.support.errors import InputError
 if TYPE_CHECKING:  # meshio is imported when it is needed, as that takes time.
     import meshio
 
+# meshio mirrors solids on their way to AVS, and ParaView then finds negative volumes. These orders undo that.
+_AVS_MIRRORS = {"tetra": [0, 1, 3, 2], "hexahedron": [4, 5, 6, 7, 0, 1, 2, 3]}
+
 
 def as_meshio(grid: ExportGrid, fields: Fields, spelt: Callable[[str], str] = str) -> "meshio.Mesh":
     """The grid with copies of `fields`. The field data give each subdomain's number and dimension, as for Gmsh."""
@@ -67,6 +70,9 @@ def _write_avs(file: BinaryIO, mesh: "meshio.Mesh") -> None:
     """meshio takes whole numbers for materials, and complains if there is then another array."""
     if len(mesh.cell_data) > 1:
         mesh.cell_data = {name: [values.astype(float)] for name, (values,) in mesh.cell_data.items()}
+    (block,) = mesh.cells
+    if block.type in _AVS_MIRRORS:
+        block.data = block.data[:, _AVS_MIRRORS[block.type]]
     mesh.write(file.name, "avsucd")
 
 
