@@ -18,6 +18,7 @@ _TYPES = {
     b"hex": (3, [0, 1, 3, 2, 4, 5, 7, 6]),
 }  # fmt: skip
 _WITHOUT_PARAMETERS = 4  # the first version whose elements are not followed by their parameter values
+_WITH_GEOMETRIC_MODEL = 8  # the first version that may have one before its vertices, and always counts those from 0
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -26,12 +27,17 @@ def read(data: bytes, path: Path) -> RawMesh:
     meshes = _objects(lines, rb"4\s+Mesh")
     if len(meshes) != 1:
         raise MeshError(f"it holds {len(meshes)} meshes. Export one to a file of its own.")
-    version, dim, count = map(int, taken(lines, meshes[0], 3, "lines of a header"))
+    version, dim = map(int, taken(lines, meshes[0], 2, "lines of a header"))
+    starts = _objects(lines, rb"\d\s+(%s)\d?" % b"|".join(_TYPES))
+    if version < _WITH_GEOMETRIC_MODEL:
+        count, position = int(lines[meshes[0] + 2]), meshes[0] + 4
+        lowest = int(lines[position - 1]) if count else 0
+    else:
+        count, position = _vertices_after_model(lines, meshes[0] + 3, starts, dim)
+        lowest = 0
     if not count:
         return RawMesh(np.zeros((0, 3)), [])
-    lowest, position = int(lines[meshes[0] + 3]), meshes[0] + 4
     raw = RawMesh(columns(taken(lines, position, count, "nodes"), dim, "nodes"), [])
-    starts = _objects(lines, rb"\d\s+(%s)\d?" % b"|".join(_TYPES))
     if len(starts) != int(lines[position + count]):
         raise damaged("it does not hold as many types of element as it claims")
     entities = []
@@ -43,13 +49,36 @@ def read(data: bytes, path: Path) -> RawMesh:
         entities.append(indices)
     for start in _objects(lines, rb"9\s+Selection"):
         *_, level, size = taken(lines, start, 5, "lines of a selection")
-        length, label = commented[start + 1].split(None, 1)  # A label may hold the mark of a comment.
-        name = decoded(label)[: int(length)].removesuffix("#").strip()
+        name = _label(commented[start + 1])
         members = numbers(b" ".join(taken(lines, start + 5, int(size), "members of a selection")), np.int64)
         for block, indices in zip(raw.blocks, entities, strict=True):
             if block.shape.dim == int(level):
                 block.add_group(name, np.flatnonzero(np.isin(indices, members)))
     return raw
+
+
+def _vertices_after_model(lines: list[bytes], first: int, starts: list[int], dim: int) -> tuple[int, int]:
+    """The number of vertices, and where they start. The model before them is passed over, whatever it holds.
+
+    They end at the count of the types of element, so their own count is the line that gives its distance from there.
+    """
+    if not starts:
+        raise MeshError("it holds no cells. If it is truncated, copy it again. If not, build the mesh and export it.")
+    end = starts[0] - 2
+    for position in range(first + 1, end):
+        if lines[position - 1] == b"%d" % (end - position) and len(lines[position].split()) == dim:
+            return end - position, position
+    raise damaged("it does not hold as many vertices as it claims")
+
+
+def _label(line: bytes) -> str:
+    """The text in a line of its length, the text and a comment. It may hold the mark of a comment itself.
+
+    The length counts characters in some versions. In others it counts bytes, and NUL bytes pad the text.
+    """
+    length, text = decoded(line).split(None, 1)
+    label, comments = re.subn(r"(?i)#\s*Label$", "", text)
+    return (label if comments else text[: int(length)].removesuffix("#")).partition("\0")[0].strip()
 
 
 def _objects(lines: list[bytes], heading: bytes) -> list[int]:

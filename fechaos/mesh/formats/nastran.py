@@ -37,15 +37,15 @@ _UNREAD = (
     "CTRSHL", "CTRAP", "CCONEAX", "CIS2D", "CRAC", "CHAC", "CIF", "CHBDY", "CTAXI", "CQAXI", "CTPSTN", "CQPSTN", "SET3",
 )  # fmt: skip
 _INCLUDE = re.compile(rb"(?i)\n[ \t]*include(?:[ \t]+|(?='))('[^']{0,1024}'|.*).*")
-# How Patran and Simcenter note the name of the property that follows.
+# How Patran, NX and Simcenter note the name of the property that follows.
 _NAMES_BEFORE = re.compile(
-    r"\n\$(?:\sElements\sand\sElement\sProperties\sfor\sregion|\*\s+Property)\s?:(.*)\n(?:[ \t]*(?:\$.*)?\n){0,9}"
-    r"P[A-Z]\w*\*?[ \t,]+(\d+)"
+    r"\n\$(?:\s?Elements\sand\sElement\sProperties\sfor\sregion|\*\s+(?:NX\s)?Property)\s?:(.*)\n"
+    r"(?:(?!.*(?:Property|region)\s?:)[ \t]*(?:\$.*)?\n){0,9}P[A-Z]\w*\*?[ \t,]+(\d+)"
 )
-# How HyperMesh, Femap and ANSA note the name of a property.
+# How HyperMesh, Femap, I-DEAS and ANSA note the name of a property.
 _NAMES = re.compile(
     r'\$(?:HMNAME PROP +(\d+) *"(.*?)"| *Femap(?: with [\w ]+?)? Property (\d+) : (.*)'
-    r"|ANSA_NAME_COMMENT;(\d+);P(?:SOLID|SHELL|ROD|BAR|BEAM);(.*?);)"
+    r"|\* +I-DEAS property: *(\d+) +name:(.*)|ANSA_NAME_COMMENT;(\d+);P(?:SOLID|SHELL|ROD|BAR|BEAM);(.*?);)"
 )
 
 

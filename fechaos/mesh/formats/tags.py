@@ -14,6 +14,7 @@ from fechaos.support.types import Array
 _TAG_FIELDS = {
     "gmsh:physical": 1, "cellentityids": 1, "medit:ref": 1, "nastran:ref": 1, "netgen:index": 1, "su2:tag": 1,
     "ugrid:ref": 1, "tetgen:ref": 1, "name_to_read": 1, "subdomain": 1, "materialids": 0, "material": 0, "mat_id": 0,
+    "geometryids": 1,
 }  # fmt: skip
 # The names that people give to such a field, in lower case and without separators.
 _TAG_NAME = re.compile(

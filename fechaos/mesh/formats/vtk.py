@@ -174,6 +174,8 @@ def _attribute(cursor: _Cursor, words: list[str], count: int) -> dict[str, Array
     if keyword == "SCALARS":
         if cursor.is_at(b"LOOKUP_TABLE"):
             cursor.words()
+        if len(words) == 3 and (joined := re.fullmatch(r"(?i)(int|float|double)([1-4])", words[2])):
+            words = [*words[:2], *joined.groups()]  # FreeFEM leaves out the space before the count.
         return cursor.field(name, words[2], count, int([*words, "1"][3]))
     if keyword in _COMPONENTS:
         return cursor.field(name, words[2], count, *_COMPONENTS[keyword])
