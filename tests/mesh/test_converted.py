@@ -208,6 +208,15 @@ def test_last_step_of_an_xdmf_series(tmp_path, monkeypatch):
     assert "m.h5, which does not exist" in refusal("m.xdmf")
 
 
+@pytest.mark.parametrize("data_format", ["HDF", "Binary"])
+def test_xdmf_with_all_its_files_gzipped(tmp_path, data_format):
+    meshio.write(tmp_path / "m.xdmf", converted(RECTANGLE), data_format=data_format)
+    for path in list(tmp_path.iterdir()):
+        written(tmp_path, f"{path.name}.gz", gzip.compress(path.read_bytes()))
+        path.unlink()
+    assert_fields(load_mesh(tmp_path / "m.xdmf.gz"))
+
+
 def test_xdmf_with_the_tags_of_dolfinx(tmp_path):
     left = RECTANGLE.facets[:, RECTANGLE.facets_satisfying(lambda x: x[0] == 0)].T
     with h5py.File(tmp_path / "m.h5", "w") as file:

@@ -10,6 +10,7 @@ from mesh_checks import DATA, assert_measures, refusal
 from fechaos.mesh.load import load_mesh
 from fechaos.support.errors import AccuracyWarning
 
+KEPT = [DATA, DATA / "formats", DATA / "more_reported"]
 CORPUS = [folder for folder in os.environ.get("FECHAOS_MESH_CORPUS", "").split(os.pathsep) if folder]
 
 
@@ -35,7 +36,7 @@ def check(path, expected):
     assert_measures(mesh, expected["measure"], expected["boundaries"], expected["subdomains"], expected["rtol"])
 
 
-@pytest.mark.parametrize(("path", "expected"), entries(DATA) + entries(DATA / "formats"))
+@pytest.mark.parametrize(("path", "expected"), [entry for folder in KEPT for entry in entries(folder)])
 def test_own_files(path, expected, capfd, caplog):
     check(path, expected)
     assert capfd.readouterr() == ("", "")

@@ -268,7 +268,7 @@ def test_lz4(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["exodus_tetrahedra.e", "structured_xml.vti"])
-def test_what_vtk_cannot_read_is_refused_in_silence(tmp_path, capfd, name):
+def test_what_a_library_cannot_read_is_refused_in_silence(tmp_path, capfd, name):
     data = (FORMATS / name).read_bytes()
     assert "truncated" in refusal(written(tmp_path, name, data[: -len(data) // 8]))
     assert capfd.readouterr() == ("", "")
@@ -276,7 +276,7 @@ def test_what_vtk_cannot_read_is_refused_in_silence(tmp_path, capfd, name):
 
 def test_without_vtk_the_error_gives_the_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "vtkmodules", None)
-    assert 'pip install "fechaos[vtk]"' in refusal(FORMATS / "exodus_tetrahedra.e")
+    assert 'pip install "fechaos[vtk]"' in refusal(FORMATS / "standard.cgns")
 
 
 @pytest.mark.parametrize(

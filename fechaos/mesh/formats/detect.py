@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fechaos.mesh.formats import via_meshio
-from fechaos.mesh.formats.source import read_bytes
+from fechaos.mesh.formats.source import plain_name, read_bytes
 from fechaos.mesh.formats.tags import add_tagged_groups
 from fechaos.mesh.raw import RawMesh
 from fechaos.support.errors import MeshError
@@ -21,9 +21,7 @@ _MARKS = {
     "cgns": rb"(?s)\A.{0,8}ADF Database",
     "vtk": rb"(?i)\A# vtk DataFile",
     "gmsh": rb"(?m)^\$MeshFormat",
-    "vtk_parallel": rb"<VTKFile[^>]*type\s*=\s*[\"']P(UnstructuredGrid|PolyData)",
-    "vtk_xml": rb"<VTKFile[^>]*(ImageData|RectilinearGrid|[\"'P]StructuredGrid|vtkMultiBlock|vtkPartitioned|vtkLZ4)",
-    "vtu": rb"<VTKFile",
+    "vtk_xml": rb"<VTKFile",
     "xdmf": rb"<Xdmf",
     "dolfin": rb"<dolfin",
     "medit": rb"(?mi)^MeshVersionFormatted",
@@ -39,7 +37,13 @@ _MARKS = {
     "avs": rb"\A(#.*\n)*\d+([ \t]+\d+){4}\n(#.*\n)*\d+([ \t]+[-+.\deE]+){3}\n",
 }
 # The reader for an HDF5 file that has this entry.
-_HDF5_ENTRIES = {"ENS_MAA": "med", "CGNSLibraryVersion": "cgns", "meshes": "fluent_hdf5", "num_nodes": "exodus"}
+_HDF5_ENTRIES = {
+    "ENS_MAA": "med",
+    "CGNSLibraryVersion": "cgns",
+    "VTKHDF": "vtk_hdf",
+    "meshes": "fluent_hdf5",
+    "num_nodes": "exodus",
+}
 # Formats that are known and not read.
 _FOREIGN = {
     "MFEM's format": rb"\AMFEM ",
@@ -112,7 +116,7 @@ def _format(data: bytes, path: Path) -> str:
     for name, mark in _FOREIGN.items():
         if re.search(mark, head):
             raise MeshError(f"it is in {name}, which is not read. {via_meshio.ADVICE}")
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = Path(plain_name(path).lower()).suffix
     if suffix == ".msh" and re.search(_FREEFEM, head):
         return "freefem"
     if suffix in (".face", ".edge"):

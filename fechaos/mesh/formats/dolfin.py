@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fechaos.mesh.formats.plain_text import add_regions
-from fechaos.mesh.formats.source import Labels, read_bytes, xml_root
+from fechaos.mesh.formats.source import Labels, plain_name, read_bytes, xml_root
 from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
 from fechaos.mesh.rows import distinct_rows
 from fechaos.support.errors import MeshError
@@ -44,13 +44,13 @@ def read(data: bytes, path: Path) -> RawMesh:
 
 def add_files_beside(raw: RawMesh, path: Path, with_facets: bool) -> None:
     """Add the markers that dolfin-convert writes beside a mesh, and the cell fields that meshio writes there."""
-    stem = Path(path.name.removesuffix(".gz")).stem
+    stem = Path(plain_name(path)).stem
     cells = raw.blocks[0]
     for file in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*"), reverse=True):  # regions before facets
-        name = file.name.removesuffix(".gz").removesuffix(".xml")[len(stem) + 1 :]
+        name = plain_name(file).removesuffix(".xml")[len(stem) + 1 :]
         if name == "physical_region" or (name == "facet_region" and with_facets):
             add_marker_file(raw, read_bytes(file))
-        if file.suffix == ".xml" and b"<mesh_function" in (data := read_bytes(file)) and b"<entity" in data:
+        if plain_name(file).endswith(".xml") and b"<mesh_function" in (data := read_bytes(file)) and b"<entity" in data:
             function = _function(data)
             if len(function) == len(cells.nodes) and not name.endswith("facet_region"):
                 cells.data[name] = _in_order(function)

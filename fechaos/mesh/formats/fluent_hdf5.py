@@ -14,7 +14,7 @@ import numpy as np
 
 from fechaos.mesh.formats.hdf5 import stored
 from fechaos.mesh.formats.source import decoded, records
-from fechaos.mesh.formats.via_vtk import read_pieces
+from fechaos.mesh.formats.via_vtk import read_file_pieces
 from fechaos.mesh.raw import Block, RawMesh, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.errors import MeshError
@@ -23,7 +23,7 @@ _INTERIOR = 2  # the type of the zones that hold the faces between cells
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    pieces = read_pieces("fluent", "Fluent HDF5", data, path)
+    pieces = read_file_pieces("fluent", "Fluent HDF5", data, path)
     with h5py.File(io.BytesIO(data)) as file:
         mesh = file["meshes/1"]
         raw = RawMesh(np.concatenate([stored(section) for section in _sections(mesh["nodes/coords"])]), [])

@@ -41,6 +41,11 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
+def plain_name(path: Path) -> str:
+    """The name of a file without the suffix of gzip."""
+    return re.sub(r"(?i)(?<=.)\.gz$", "", path.name)
+
+
 def check_file(path: Path) -> None:
     """Refuse what is not a file of a size that can be read."""
     if not path.is_file():
@@ -97,11 +102,12 @@ def with_includes(data: bytes, path: Path, statement: re.Pattern[bytes], nearest
 
 
 def beside(path: Path, name: str, otherwise: Path | None = None) -> Path:
-    """The file that `path` refers to as `name`."""
+    """The file that `path` refers to as `name`, which may have been gzipped since."""
     name = name.strip().strip("\"'").replace("\\", "/")
-    for file in (path.parent / name, (otherwise or path).parent / name):
-        if file.is_file():
-            return file
+    for spelling in (name, f"{name}.gz"):
+        for file in (path.parent / spelling, (otherwise or path).parent / spelling):
+            if file.is_file():
+                return file
     raise MeshError(f"it refers to the file {name}, which does not exist. Keep the two files together.")
 
 

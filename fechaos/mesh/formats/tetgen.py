@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fechaos.mesh.formats.plain_text import columns, content_lines, taken
-from fechaos.mesh.formats.source import Labels, beside, integers, node_labels, read_bytes
+from fechaos.mesh.formats.source import Labels, beside, integers, node_labels, plain_name, read_bytes
 from fechaos.mesh.raw import Block, RawMesh
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.types import Array
@@ -38,7 +38,7 @@ def read(data: bytes, path: Path) -> RawMesh:
 
 def _sibling(path: Path, suffix: str) -> Path:
     """The file of the same name with `suffix`, which may be in capitals or gzipped."""
-    stem = Path(path.name.removesuffix(".gz")).stem
+    stem = Path(plain_name(path)).stem
     files = [path.with_name(stem + ending) for ending in (suffix, suffix.upper(), f"{suffix}.gz")]
     return next(filter(Path.is_file, files), files[0])
 

@@ -7,15 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.mesh.formats.apart import LibraryError, read_apart
+from fechaos.mesh.formats.apart import LibraryError, plain_file, quoted, read_apart
+from fechaos.mesh.formats.source import plain_name, unix_lines
 from fechaos.mesh.raw import Block, RawMesh, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 ADVICE = "Export it as Gmsh, Abaqus, MED, Medit, Netgen, Nastran, ANSYS, VTK, VTU or XDMF."
+OR_COPY_AGAIN = f"If it is truncated, copy it again. Or: {ADVICE}"
 # A file of these kinds would have been told by its contents.
-_TOLD_BY_CONTENTS = {".msh", ".med", ".mesh", ".vol", ".vtk", ".vtu", ".xdmf", ".xmf", ".xml", ".e", ".exo", ".mphtxt"}
+_TOLD_BY_CONTENTS = {
+    ".msh", ".med", ".mesh", ".vol", ".vtk", ".vtu", ".vtkhdf", ".pvd", ".xdmf", ".xmf", ".xml", ".e", ".exo",
+    ".mphtxt",
+}  # fmt: skip
 _GEOMETRY = {".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".poly", ".smesh"}
 # The corners of each of meshio's families of cells.
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
@@ -24,21 +29,25 @@ _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyram
 def read(data: bytes, path: Path) -> RawMesh:
     import meshio
 
-    suffix = path.suffix.lower()
+    name = Path(plain_name(path).lower())
+    suffix = name.suffix
     if suffix in _GEOMETRY:
         raise MeshError("it holds a geometry and no cells. Mesh it first, for example with Gmsh.")
     if suffix == ".mphbin":
         raise MeshError("it is in COMSOL's binary format, which is not read. Export it as text, .mphtxt.")
     if suffix in _TOLD_BY_CONTENTS:
         raise MeshError(f"it does not begin as a {suffix} mesh does: it is cut, or in another format. {ADVICE}")
-    if not any("".join(path.suffixes[-count:]).lower() in meshio.extension_to_filetypes for count in (1, 2)):
+    if not any("".join(name.suffixes[-count:]) in meshio.extension_to_filetypes for count in (1, 2)):
         raise MeshError(f"its format is not known. {ADVICE}")
+    if b"\n" not in data and b"\0" not in data:  # text whose lines end in carriage returns
+        data = unix_lines(data)
     try:
-        mesh, complaint = read_apart("meshio", path)
+        with plain_file(data, path) as file:
+            mesh, printed = read_apart("meshio", file, len(data))
     except LibraryError as error:
-        raise MeshError(f"meshio cannot read it as a {suffix} mesh ({error}). {ADVICE}") from None
+        raise MeshError(f"meshio cannot read it as a {suffix} mesh ({error}). {OR_COPY_AGAIN}") from None
     raw = converted(mesh)
-    if complaint:
+    if complaint := quoted(printed):
         raw.doubts.append(f"meshio may have left something out. It says: {complaint}")
     return raw
 

@@ -7,7 +7,6 @@ import base64
 import lzma
 import re
 import zlib
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -25,10 +24,8 @@ _UNPACKERS: dict[str, Any] = {
 }
 
 
-def read(data: bytes, path: Path) -> RawMesh:
+def read(data: bytes) -> RawMesh:
     document = _Document(data)
-    if (kind := document.root.get("type")) not in ("UnstructuredGrid", "PolyData"):
-        raise MeshError(f"it holds a VTK {kind}, not an unstructured grid. Load one .vtu file, or convert it to one.")
     pieces = [_piece(document, piece) for piece in document.root.iter("Piece") if int(piece.attrib["NumberOfPoints"])]
     if not pieces:
         return RawMesh(np.zeros((0, 3)), [])

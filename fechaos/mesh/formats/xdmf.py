@@ -3,6 +3,7 @@
 meshio fails on files with several grids, such as those of DOLFINx and all time series.
 """
 
+import io
 import math
 import re
 from collections import defaultdict
@@ -14,7 +15,17 @@ import h5py
 import numpy as np
 
 from fechaos.mesh.formats.hdf5 import stored
-from fechaos.mesh.formats.source import beside, check_file, integers, numbers, records, table, xml_root
+from fechaos.mesh.formats.source import (
+    beside,
+    check_file,
+    integers,
+    numbers,
+    plain_name,
+    read_bytes,
+    records,
+    table,
+    xml_root,
+)
 from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
@@ -88,6 +99,7 @@ def _grids(grids: Iterator[Element]) -> Iterator[Element]:
 class _Document:
     def __init__(self, root: Element, path: Path) -> None:
         self.root, self.path = root, path
+        self._unpacked: dict[Path, bytes] = {}
 
     def _target(self, pointer: str) -> Element | None:
         path = re.sub(r"\[@(\w+)=\"([^\"']*)\"\]", r"[@\1='\2']", pointer.strip())
@@ -142,7 +154,7 @@ class _Document:
         if storage.startswith("H"):
             place, _, selection = text.partition("|")  # OpenGeoSys adds start:stride:count:shape.
             name, dataset = place.rsplit(":", 1)
-            with h5py.File(beside(self.path, name), "r") as file:
+            with h5py.File(self._heavy_data(name), "r") as file:
                 if dataset not in file:
                     raise MeshError(f"{name} has no array {dataset}. Keep the two files of one export together.")
                 if not selection:
@@ -156,11 +168,23 @@ class _Document:
             raise damaged(f"an array claims {math.prod(shape):,} values and holds {values.size:,}")
         return (values if kind == "float" else integers(values)).reshape(shape)
 
+    def _heavy_data(self, name: str) -> Path | io.BytesIO:
+        """The path of a file of arrays, or its contents if it is gzipped."""
+        file = beside(self.path, name)
+        if file.name == plain_name(file):
+            return file
+        if file not in self._unpacked:
+            self._unpacked[file] = read_bytes(file)
+        return io.BytesIO(self._unpacked[file])
+
     def _binary(self, item: Element, kind: str, count: int) -> Array:
-        check_file(file := beside(self.path, item.text or ""))
         order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
         code = kind[0].replace("c", "i") + ("1" if "char" in kind else item.get("Precision", "4"))
-        return np.fromfile(file, order + code, offset=int(item.get("Seek", 0)))[:count]
+        source, offset = self._heavy_data(item.text or ""), int(item.get("Seek", 0))
+        if isinstance(source, Path):
+            check_file(source)
+            return np.fromfile(source, order + code, offset=offset)[:count]
+        return np.frombuffer(source.getvalue(), order + code, count, offset)
 
 
 def _slab(selection: Array) -> tuple[slice, ...]:
