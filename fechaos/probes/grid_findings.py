@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fechaos.discrete.causes import huge_robin
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom
 from fechaos.probes.run_grids import GridErrors
@@ -52,6 +53,8 @@ def _lost_to_rounding(timing: Timing) -> list[str]:
 
 
 def _remedy(timing: Timing) -> str:
+    if (robin := huge_robin(timing.discretisation.assembly, timing.times[-1])) is not None:
+        return robin
     if timing.shortest(timing.full) < SHORTEST_STEP * timing.times[-1]:
         return "The run spans more time scales than floats can hold. Shorten it, or use a coarser mesh."
     if timing.discretisation.scheme == "euler":

@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 
-from fechaos.results.arguments import require_room_for_each
 from fechaos.results.source import Sampler
 from fechaos.results.view import View
 from fechaos.support.chunks import CHUNK, chunks
@@ -18,7 +17,6 @@ SORTED_AT_ONCE = 4 * CHUNK  # numbers. Each piece of a field may draw its variab
 
 def sampled_quantiles(draw: Sampler, view: View, count: int, q: Array) -> Array:
     """The quantiles of the `count` samples of `draw`, in the shape (*q.shape, quantities)."""
-    require_room_for_each("quantiles", q, view.size)
     quantiles = np.empty((*q.shape, view.size))
     room = room_for(count, min(view.size, max(1, SORTED_AT_ONCE // count)), order="F")
     for part in chunks(view.size, count, SORTED_AT_ONCE):
@@ -32,7 +30,6 @@ def sampled_exceedance(draw: Sampler, view: View, count: int, levels: Array) -> 
     """The fraction of the `count` samples of `draw` above each level, in the shape (*levels.shape, quantities)."""
     require_few("sampled count", count, "count")
     require_few("sampled level", levels.size, "level")
-    require_room_for_each("levels", levels, view.size)
     above = np.zeros((*levels.shape, view.size))
     for part in chunks(view.size, count, SORTED_AT_ONCE):
         for samples in draw(view.part(part)):

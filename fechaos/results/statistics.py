@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.results.arguments import finite_array, probabilities, saved_position
+from fechaos.results.arguments import finite_array, probabilities, require_room_for_each, saved_position
 from fechaos.results.frame import Frame
 from fechaos.results.local_error import above_rounding, warn_about_local_error
 from fechaos.results.quantities import point_view
@@ -128,6 +128,7 @@ class Statistics(Generic[Value]):
         Sampling costs `count` times the number of values, so on a large mesh ask at points.
         """
         q = probabilities("q", q)
+        require_room_for_each("quantiles", q, self._view.size)
         count = self._needed(count, t, seed)
         variance = self._checked_variance(t)
         if self._source.report.gaussian:
@@ -146,6 +147,7 @@ class Statistics(Generic[Value]):
         Sampling costs `count` times the number of values, so on a large mesh ask at points.
         """
         levels = finite_array("level", level)
+        require_room_for_each("levels", levels, self._view.size)
         count = self._needed(count, t, seed)
         variance = self._checked_variance(t)
         mean = self._finite_mean(t)

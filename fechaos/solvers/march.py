@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
+from fechaos.discrete.causes import naming_the_cause
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
@@ -124,7 +125,7 @@ def march(
             problem, saved, t_end, ErrorBudget(DEFAULT_TOL), partial(plain, progress=progress), True, progress
         )
         return _with_fields(run, kept_memory, export)
-    with Threads(), Progress(progress) as bar:
+    with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):
         settings = MarchSettings(
             discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
             edges=edges,

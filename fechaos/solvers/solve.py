@@ -7,6 +7,7 @@ from typing import Literal, TypedDict, Unpack, overload
 from numpy.typing import ArrayLike
 
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
+from fechaos.discrete.causes import naming_the_cause
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
@@ -126,7 +127,7 @@ def solve(
         return FieldRun(problem, saved, t_end, ErrorBudget(tol or DEFAULT_TOL), plain, False, progress).solution()
     if grid is not None:
         _require_room_for_modes(assembly, modes, len(grid))
-    with Threads(), Progress(progress) as bar:
+    with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):
         settings = Settings(
             discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
             grid=grid,

@@ -9,8 +9,6 @@ import skfem
 from skfem.helpers import dot
 
 import fechaos as fc
-from fechaos.discrete.causes import naming_the_cause
-from fechaos.fem.problem import assembly_of
 
 MESH = skfem.MeshLine().refined(4)
 
@@ -55,7 +53,6 @@ def test_an_overflow_is_put_down_to_its_cause_and_to_no_other():
         with (
             warnings.catch_warnings(action="ignore"),
             pytest.raises(fc.InputError, match=words),
-            naming_the_cause(assembly_of(problem), 1.0),
         ):
             fc.solve(problem, 1.0)
 

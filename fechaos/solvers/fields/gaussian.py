@@ -12,6 +12,7 @@ import numpy as np
 
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.field_equation import AdditiveField, FieldEquation
+from fechaos.discrete.overflow import overflow_error
 from fechaos.fem.random_fields.vecchia import EXACT_POINTS
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.increments import increment_covariance
@@ -57,13 +58,6 @@ def relative_change(coarse: Array, fine: Array, faint: float = _FAINT) -> float:
     if not (np.isfinite(coarse).all() and np.isfinite(fine).all()):
         return np.inf
     return float(np.max(np.abs(coarse - fine) / (np.abs(fine) + faint * fine.max() + np.finfo(float).tiny)))
-
-
-def overflow_error() -> InputError:
-    return InputError(
-        "The variance overflows. Check that the sizes of the noises and the rates are in the units of the time, "
-        "or shorten the run."
-    )
 
 
 class GaussianPlan:

@@ -20,12 +20,13 @@ import scipy.sparse as sp
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.field_equation import FieldEquation, InTime
 from fechaos.discrete.noise_sites import SiteData, site_data
+from fechaos.discrete.overflow import overflow_error
 from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm
 from fechaos.linalg import costs
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.processes import is_white
-from fechaos.solvers.fields.gaussian import FieldRows, overflow_error, relative_change
+from fechaos.solvers.fields.gaussian import FieldRows, relative_change
 from fechaos.stepping.fields.multiplied import PILOT_PATHS, MultipliedPaths
 from fechaos.stepping.fields.sites import SiteNoise
 from fechaos.stepping.fields.system import mixed
