@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 DEFAULT_TOL = 0.05
-#: The error of a single value is well over `tol` at this many times it. At the default its variance is then 1.2 % low.
-WELL_OVER = 2.2
+GIVEN_LIMIT = 0.01  # A user's own grid is reported when its total variance or its mean is further off than this.
+#: Whoever sets the steps by hand has named no aim. So one node or flux is warned of only if it is this far off.
+GAUGE_LIMIT_BY_HAND = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,17 @@ class ErrorBudget:
 
     @property
     def gauge_limit(self) -> float:
-        """A node that misses more than this is warned of."""
-        return WELL_OVER**2 * self.truncation
+        """A node that misses more than this is warned of. The margin is for the scatter of the probes."""
+        return 2.5 * self.gauge
 
     @property
     def series_tail(self) -> float:
         """The part for the terms of a series that are never assembled. It leaves most of the aim to the other cuts."""
+        return 0.2 * self.truncation
+
+    @property
+    def start(self) -> float:
+        """The fraction of its variance at a node or an edge that may be cut from a random start, after time 0."""
         return 0.2 * self.truncation
 
     @property

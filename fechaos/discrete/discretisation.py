@@ -1,5 +1,6 @@
 """From an assembled problem to the operators on its free degrees of freedom, and back to whole fields."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -43,6 +44,12 @@ class Discretisation:
         self.scheme = scheme
         self.dofs = int(assembly.mass.shape[0])
         self._factors = FactorCache()
+
+    def with_start(self, lasting: Array, fleeting: Array) -> "Discretisation":
+        """As in `Assembly`. The order of the unknowns and the LUs are shared."""
+        other = copy.copy(self)
+        other.assembly = self.assembly.with_start(lasting, fleeting)
+        return other
 
     def noises(self, count: int) -> list[Noise]:
         return [term.noise for term in self.assembly.first_terms(count)]

@@ -18,6 +18,7 @@ from fechaos.support.types import Array
 
 FAINT_NODE = 0.01  # of the largest variance, so a tenth of the largest standard deviation
 _FAINT_FLUX = 1e-3  # of the variance that a flux has if the largest fluctuation falls to zero across the domain
+_OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
 _MOST_BOUNDARIES = 16  # Each costs a basis on its facets, and a mesh with more has many that are alike.
 
 
@@ -37,7 +38,7 @@ class Gauges:
         space, builder = discretisation.space, discretisation.assembly.builder
         diameter = np.linalg.norm(np.ptp(builder.basis.mesh.p, axis=1))
         rows, components, floors = [], [], []
-        names = list(builder.basis.mesh.boundaries or {}) if builder.components is not None else []
+        names = discretisation.assembly.walls if builder.components is not None else []
         for name in names[:_MOST_BOUNDARIES]:
             facets = builder.boundary(name, "a flux")
             weights = _flux_weights(facets)[discretisation.order]
@@ -77,10 +78,21 @@ class Gauges:
 
     def inverse_scales(self, variances: Array, relevance: Array) -> Array:
         """One over what each gauge's error counts against, or 0 in a component whose `relevance` is 0."""
-        largest = np.zeros(len(relevance))
-        np.maximum.at(largest, self.components[self.nodes], variances[self.nodes])
+        largest = _largest(variances[self.nodes], self.components[self.nodes])
         scales = np.maximum(variances, self.floors * largest[self.components])
         return relevance[self.components] / np.where(scales > np.finfo(float).tiny, scales, np.inf)
+
+
+def own_scales(variances: Array, components: Array, faint: float) -> Array:
+    """Each variance, or the fraction `faint` of its component's largest if that is more."""
+    return np.maximum(variances, faint * _largest(variances, components)[components])
+
+
+def _largest(variances: Array, components: Array) -> Array:
+    """In each component, and above what rounding carries over from the others."""
+    largest = np.full(components.max(initial=0) + 1, _OTHER_COMPONENT * variances.max(initial=0.0))
+    np.maximum.at(largest, components, variances)
+    return largest
 
 
 def _flux_weights(facets: Region) -> Array:

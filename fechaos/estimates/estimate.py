@@ -15,6 +15,7 @@ from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, 
 from fechaos.probes.run_grids import given_errors
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
 from fechaos.probes.sensitivity import sensitivities
+from fechaos.probes.start_cut import with_fitted_start
 from fechaos.probes.timing import Timing
 from fechaos.probes.variables import VariableRanking
 from fechaos.results.arguments import saved_position
@@ -122,12 +123,15 @@ def estimate_error(
     if list(report.noise_names) != [repr(term.noise) for term in assembly.first_terms(len(report.noise_names))]:
         raise _other_problem("its noises differ")
     with Threads(), Progress(progress) as bar:
-        discretisation = Discretisation(assembly, source.times, source.variables.end, report.scheme)
+        stated = Discretisation(assembly, source.times, source.variables.end, report.scheme)
+        discretisation, start = with_fitted_start(stated, ErrorBudget(report.tol or DEFAULT_TOL))
         estimator = _Estimator(discretisation, source, position, seed, bar)
         grid_errors = estimator.grid_errors()
         samples = estimator.samples(count, Workers(executor))
-    error = MeanSquare.of(samples.sum(axis=0))
     variance = np.array(solution.total_variance(t))
+    if start is not None:
+        samples[0] += start.total[position] * variance  # What was cut from it counts with the noises that were.
+    error = MeanSquare.of(samples.sum(axis=0))
     relative, low, high = (
         float(missing_fraction(part, variance) ** 0.5) for part in (error.value, error.low, error.high)
     )

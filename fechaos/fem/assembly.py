@@ -8,7 +8,7 @@ import numpy as np
 import skfem
 
 from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, warn_on_dirichlet_side
+from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, walls, warn_on_dirichlet_side
 from fechaos.fem.coefficients import capacity_values, diffusion_matrix, scalar_field, vector_field
 from fechaos.fem.fields import Field, Kind
 from fechaos.fem.forms import USUAL_CARE, Builder, Care
@@ -17,7 +17,7 @@ from fechaos.fem.histories.scan import FEW_POINTS
 from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.noisy_values import NoisyValues
 from fechaos.fem.random_fields.random_field import RandomField
-from fechaos.fem.random_fields.random_start import start_vectors
+from fechaos.fem.random_fields.random_start import RandomStart
 from fechaos.fem.region import Region
 from fechaos.fem.stratonovich import StratonovichDrift
 from fechaos.fem.terms import Series, Term, by_index
@@ -69,7 +69,8 @@ class Assembly:
     `lift` holds the Dirichlet values, and the rows of the `fixed` degrees of freedom are to be dropped. Those whose
     values are `noisy` count as `free`: they stand for what the noise adds, and have the rows of `NoisyValues`.
 
-    With `has_random_start`, vector k of a `RandomField` has the index ((term_count, k),) in `initial`.
+    Vector k of a `random_start` has the index ((term_count, k),) in `initial`. Those in `fleeting` matter at time 0
+    only. `walls` are the named boundaries that have a Dirichlet or a Robin condition.
     """
 
     def __init__(self, cells: Region, terms: tuple[Term, ...] | Series, **given: Any) -> None:
@@ -118,8 +119,12 @@ class Assembly:
         if mean_load is not None:
             self.source[()] = mean_load
         self.source = {index: noisy.cleared(load) for index, load in self.source.items()}
-        self.has_random_start = isinstance(given["initial"], RandomField)
+        self.walls = walls(builder, given["dirichlet"], given["robin"])
         self.initial = self._initial(given["initial"])
+        self.fleeting: set[Index] = set()
+        self.random_start = self._random_start(given["initial"])
+        if self.random_start is not None:
+            self.initial |= self._numbered(self.random_start.leading)
         self._assembled: list[AssembledTerm] = []
         self.stratonovich: StratonovichDrift | None = None
         self.ito_drifts: list[tuple[AssembledTerm, Assembled]] = []  # the sparse ½ B C⁻¹ B in `drift`, by term
@@ -144,7 +149,7 @@ class Assembly:
         other._stated, other._assembled = list(other.terms), list(terms)
         other.source = dict(self.source)
         if self.has_random_start:
-            other.has_random_start = random_start
+            other.random_start = self.random_start if random_start else None
             other.initial = {
                 tuple((len(terms), number) for _, number in index): vector
                 for index, vector in self.initial.items()
@@ -153,6 +158,18 @@ class Assembly:
         known = {id(term) for term in self._assembled}
         other._add_stratonovich_drift([term for term in terms if term.stratonovich and id(term) not in known])
         return other
+
+    def with_start(self, lasting: Array, fleeting: Array) -> "Assembly":
+        """The same equation with these columns as the vectors of its random start."""
+        other = copy.copy(self)
+        vectors = self._numbered([*lasting.T, *fleeting.T])
+        other.initial = {(): self.initial[()], **vectors}
+        other.fleeting = set(list(vectors)[lasting.shape[1] :])
+        return other
+
+    @property
+    def has_random_start(self) -> bool:
+        return self.random_start is not None
 
     @property
     def has_fields(self) -> bool:
@@ -217,22 +234,28 @@ class Assembly:
     def _initial(self, given: Any) -> dict[Index, Array]:
         builder = self.builder
         everywhere = np.arange(builder.basis.N)
-        fields = {(): given.mean} if self.has_random_start else self._expanded("initial", given)
-        initial: dict[Index, Array] = {
-            index: builder.nodal_values("initial", field, everywhere, lambda: builder.cells).at(0.0)
+        fields = {(): given.mean} if isinstance(given, RandomField) else self._expanded("initial", given)
+        return {
+            index: self._as_start(builder.nodal_values("initial", field, everywhere, lambda: builder.cells).at(0.0))
             for index, field in fields.items()
         }
-        if self.has_random_start:
-            if self.term_count is None:
-                raise InputError(
-                    "A RandomField cannot go with a Series, since its variables are numbered after the last term. "
-                    "Give the terms as a list: [term(l) for l in range(count)]."
-                )
-            vectors = start_vectors(builder, self.mass, given.covariance)
-            initial |= {((self.term_count, number),): vector for number, vector in enumerate(vectors)}
-        if len(self.noisy.dofs):
-            initial = {index: np.where(self.noisy.weights > 0, 0.0, vector) for index, vector in initial.items()}
-        return initial
+
+    def _as_start(self, vector: Array) -> Array:
+        """What noise adds to a Dirichlet value starts at zero."""
+        return np.where(self.noisy.weights > 0, 0.0, vector) if len(self.noisy.dofs) else vector
+
+    def _random_start(self, given: Any) -> RandomStart | None:
+        if not isinstance(given, RandomField):
+            return None
+        if self.term_count is None:
+            raise InputError(
+                "A RandomField cannot go with a Series, since its variables are numbered after the last term. "
+                "Give the terms as a list: [term(l) for l in range(count)]."
+            )
+        return RandomStart(self.builder, self.mass, given.covariance, self._inner)
+
+    def _numbered(self, vectors: list[Array]) -> dict[Index, Array]:
+        return {((self.term_count or 0, number),): self._as_start(vector) for number, vector in enumerate(vectors)}
 
     def _warn_if_overridden(self, name: str, datum: Assembled | None) -> None:
         """Of a matrix or a load that is constant in time, and lies in the rows of Dirichlet values alone."""

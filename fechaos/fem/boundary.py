@@ -33,6 +33,12 @@ def by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
     return [(None, argument, value)]
 
 
+def walls(builder: Builder, dirichlet: Any, robin: Any) -> list[str]:
+    """The named boundaries with either condition. Through any other, the flux is given."""
+    names = [name for name, _, _ in by_boundary("dirichlet", dirichlet) + by_boundary("robin", robin)]
+    return list(builder.basis.mesh.boundaries or {}) if None in names else list(dict.fromkeys(names))
+
+
 def _outer_vertices(mesh: skfem.Mesh) -> Array:
     """Corners of facets that only one cell has. Many times quicker than scikit-fem's table of all facets."""
     codes = np.random.default_rng(0).integers(-(2**63), 2**63, mesh.nvertices, dtype=np.int64)

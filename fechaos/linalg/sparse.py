@@ -198,6 +198,18 @@ class SparseSpace:
         return self.mass.matrix().diagonal()[:, None] ** 0.5
 
     @cached_property
+    def edges(self) -> sp.csr_array:
+        """Takes values to their differences between neighbouring unknowns of one component."""
+        pairs = sp.triu(self.mass.matrix(), 1).tocoo()
+        ends = np.column_stack([pairs.row, pairs.col])[self.components[pairs.row] == self.components[pairs.col]]
+        signs = np.tile([1.0, -1.0], len(ends))
+        return sp.csr_array((signs, ends.ravel(), 2 * np.arange(len(ends) + 1)), (len(ends), self.size))
+
+    @property
+    def edge_components(self) -> Array:
+        return self.components[self.edges.indices[::2]]
+
+    @cached_property
     def adjoint(self) -> "SparseSpace":
         """The same with C transposed."""
         if self.capacity.is_symmetric(self.components):

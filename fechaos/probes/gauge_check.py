@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fechaos.discrete.gauges import Gauges
+from fechaos.discrete.overflow import require_finite
 from fechaos.linalg import costs
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
@@ -21,14 +22,11 @@ _SERIES_ACCURACY = (
 )
 _USUAL_SOLVES = 3  # in a step at that accuracy
 _STANDARD_ERRORS = 2.0  # Among many nodes, some always scatter this far.
-_ALLOWANCE = 3.0  # times the aim for the total variance that one value may be off by: 0.75 % at the default tol
 _ERROR_OVER_CHANGE = 1.5  # The error of a grid over what halving it changes: 4 / 3 at second order, and a margin.
 
 
 @dataclass(frozen=True)
 class GaugeCheck:
-    """`gap` and `distance` are errors that compare with the aim for the total variance."""
-
     operators: Operators
     gauges: Gauges
 
@@ -48,25 +46,26 @@ class GaugeCheck:
         system = replace(operators.on(grid), growth_rate=0.0)
         with np.errstate(over="ignore", invalid="ignore"):
             [values] = Probes(system, paths).at([system.steps.before(step)], _SERIES_ACCURACY)
-            values = values.reshape(len(values), -1, GAUGE_PROBES)
-            return values - values.mean(axis=2, keepdims=True)
+        require_finite(values)
+        values = values.reshape(len(values), -1, GAUGE_PROBES)
+        return values - values.mean(axis=2, keepdims=True)
 
     def gap(self, found: Array, better: Array, relevance: Array) -> float:
-        """By the largest relative difference between the variances of two sets of `fluctuations`."""
+        """The largest relative error of a variance in the `fluctuations` found, if the better are of twice the steps."""
         squares, wanted = self._squares(found), self._squares(better)
         variances = wanted.sum(axis=1)
         differences = (squares - wanted).sum(axis=1)
         # A gauge whose probes are all off by one factor has no scatter.
         ratios = np.divide(differences, variances, out=np.zeros_like(variances), where=variances > 0)
-        scatter = np.linalg.norm(squares - wanted * (1 + ratios[:, None]), axis=1)
-        significant = np.maximum(np.abs(differences) - _STANDARD_ERRORS * scatter, 0.0)
-        change = float(np.max(significant * self.gauges.inverse_scales(variances, relevance)))
-        return _ERROR_OVER_CHANGE * change / _ALLOWANCE
+        inverses = self.gauges.inverse_scales(variances, relevance)
+        scatter = np.linalg.norm((squares - wanted * (1 + ratios[:, None])) * inverses[:, None], axis=1)
+        change = np.max(np.abs(differences) * inverses - _STANDARD_ERRORS * scatter, initial=0.0)
+        return _ERROR_OVER_CHANGE * float(change)
 
     def distance(self, found: Array, better: Array, relevance: Array) -> float:
-        """By the largest mean square of their difference, which is what a grid lacks that leaves noise out."""
+        """The largest relative mean square of their difference, which is what a grid lacks that leaves noise out."""
         variances, missing = (self._squares(probes).sum(axis=1) for probes in (better, better - found))
-        return float(np.max(missing * self.gauges.inverse_scales(variances, relevance))) / _ALLOWANCE
+        return float(np.max(missing * self.gauges.inverse_scales(variances, relevance)))
 
     def _squares(self, fluctuations: Array) -> Array:
         """At each gauge for each probe, averaged over the copies."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND, GIVEN_LIMIT
 from fechaos.discrete.design import Design, most_steps
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.linalg import costs
@@ -34,6 +35,7 @@ _SERIES_ERROR = 4e-6  # at most, for Σ z⁶ of the scaled paths' steps z. Cutti
 _STANDARD_ERRORS = 1.5  # of a difference between grids that are put down to the probes' noise,
 _MOST_EXPLAINED = 0.003  # but no more than this fraction, so that it cannot hide a real error.
 _LOCAL_FACTOR = 3.0  # times the scatter among functionals is about the error at points on the foot of a front
+_GAUGE_ALLOWANCE = 3.0  # times the aim for the total that one node or flux may be off by: 0.75 % at the default tol
 _LOCAL_DOMINANCE = 2.0  # times the error over the domain, from which one at the gauges has a cause of its own
 _ROUNDING = 1e-22  # of the mean's square. Derivatives in the noise magnify rounding, so this is above `ROUNDING`.
 _OTHER_COMPONENT = 1e-24  # of the largest component's variance, which rounding carries into the others
@@ -171,8 +173,11 @@ class GridCheck:
         if self._gauges is not None and reference.gauge_probes is not None:
             paths, better = reference.gauge_probes
             found = self._gauges.fluctuations(grid, _on_grid(paths, reference.grid, grid, layout), step, scheme)
-            compare = self._gauges.gap if grid.given else self._gauges.distance
-            gap = max(gap, compare(found, better, reference.relevance[: self.functionals.components]))
+            relevance = reference.relevance[: self.functionals.components]
+            if grid.given:
+                gap = max(gap, self._gauges.gap(found, better, relevance) * GIVEN_LIMIT / GAUGE_LIMIT_BY_HAND)
+            else:
+                gap = max(gap, self._gauges.distance(found, better, relevance) / _GAUGE_ALLOWANCE)
         longest = np.max(grid.lengths[:step], where=~grid.damped[:step], initial=grid.lengths[step - 1])
         return gap + reference.relevance.max() * reference.design.trapezoid * longest**2
 
@@ -226,7 +231,7 @@ class GridCheck:
             true_paths = self._with_data(NoiseSample(fine_noises, GAUGE_PROBES, [*self._seed, 2], []).increments)
             found = self._gauges.fluctuations(grid, _in_windows(_joined(true_paths), layout), len(grid))
             finer = self._gauges.fluctuations(halved, _and_swapped(true_paths), len(halved))
-            at_gauges = self._gauges.gap(found, finer, relevance[: functionals.components])
+            at_gauges = self._gauges.gap(found, finer, relevance[: functionals.components]) / _GAUGE_ALLOWANCE
             gauge_probes = _joined(true_paths), found
         is_local = at_gauges > _LOCAL_DOMINANCE * error
         error = max(error, at_gauges) + relevance.max() * design.trapezoid * (design.usual_step / 2**halvings) ** 2

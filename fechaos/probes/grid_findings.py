@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fechaos.discrete.budget import GIVEN_LIMIT
 from fechaos.discrete.causes import huge_robin
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom
@@ -9,13 +10,12 @@ from fechaos.probes.run_grids import GridErrors
 from fechaos.probes.timing import Timing
 from fechaos.stepping.grading import SHORTEST_STEP
 
-_GIVEN_LIMIT = 0.01  # A user's own grid is reported when it is further off than this.
 _LEAST_INCREMENT = 1e-9  # of a user's covariance. Steps a hundred times shorter then keep a few digits.
 
 
 def grid_findings(timing: Timing, errors: GridErrors, remedy_if_given: str) -> tuple[list[str], list[str]]:
     """The warnings about the time grid, and notes that are only printed."""
-    limit = timing.budget.time_grid if timing.given is None else _GIVEN_LIMIT
+    limit = timing.budget.time_grid if timing.given is None else GIVEN_LIMIT
     grid = "The time grid" if timing.given is None else f"The time grid of {len(timing.given):,} even steps"
     remedy = remedy_if_given if timing.given is not None else _remedy(timing)
     warnings = []

@@ -61,7 +61,7 @@ class Workload:
 
 def largest_rank(operators: Operators, reduction: Reduction, workload: Workload, search_steps: int) -> int:
     """The largest rank that fits and at least halves the time; 0 where no subspace is worth looking for."""
-    if not reduction.allowed or operators.term_count == 0:
+    if not reduction.allowed or not operators.is_random:
         return 0
     room = max(available_bytes() - operators.space.factor_bytes / 2, 0.0)  # beside one symmetric LU
     rank = int(min(operators.size, _MOST_RANK, room / (_BYTES_A_VECTOR * operators.size)))

@@ -66,9 +66,9 @@ def paths_of(variables: Array, modes: Modes, z: Array, term_count: int) -> Noise
 
 def data_variables(operators: Operators) -> Array:
     """The modes of each source, from 0 to the last that random data use."""
-    used = {pair for index in operators.data_indices for pair in index}
-    pairs = {(source, lower) for source, mode in used for lower in range(mode + 1)}
-    return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
+    last = dict(sorted(pair for index in operators.data_indices for pair in index))
+    pairs = [(source, mode) for source, highest in last.items() for mode in range(highest + 1)]
+    return np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
 
 class NoiseSample:
@@ -101,16 +101,17 @@ class NoiseSample:
         """z for each variable, shape (variables, probes)."""
         z = np.zeros((len(variables), self.increments.shape[2]), complex)
         for source, columns in source_columns(variables).items():
-            unseen = np.eye(columns.stop - columns.start)
-            if source < self.increments.shape[1]:
-                weights = modes.weights[:, columns].T
-                z[columns] = apply_real(weights, self.increments[:, source])
-                seen = weights @ modes.integrals[:, columns]
-                unseen -= (seen + seen.T) / 2
-            # The increments tell most of a cosine's variable, but not all, and nothing of a source that is no noise.
+            normals = complex_normals(np.random.default_rng([*self._seed, source + 1]), *z[columns].shape)
+            if source >= self.increments.shape[1]:  # It is no noise, so the increments tell nothing of it.
+                z[columns] = normals
+                continue
+            weights = modes.weights[:, columns].T
+            z[columns] = apply_real(weights, self.increments[:, source])
+            seen = weights @ modes.integrals[:, columns]
+            unseen = np.eye(len(seen)) - (seen + seen.T) / 2
+            # They tell most of a cosine's variable, but not all.
             if np.abs(unseen).max() > _UNSEEN_THRESHOLD:
                 shift = _CHOLESKY_SHIFT - min(np.linalg.eigvalsh(unseen)[0], 0.0)
-                normals = complex_normals(np.random.default_rng([*self._seed, source + 1]), *z[columns].shape)
                 normals = as_real(normals) if source in self.ordinary else normals
                 z[columns] += np.linalg.cholesky(unseen + shift * np.eye(len(unseen))) @ normals
         return z

@@ -68,10 +68,11 @@ def find_subspace(
     """A subspace in which fresh probes meet the tolerance at each surveyed time, or None."""
     operators = timing.full
     most_rank = largest_rank(operators, reduction, workload, len(timing.survey))
-    if most_rank == 0:
+    initial = operators.without_start(timing.discretisation.assembly.fleeting).initial.values.parts
+    if most_rank < max(initial.shape[1], 1):
         return None
     resolution = reduction.tolerance * _RESOLUTION * (1.0 if len(operators.acting) else _ADDITIVE_RESOLUTION)
-    snapshots = Snapshots(SketchedBasis(operators.size, resolution), operators.initial.values.parts)
+    snapshots = Snapshots(SketchedBasis(operators.size, resolution), initial)
     judge = Judge(operators, reduction.tolerance)
     seconds_left = np.inf if reduction.forced or not workload.fits else workload.seconds(operators)
     earlier = np.inf

@@ -4,11 +4,9 @@ With f a probe on the full mesh and e its error in the subspace, |Var(f + e) −
 node.
 """
 
-from functools import cached_property
-
 import numpy as np
-import scipy.sparse as sp
 
+from fechaos.discrete.gauges import FAINT_NODE, own_scales
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array
@@ -16,9 +14,7 @@ from fechaos.support.types import Array
 _SAFETY = 0.3  # of the tolerance, since a check has few probes
 _MEAN_FRACTION = 0.1  # of the tolerance that the mean may be off by
 _LOCAL_FACTOR = 10  # times the tolerance, for a variance beside its own size and not beside the largest
-_SMALL_VALUE = 1e-2  # of the largest variance, below which the own size of a node or an edge no longer counts
-_SMALL_ADDITIVE = 1e-4  # the same for nodes where all noise is additive, which a few more vectors can hold
-_OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
+_SMALL_ADDITIVE = 1e-4  # of the largest variance. Where all noise is additive, a few more vectors hold such nodes too.
 
 
 def mean_and_fluctuations(probes: Array) -> Array:
@@ -55,24 +51,16 @@ class Judge:
         variance, error = _squares(exact, miss, weights)
         components = self._space.components
         excess = _bound(variance, error, components, 1.0) / (_SAFETY * self._tolerance)
-        local = _bound(variance, error, components, _SMALL_VALUE) / _SAFETY
+        local = _bound(variance, error, components, FAINT_NODE) / _SAFETY
         if self._is_additive:
             local = max(local, _bound(variance, error, components, _SMALL_ADDITIVE))
         if edges:
-            first, second = self._edges
-            along = _squares(exact[first] - exact[second], miss[first] - miss[second], weights)
+            along = _squares(self._space.edges @ exact, self._space.edges @ miss, weights)
             floor = _SMALL_ADDITIVE**2 * variance.max()
-            local = max(local, _bound(along[0] + floor, along[1], components[first], _SMALL_VALUE))
+            local = max(local, _bound(along[0] + floor, along[1], self._space.edge_components, FAINT_NODE))
         excess = max(excess, local / (_LOCAL_FACTOR * self._tolerance))
         volume = self._space.root_volumes[:, 0] ** 2
         return excess, float(np.sqrt(volume @ error / (volume @ variance)))
-
-    @cached_property
-    def _edges(self) -> tuple[Array, Array]:
-        """Neighbouring unknowns of one component."""
-        pairs = sp.triu(self._space.mass.matrix(), 1).tocoo()
-        same = self._space.components[pairs.row] == self._space.components[pairs.col]
-        return pairs.row[same], pairs.col[same]
 
 
 def _squares(exact: Array, miss: Array, weights: Array) -> tuple[Array, Array]:
@@ -81,8 +69,4 @@ def _squares(exact: Array, miss: Array, weights: Array) -> tuple[Array, Array]:
 
 def _bound(variance: Array, error: Array, components: Array, small: float) -> float:
     """The largest error of a variance, over itself or the fraction `small` of its component's largest."""
-    largest = np.full(components.max(initial=0) + 1, _OTHER_COMPONENT * variance.max(initial=0.0))
-    np.maximum.at(largest, components, variance)
-    return float(
-        np.max((2 * np.sqrt(variance * error) + error) / np.maximum(variance, small * largest[components]), initial=0.0)
-    )
+    return float(np.max((2 * np.sqrt(variance * error) + error) / own_scales(variance, components, small), initial=0.0))

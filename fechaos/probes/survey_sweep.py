@@ -161,6 +161,8 @@ def _varied(paths: NoisePaths, first_builder: int, timing: Timing) -> NoisePaths
     steps = len(paths.increments)
     signs = np.random.default_rng([paths.count, Stream.BUILDER_SIGNS]).choice([-1, 1], (_TURNS, len(acting), builders))
     paths.increments[:, acting, first_builder:] *= signs[np.arange(steps) * _TURNS // steps]
+    for (variable,) in timing.discretisation.assembly.fleeting & {(pair,) for pair in paths.variables}:
+        paths.variables[variable][first_builder:] = 0.0  # Their rough shapes would only swell the basis.
     if timing.has_additive:
         boosts = timing.dominance.boosts
         boosts[acting] = 1.0

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from fechaos.chaos.hermite import hermite
 from fechaos.chaos.indices import IndexSet
-from fechaos.discrete.budget import DEFAULT_TOL
 from fechaos.results.frame import Frame
 from fechaos.results.joint_law import JointLaw
+from fechaos.results.local_error import USUAL_TOL, WELL_OVER
 from fechaos.results.path_law import PathLaw
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.source import MomentSource, Sampler
@@ -32,7 +32,6 @@ HELD_NUMBERS = 4 * CHUNK  # An array that spares repeated work is worth the room
 # Up to this many variables of a term over all saved times, drawing them jointly at each takes about as long as
 # drawing paths once, or less.
 _JOINT_VARIABLES = 128
-_MOST_LOCAL = 2.5  # times the measured error of the whole field: what the degree is taken to cost a quantity at most
 
 
 @dataclass(eq=False)
@@ -81,14 +80,14 @@ class ExpansionSource(MomentSource):
         top = int(degrees.max(initial=0))
         measured = self.report.errors.truncation
         if top <= 1:  # There is no fall to go by.
-            return DegreeCut(top, np.array([DEFAULT_TOL if measured is None else measured[position]]))
+            return DegreeCut(top, np.array([USUAL_TOL if measured is None else measured[position]]))
         last, before = (view.variance(frame, np.flatnonzero(degrees == degree)) for degree in (top, top - 1))
         variances = np.array([last, before, view.variance(frame.compact)])
         last, before, whole = variances.sum(axis=1, keepdims=True) if pooled else variances
         tiny = np.finfo(float).tiny
         error = np.sqrt(last / (whole + tiny) * last / (np.maximum(before, last) + tiny))
         # The measurement knows better where an expansion ends by itself, as for data of a finite degree.
-        return DegreeCut(top, error if measured is None else np.fmin(error, _MOST_LOCAL * measured[position]))
+        return DegreeCut(top, error if measured is None else np.fmin(error, WELL_OVER * measured[position]))
 
     def row(self, index: list[tuple[int, int]]) -> int:
         row = self.indices.position(index)

@@ -6,12 +6,14 @@ root-mean-square error is √(L / (V + L)).
 
 import numpy as np
 
-from fechaos.discrete.budget import DEFAULT_TOL, WELL_OVER
 from fechaos.results.frame import Frame
 from fechaos.results.view import View
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
+USUAL_TOL = 0.05  # for a run that had none: the default of `solve`
+#: A quantity's error is well over a global one at this many times it. The variance is then 1.6 % low at the usual tol.
+WELL_OVER = 2.5
 _ROUNDING = 1e-11  # of the field's size: what many solves with an ill-conditioned matrix leave of a zero
 
 
@@ -25,7 +27,7 @@ def warn_about_local_error(view: View, frame: Frame, tol: float | None, remedy: 
     """Warn if the error of any quantity of `view` is well over `tol`."""
     if frame.missing is None:
         return
-    tol = DEFAULT_TOL if tol is None else tol
+    tol = USUAL_TOL if tol is None else tol
     left_out = view.variance(Frame(frame.mean, frame.missing.weights, frame.missing.vectors))
     if not np.isfinite(left_out).all():
         warn_accuracy(f"The truncation error of this quantity overflowed, so its variance may be far off. {remedy}")

@@ -1,12 +1,13 @@
 """What `solve` and `march` both make of their work: frames over all degrees of freedom, and the report."""
 
-from collections.abc import Sequence
-
 import numpy as np
+import scipy.sparse as sp
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.start_cut import StartErrors
 from fechaos.probes.timing import Timing
 from fechaos.results.frame import Frame
 from fechaos.results.report import MeasuredErrors
@@ -15,7 +16,7 @@ from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array
 
 
-def first_frame(discretisation: Discretisation, indices: IndexSet | None = None) -> Frame:
+def first_frame(discretisation: Discretisation, start: StartErrors | None, indices: IndexSet | None = None) -> Frame:
     """The initial value, with the Dirichlet values of time 0. Its rows are those of `indices`, if there are any."""
     initial = discretisation.assembly.initial
     order = discretisation.order
@@ -26,9 +27,12 @@ def first_frame(discretisation: Discretisation, indices: IndexSet | None = None)
         rows = {row: vector for index, vector in initial.items() if (row := indices.position(index))}
     if not rows:
         return Frame(mean, np.zeros((0, discretisation.dofs)))
-    weights = np.zeros((max(rows), len(rows)))
-    weights[np.array(list(rows)) - 1, np.arange(len(rows))] = 1.0
-    return Frame(mean, weights, discretisation.whole_vectors(np.array(list(rows.values())).T[order]))
+    missing = None if start is None else Frame(mean, discretisation.whole_vectors(start.left_out[order]).T.copy())
+    vectors = discretisation.whole_vectors(np.array(list(rows.values())).T[order])
+    weights = sp.csr_array((np.ones(len(rows)), (np.array(list(rows)) - 1, np.arange(len(rows)))))
+    if max(rows) < 2 * len(rows):  # With few rows of zeros, factors would save nothing.
+        return Frame(mean, weights @ vectors.T, None, missing)
+    return Frame(mean, weights.toarray(), vectors, missing)
 
 
 class FrameMaker:
@@ -52,25 +56,23 @@ class FrameMaker:
         return self._discretisation.spread_rows(np.pad(rows, ((0, 0), (0, spare))) if spare else rows)
 
 
-def measured_errors(grid: GridErrors, truncation: Array | Sequence[float] | None) -> MeasuredErrors:
-    """From errors at the saved times after 0."""
-
-    def from_zero(values: Array | Sequence[float]) -> list[float]:
-        return [0.0, *map(float, values)]
-
+def measured_errors(grid: GridErrors, truncation: Array | None, start: StartErrors | None) -> MeasuredErrors:
+    """From errors at the saved times after 0, and those of a random start."""
+    if truncation is not None:
+        truncation = np.sqrt(np.append(0.0, truncation**2) + (0.0 if start is None else start.total))
     return MeasuredErrors(
-        None if truncation is None else from_zero(truncation), from_zero(grid.variance), from_zero(grid.mean)
+        None if truncation is None else truncation.tolist(), [0.0, *grid.variance.tolist()], [0.0, *grid.mean.tolist()]
     )
 
 
-def node_findings(errors: Array, timing: Timing, remedy: str) -> tuple[str, list[str]]:
+def node_findings(errors: Array, start: StartErrors | None, timing: Timing, remedy: str) -> tuple[str, list[str]]:
     """The line to print, and any warning, for the fraction that the worst node lacks at each saved time after 0."""
-    line = node_line(np.append(0.0, errors), timing.times)
+    line = node_line(np.append(0.0, errors) + (0.0 if start is None else start.at_nodes), timing.times)
     worst = int(errors.argmax())
-    if not errors[worst] > timing.budget.gauge_limit:
+    if not errors[worst] > max(timing.budget.gauge_limit, 0.0 if timing.given is None else GAUGE_LIMIT_BY_HAND):
         return line, []
     return line, [
-        f"The variance at the worst node is about {100 * errors[worst]:.2g} % too low at t = "
+        f"The variance at the worst node is about {100 * min(errors[worst], 0.99):.2g} % too low at t = "
         f"{timing.times[worst + 1]:g}, though the field as a whole is better. The aim is "
         f"{100 * timing.budget.gauge:.2g} %. {remedy}"
     ]

@@ -19,6 +19,7 @@ from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
 from fechaos.probes.reduction import Reduction
+from fechaos.probes.start_cut import with_fitted_start
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.stepped_paths import Model
@@ -126,8 +127,11 @@ def march(
         )
         return _with_fields(run, kept_memory, export)
     with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):
+        stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
+        discretisation, start_errors = with_fitted_start(stated, ErrorBudget(DEFAULT_TOL), marching=True)
         settings = MarchSettings(
-            discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
+            discretisation=discretisation,
+            start_errors=start_errors,
             edges=edges,
             grid=None if steps is None else TimeGrid.even(subdivide(edges, t_end, steps)[0]),
             least_steps=least_steps,
@@ -181,7 +185,7 @@ def _report(settings: MarchSettings, plan: MarchPlan, marched: Marched) -> Repor
     def held(values: Sequence[float] | None) -> list[float] | None:
         return None if values is None else [values[position] for position in marched.positions]
 
-    errors = measured_errors(plan.grid_errors, np.sqrt(marched.losses))
+    errors = measured_errors(plan.grid_errors, np.sqrt(marched.losses), settings.start_errors)
     return Report(
         scheme=settings.discretisation.scheme,
         time_basis=settings.time_basis,

@@ -15,6 +15,7 @@ from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.grid_findings import grid_findings
 from fechaos.probes.reduction import Reduction
+from fechaos.probes.start_cut import with_fitted_start
 from fechaos.results.moments import MomentSolution
 from fechaos.results.report import Report
 from fechaos.results.solution import Solution
@@ -119,24 +120,28 @@ def solve(
         raise InputError(
             "keep='moments' needs degree and modes, and no tol: measuring an error takes the coefficients."
         )
+    budget = ErrorBudget(tol or DEFAULT_TOL)
     if assembly.has_fields:
         refuse_noises(noises)
         options = _Options(steps=steps, times=times, degree=degree, modes=modes, tol=tol, time_basis=time_basis)
         options |= _Options(scheme=scheme, reduce=reduce, executor=executor, progress=progress)
         plain = partial(solve, t_end=t_end, keep=keep, **options)
-        return FieldRun(problem, saved, t_end, ErrorBudget(tol or DEFAULT_TOL), plain, False, progress).solution()
+        return FieldRun(problem, saved, t_end, budget, plain, False, progress).solution()
     if grid is not None:
         _require_room_for_modes(assembly, modes, len(grid))
     with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):
+        stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
+        discretisation, start_errors = with_fitted_start(stated, budget)
         settings = Settings(
-            discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
+            discretisation=discretisation,
+            start_errors=start_errors,
             grid=grid,
             time_basis=one_of("time_basis", time_basis, TIME_BASES),
             degree=degree,
             modes=modes,
             noises=checked_noises(assembly, noises),
             tol=tol if by_hand else tol or DEFAULT_TOL,
-            budget=ErrorBudget(tol or DEFAULT_TOL),
+            budget=budget,
             reduction=Reduction.of(reduce),
             moments_only=moments_only,
             workers=Workers(executor),
@@ -163,7 +168,7 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
     discretisation = settings.discretisation
     times = discretisation.times
     maker = FrameMaker(discretisation, outcome.operators)
-    frames = [first_frame(discretisation, outcome.indices)]
+    frames = [first_frame(discretisation, settings.start_errors, outcome.indices)]
     for position, (mean, rows) in enumerate(zip(outcome.timing.means, outcome.coefficients, strict=True)):
         missing = None if outcome.missing is None else outcome.missing[position]
         if outcome.mean_shifts is not None:
@@ -186,13 +191,15 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
 
 def _report(settings: Settings, outcome: Outcome) -> Report:
     """Also raises the run's warnings."""
-    assembly = settings.discretisation.assembly
+    assembly, start = settings.discretisation.assembly, settings.start_errors
     warnings, notes = grid_findings(outcome.timing, outcome.grid_errors, "Leave steps out to have it chosen.")
     warnings += outcome.warnings
     if outcome.node_errors is not None:
-        line, at_nodes = node_findings(outcome.node_errors, outcome.timing, outcome.node_remedy)
+        line, at_nodes = node_findings(outcome.node_errors, start, outcome.timing, outcome.node_remedy)
         notes.insert(0, line)
         warnings = warnings or at_nodes  # Any other warning has named the cause.
+    if start is not None:
+        warnings += start.warnings(outcome.timing.times, settings.budget)
     if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
         warnings.append(
             f"The truncation leaves out the index {list(left_out[0])}, for which the data have a coefficient. "
@@ -208,7 +215,7 @@ def _report(settings: Settings, outcome: Outcome) -> Report:
         noise_names=[repr(noise) for noise in settings.discretisation.noises(outcome.noises)],
         rank=None if outcome.operators.vectors is None else outcome.operators.size,
         tol=settings.tol,
-        errors=measured_errors(outcome.grid_errors, outcome.truncation_errors),
+        errors=measured_errors(outcome.grid_errors, outcome.truncation_errors, start),
         notes=notes + warnings,
         gaussian=outcome.timing.is_gaussian,
     )

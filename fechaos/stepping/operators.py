@@ -7,6 +7,7 @@ transposed once, and a grid costs only its weights.
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -160,6 +161,14 @@ class Operators:
         if len(self.acting) or self.data_indices:
             return self
         return replace(self, initial=Loads.none(self.size), source=Loads.none(self.size))
+
+    def without_start(self, indices: set[Index]) -> "Operators":
+        """With the initial value's coefficients of these indices left out."""
+        if not indices:
+            return self
+        kept = [index not in indices for index in self.initial.indices]
+        values = Combination.fixed(self.initial.values.parts[:, kept])
+        return replace(self, initial=Loads(tuple(compress(self.initial.indices, kept)), values))
 
     def with_growth_rate(self, rate: float) -> "Operators":
         """The operators of exp(−rate t) u. The drift must be constant, on the full mesh, and F and G zero."""

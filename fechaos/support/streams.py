@@ -20,6 +20,7 @@ class Stream(IntEnum):
     SNAPSHOT_BINS = 13
     BUILDER_SIGNS = 14
     FOCUS = 15
+    START_CUT = 16
     FIELD_REST = 21
     FIELD_PATHS = 22
     FIELD_REMAINDER = 23

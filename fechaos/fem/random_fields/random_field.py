@@ -1,6 +1,7 @@
 """A Gaussian random field, as users give it for the initial value."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from fechaos.fem.random_fields.vecchia import Covariance
 from fechaos.fem.types import FieldLike
@@ -10,11 +11,10 @@ from fechaos.support.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class RandomField:
-    """A Gaussian `initial` that is independent of the noises. `covariance` is a `Matern` or a function `c(x, y)`.
+    """A Gaussian `initial` that is independent of the noises. `mean` is a field.
 
-    In a system, each component gets an independent field with this covariance.
-
-    `mean` is a field. The start takes up to 500 variables, fewer the smoother and longer its covariance is.
+    `covariance` is a `Matern`, a function `c(x, y)`, or "white". Under "white", the integral of u over a region has
+    that region's size as its variance. In a system, each component gets an independent field.
 
     Examples:
         >>> import skfem, fechaos as fc
@@ -24,12 +24,13 @@ class RandomField:
         2.0
     """
 
-    covariance: Covariance
+    covariance: Covariance | Literal["white"]
     mean: FieldLike = 0.0
 
     def __post_init__(self) -> None:
-        if not callable(self.covariance):
+        if not callable(self.covariance) and not (isinstance(self.covariance, str) and self.covariance == "white"):
             hint = " A noise in time goes into fechaos.Term." if isinstance(self.covariance, Noise) else ""
             raise InputError(
-                f"covariance must be a fechaos.Matern or a function c(x, y); got {self.covariance!r:.60}.{hint}"
+                f'covariance must be a fechaos.Matern, a function c(x, y) or "white"; '
+                f"got {self.covariance!r:.60}.{hint}"
             )

@@ -1,66 +1,115 @@
-"""A random initial value as Σ v_k ξ_k, with the Karhunen–Loève vectors v_k = √λ_k φ_k of its covariance c.
+"""A random initial value: the leading Karhunen–Loève vectors √λ_k φ_k of its covariance, and a root of the whole.
 
-The sum is cut where Σ v_k(x)² has reached c(x, x) at every node x.
+Those vectors hold the variance at time 0. What else matters depends on the run: see `probes/start_cut.py`.
+A start that is white in space is projected on the elements, and so has the covariance M⁻¹ for the mass matrix M.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from fechaos.fem.forms import Builder
 from fechaos.fem.random_fields.karhunen_loeve import signed, warn_if_coarse
 from fechaos.fem.random_fields.modes import modes_at_points, most_modes
-from fechaos.fem.random_fields.vecchia import EXACT_POINTS, Covariance, pairwise
+from fechaos.fem.random_fields.vecchia import EXACT_POINTS, Covariance, CovarianceFactor, coarse_to_fine, pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
-from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 _AIM = 1e-3  # of the variance at each node: well below the errors that a solve is allowed
 _MOST_VECTORS = 500  # for each component. Each is a column in every time step.
 _FIRST_TRY = 60  # On a large mesh the cost grows with the count, and a smooth field needs no more than these.
+_HOPELESS = 0.5  # of the variance. If the first try leaves out more, the most vectors would leave out a tenth.
 _NEGLIGIBLE = 1e-6  # of the largest variance: a node with less is measured against this
 
 
-def start_vectors(builder: Builder, mass: sp.csr_matrix, covariance: Covariance) -> list[Array]:
-    """The v_k over all degrees of freedom, strongest first. Each lies in one component."""
-    components = builder.components
-    if components is None:
-        raise InputError(
-            f"A RandomField is sampled at the nodes of Lagrange elements, and {type(builder.basis.elem).__name__} is "
-            "not one. Use such an element, or give initial as a fechaos.Expansion."
-        )
-    covariance = covariance_on(builder.basis, covariance)
-    vectors = []
-    for component in range(builder.cells.components):
-        dofs = np.flatnonzero(components == component)
-        for mode in _enough_modes(builder.basis.doflocs[:, dofs], mass[dofs][:, dofs], covariance).T:
-            vectors.append(np.zeros(len(components)))
-            vectors[-1][dofs] = signed(mode)
-    warn_if_coarse(builder.basis, covariance)
-    return sorted(vectors, key=lambda vector: -float(vector @ mass @ vector))
+class _InverseMassRoot:
+    """M⁻¹ L, for the Cholesky factor L of M."""
+
+    def __init__(self, mass: sp.csr_matrix) -> None:
+        self._lu = splu(mass.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        self._cholesky = sp.csr_matrix(self._lu.L @ sp.diags(np.sqrt(self._lu.U.diagonal())))[self._lu.perm_r]
+        self.width = mass.shape[0]
+
+    def apply(self, columns: Array) -> Array:
+        return self._lu.solve(self._cholesky @ columns)
+
+    def apply_transposed(self, values: Array) -> Array:
+        return self._cholesky.T @ self._lu.solve(values)
+
+
+@dataclass(frozen=True)
+class Root:
+    """R with R Rᵀ the covariance over all `size` degrees of freedom, from independent `parts` at some of those."""
+
+    size: int
+    parts: list[tuple[Array, CovarianceFactor | _InverseMassRoot]]
+
+    @property
+    def width(self) -> int:
+        return sum(factor.width for _, factor in self.parts)
+
+    def apply(self, columns: Array) -> Array:
+        values = np.zeros((self.size, columns.shape[1]))
+        blocks = np.split(columns, np.cumsum([factor.width for _, factor in self.parts])[:-1])
+        for (dofs, factor), block in zip(self.parts, blocks, strict=True):
+            values[dofs] = factor.apply(block)
+        return values
+
+    def apply_transposed(self, values: Array) -> Array:
+        return np.vstack([factor.apply_transposed(np.ascontiguousarray(values[dofs])) for dofs, factor in self.parts])
+
+
+class RandomStart:
+    """`leading` are vectors over all degrees of freedom, strongest first. Each lies in one component.
+
+    The `inner` degrees of freedom are those without a Dirichlet value.
+    """
+
+    def __init__(self, builder: Builder, mass: sp.csr_matrix, covariance: Covariance | str, inner: Array) -> None:
+        if builder.components is None:
+            raise InputError(
+                f"A RandomField is sampled at the nodes of Lagrange elements, and {type(builder.basis.elem).__name__} "
+                "is not one. Use such an element, or give initial as a fechaos.Expansion."
+            )
+        self._mass, self._inner, self._points = mass, inner, builder.basis.doflocs
+        self._by_component = [
+            np.flatnonzero(builder.components == number) for number in range(builder.cells.components)
+        ]
+        self._covariance = None if isinstance(covariance, str) else covariance_on(builder.basis, covariance)
+        self.leading: list[Array] = []
+        if self._covariance is None:
+            return
+        for dofs in self._by_component:
+            for mode in _enough_modes(self._points[:, dofs], mass[dofs][:, dofs], self._covariance).T:
+                self.leading.append(np.zeros(mass.shape[0]))
+                self.leading[-1][dofs] = signed(mode)
+        self.leading.sort(key=lambda vector: -float(vector @ mass @ vector))
+        warn_if_coarse(builder.basis, self._covariance)
+
+    def root(self) -> Root:
+        size = self._mass.shape[0]
+        if self._covariance is None:
+            return Root(size, [(self._inner, _InverseMassRoot(self._mass[self._inner][:, self._inner]))])
+        ordered = [dofs[coarse_to_fine(self._points[:, dofs])] for dofs in self._by_component]
+        return Root(size, [(dofs, CovarianceFactor(self._covariance, self._points[:, dofs])) for dofs in ordered])
 
 
 def _enough_modes(points: Array, mass: sp.csr_matrix, covariance: Covariance) -> Array:
+    """Until the sum of their squares has reached the variance at every node, if few enough do that."""
     size = points.shape[1]
     variance = pairwise(covariance, points, points)
     scale = np.maximum(variance, _NEGLIGIBLE * variance.max())
     most = min(_MOST_VECTORS, size, max(most_modes(size), 1))
     for count in [most] if size <= EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
         modes = modes_at_points(points, mass, covariance, count)
-        if modes.shape[1] == 0:
-            return modes
         missing = variance.copy()
         for kept, mode in enumerate(modes.T, 1):
             missing -= mode**2
             if np.all(np.abs(missing) <= _AIM * scale):
                 return modes[:, :kept]
-        if modes.shape[1] < count:
+        if modes.shape[1] < count or mass.diagonal() @ (missing - _HOPELESS * variance) > 0:
             break
-    volumes = mass.diagonal()
-    left_out = max(volumes @ missing / (volumes @ variance), 0.0)
-    warn_accuracy(
-        f"The RandomField is cut to {modes.shape[1]} vectors, which leave out "
-        f"{100 * left_out:.2g} % of its variance, and miss that of one node by "
-        f"{100 * np.max(np.abs(missing) / scale):.2g} %. Those are its finest scales, which diffusion removes first. "
-        "A smoother or longer covariance needs fewer."
-    )
     return modes

@@ -51,8 +51,8 @@ class _Search:
         self._series_tail = assemble_enough(self._timing, settings.noises)
         self._kept_terms = self._timing.full.term_count if settings.noises is None else settings.noises
         self._workspace = Workspace(settings, self._timing)
-        self._expected = _EXPECTED_INDICES
-        self._workspace.look_for_subspace(_EXPECTED_INDICES, _CHECK_COLUMNS + PROBE_COLUMNS * FIRST_PROBES)
+        self._expected = max(_EXPECTED_INDICES, len(self._timing.full.data_indices))
+        self._workspace.look_for_subspace(self._expected, _CHECK_COLUMNS + PROBE_COLUMNS * FIRST_PROBES)
         self._stages, ranking, self._grid_errors = make_stages(
             settings, self._timing, self._operators, self._workspace.coarse
         )

@@ -63,8 +63,9 @@ class _Footprint:
         )
         self._ordinary = any(term.ordinary and not term.stratonovich for term in leading)
         self._parents = _count(modes * noises, degree - 1) if degree else 0.0
-        if settings.discretisation.assembly.has_random_start:
-            self.count += self._parents * len(settings.discretisation.assembly.initial)
+        assembly = settings.discretisation.assembly
+        if assembly.has_random_start:
+            self.count += self._parents * (len(assembly.initial) - len(assembly.fleeting)) + len(assembly.fleeting)
         count = f"{self.count:,.0f}" if self.count < 1e15 else f"{self.count:.2g}"
         self._what = f"{count} coefficients (degree={degree}, modes={modes}, noises={noises})"
 
@@ -140,16 +141,17 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
 
 
 def _with_random_start(indices: IndexSet, degree: int, assembly: Assembly) -> IndexSet:
-    """u is linear in a random start, so each of its variables goes once with every index below the top degree."""
-    own = np.array(sorted(index[0] for index in assembly.initial if index and assembly.has_random_start)).reshape(-1, 2)
-    if not len(own) or degree == 0:
+    """u is linear in a random start, so each of its lasting variables goes with every index below the top degree."""
+    variables = sorted(index[0] for index in assembly.initial if index and assembly.has_random_start)
+    if not variables or degree == 0:
         return indices
-    tables = [indices.table]
+    numbers = len(indices.variables) + np.arange(len(variables))
+    lasting = numbers[: len(variables) - len(assembly.fleeting)]
+    tables: list[Array] = [indices.table, numbers[:, None]]
     for rows in indices.levels[:degree]:
         lower = indices.table[rows, : indices.degrees[rows.start]]
-        added = np.repeat(len(indices.variables) + np.arange(len(own)), len(lower))
-        tables.append(np.column_stack([np.tile(lower, (len(own), 1)), added]))
-    return IndexSet.closure(tables, np.vstack([indices.variables, own]))
+        tables.append(np.column_stack([np.tile(lower, (len(lasting), 1)), np.repeat(lasting, len(lower))]))
+    return IndexSet.closure(tables, np.vstack([indices.variables, variables]))
 
 
 def _kept_modes(timing: Timing, time_basis: str, variables: Array) -> DrawPaths:

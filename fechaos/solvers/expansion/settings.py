@@ -8,6 +8,7 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.noise.modes import Modes
 from fechaos.probes.reduction import Reduction
 from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.start_cut import StartErrors
 from fechaos.probes.timing import Timing
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
@@ -21,6 +22,7 @@ class Settings:
     """The checked arguments of `solve`. `grid` is the user's even grid, and None leaves the choice to us."""
 
     discretisation: Discretisation
+    start_errors: StartErrors | None
     grid: TimeGrid | None
     time_basis: str
     degree: int | None

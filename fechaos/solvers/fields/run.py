@@ -21,6 +21,7 @@ from fechaos.fem.assembly import AssembledTerm
 from fechaos.fem.field_modes import DRAWS, ExpandedField, expanded
 from fechaos.fem.problem import Problem, assembly_of, with_assembly
 from fechaos.noise.processes import is_white
+from fechaos.probes.start_cut import with_fitted_start
 from fechaos.results.base import BaseSolution, source_of
 from fechaos.results.fields import FieldPart, with_fields
 from fechaos.results.norms import Norms
@@ -95,7 +96,7 @@ class FieldRun(Generic[Result]):
         return self._expanded(expansions)
 
     def _gaussian(self) -> Result:
-        equation = self._equation()
+        equation = FieldEquation(self._discretisation())
         modes = cache(partial(Eigenmodes, equation.solver))
         plans = {
             number: GaussianPlan(AdditiveField(equation, self._terms[number]), f"Term {number}", self.budget, modes)
@@ -123,12 +124,16 @@ class FieldRun(Generic[Result]):
             raise InputError(f"{subject} has too many variables for solve. Use march, or {remedy}")
 
     def _closed(self) -> Result:
-        plan = SecondMoment(self._equation(), self._terms, self.budget)
+        with Threads():
+            discretisation, start = with_fitted_start(self._discretisation(), self.budget)
+        plan = SecondMoment(FieldEquation(discretisation), self._terms, self.budget)
         self._require_room([plan])
         inner = self.plain(with_assembly(self.problem, self._assembly.with_terms([], random_start=False)))
         with Threads(), Progress(self.progress) as bar:
             found, paths = plan.run(bar)
-        return self._finished(inner, [], [(None, found)], samples=PathSamples(paths))
+        if start is not None:
+            self._warnings += start.warnings(self.times, self.budget)
+        return self._finished(inner, [], [(None, found)], 0.0 if start is None else start.total, PathSamples(paths))
 
     def _expansion(self, number: int) -> ExpandedField:
         aim, most = self.budget.series_tail, round(_MOST_MODES * max(1.0, DEFAULT_TOL / self.budget.tol))
@@ -188,8 +193,8 @@ class FieldRun(Generic[Result]):
             )
         return shares
 
-    def _equation(self) -> FieldEquation:
-        return FieldEquation(Discretisation(self._assembly, self.times, self.t_end, SCHEMES[0]))
+    def _discretisation(self) -> Discretisation:
+        return Discretisation(self._assembly, self.times, self.t_end, SCHEMES[0])
 
     def _inner(self, terms: list[AssembledTerm]) -> BaseSolution:
         return self.plain(with_assembly(self.problem, self._assembly.with_terms(terms)))

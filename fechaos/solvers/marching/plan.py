@@ -170,8 +170,9 @@ class MarchPlan:
         degree = self._settings.degree or _FIRST_DEGREE
         weighting = Weighting(self.operators, gauges, space.mass.entries.sum() / space.component_count)
         strength, variances = float(self._strengths.sum()), partial(gauges.variances, self.operators)
+        system = self.operators.without_start(self.timing.discretisation.assembly.fleeting).on(self._grid)
         while True:
-            marcher = Marcher(self.system, self.windows, degree, self._raised, strength, weighting, variances)
+            marcher = Marcher(system, self.windows, degree, self._raised, strength, weighting, variances)
             marched = self._march(marcher, missing)
             degree = marcher.degree
             if marcher.must_start_again:
@@ -208,7 +209,7 @@ class MarchPlan:
             return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
 
         maker = FrameMaker(discretisation, self.operators)
-        marched = Marched([first_frame(discretisation)], [0], [self.system.start()[0]], [], {})
+        marched = Marched([first_frame(discretisation, settings.start_errors)], [0], [self.system.start()[0]], [], {})
         writer = None if settings.new_writer is None else settings.new_writer()
         _export(writer, 0.0, marched.frames[0])
         plain = []  # minus the solution without noise, where the ordinary product moves the mean away from it
@@ -244,7 +245,8 @@ class MarchPlan:
     def _judge(self, marcher: Marcher, marched: Marched) -> None:
         node_errors = np.full(len(marched.losses), marcher.compression_loss)
         node_errors[list(marched.at_nodes)] += [loss for _, loss in marched.at_nodes.values()]
-        note, at_nodes = node_findings(node_errors, self.timing, "Use more windows, modes or degree.")
+        start = self._settings.start_errors
+        note, at_nodes = node_findings(node_errors, start, self.timing, "Use more windows, modes or degree.")
         self.notes += [
             note,
             f"columns: at most {marcher.columns}",
@@ -267,6 +269,8 @@ class MarchPlan:
         warnings, notes = grid_findings(self.timing, self.grid_errors, remedy)
         # A node's error is worth a warning only if no other has named its cause.
         self.warnings += warnings if warnings or self.warnings else at_nodes
+        if start is not None:
+            self.warnings += start.warnings(self.timing.times, self.timing.budget)
         self.notes += notes
 
 

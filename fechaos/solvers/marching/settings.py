@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.probes.reduction import Reduction
+from fechaos.probes.start_cut import StartErrors
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
@@ -19,6 +20,7 @@ class MarchSettings:
     """
 
     discretisation: Discretisation
+    start_errors: StartErrors | None
     edges: Array
     grid: TimeGrid | None
     least_steps: int
