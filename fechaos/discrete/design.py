@@ -61,6 +61,7 @@ class Design:
     trapezoid: float
     usual_step: float
     strength: NoiseStrength
+    log_variance: float  # of u, from the multipliers over the time that the solution remembers
     step_limit: float = np.inf  # that a check has set
 
     @property
@@ -140,7 +141,8 @@ class GridDesigner:
             earlier = min(max(fadings.values(), default=1.0), 1 / self._level)
             remembered = min(t, np.log(earlier / _FORGOTTEN) / (2 * decay))
         span = min(t, 1 / decay) if decay > 0 else t
-        trapezoid = _trapezoid_constant(float(self.strength.over(span))) / span**2
+        log_variance = float(self.strength.over(span))
+        trapezoid = _trapezoid_constant(log_variance) / span**2
         longest = remembered / _LEAST_STEPS
         if trapezoid > 0:
             longest = min(longest, max(np.sqrt(self._aim / 2 / trapezoid), span / _STRONGEST_STEPS))
@@ -165,7 +167,7 @@ class GridDesigner:
         damped = t - grid.times[1:] >= remembered
         damped[:DAMPED_STEPS] |= from_start
         usual = float(grid.lengths[t - grid.times[1:] < span].max())
-        return Design(replace(grid, damped=damped), self._level, faded, trapezoid, usual, self.strength)
+        return Design(replace(grid, damped=damped), self._level, faded, trapezoid, usual, self.strength, log_variance)
 
     def _matching_probes(self, length: float, span: float) -> float:
         """The length, halved while the mismatch is too large and that helps. For very rough noise it does not."""

@@ -1,28 +1,42 @@
 """The error of a time grid at each node and flux, from probes that follow the same noise on two grids.
 
-A norm over the domain misses a pulse that arrives late, and a flux that is a small difference. The probes carry the
-noise at its true size, so they see all degrees. They are few, so what their scatter could explain does not count.
+A norm over the domain misses a pulse that arrives late, and a flux that is a small difference. The probes carry all
+noises in their true proportions. They are few, so what their scatter could explain does not count.
+
+One value may be further off than the total variance. So the errors here are scaled to compare with the total's aim.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND, GIVEN_LIMIT
 from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.overflow import require_finite
 from fechaos.linalg import costs
+from fechaos.probes.regridding import and_swapped, in_windows, joined, moved
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, Probes
+from fechaos.stepping.windows.layout import WindowLayout
 from fechaos.support.types import Array
 
 GAUGE_PROBES = 8  # The difference of two grids hardly scatters, since both follow the same noise.
-_SERIES_ACCURACY = (
-    0.02  # of a step's noise. The first term left out is then too small to pass for an error of the grid.
-)
+_ALLOWANCE = 3.0  # times the aim for the total that one node or flux may be off by: 0.75 % at the default tol
+_SERIES_ACCURACY = 0.01  # of a step's noise. The first term left out is too small to pass for an error of the grid.
 _USUAL_SOLVES = 3  # in a step at that accuracy
 _STANDARD_ERRORS = 2.0  # Among many nodes, some always scatter this far.
 _ERROR_OVER_CHANGE = 1.5  # The error of a grid over what halving it changes: 4 / 3 at second order, and a margin.
+
+
+@dataclass(frozen=True)
+class GaugeProbes:
+    """The `paths` on a `grid`, their `fluctuations` at its end, and the `relevance` of each component there."""
+
+    grid: TimeGrid
+    paths: NoisePaths
+    fluctuations: Array
+    relevance: Array
 
 
 @dataclass(frozen=True)
@@ -38,11 +52,34 @@ class GaugeCheck:
         column = operators.space.column_seconds + 2 * operators.noise.parts.entries.size * costs.FLOP_SECONDS
         return solves * (3 * costs.STEP_SECONDS + 10 * GAUGE_PROBES * column)
 
-    def fluctuations(self, grid: TimeGrid, paths: NoisePaths, step: int, scheme: str | None = None) -> Array:
+    def by_halving(
+        self, grid: TimeGrid, fine_paths: NoisePaths, layout: WindowLayout | None, relevance: Array
+    ) -> tuple[float, GaugeProbes]:
+        """The error at the end of a grid, for paths on its halving."""
+        paths = joined(fine_paths)
+        found = self._fluctuations(self.operators, grid, in_windows(paths, layout), len(grid))
+        finer = self._fluctuations(self.operators, grid.split(2), and_swapped(fine_paths), 2 * len(grid))
+        error = _ERROR_OVER_CHANGE * self._gap(found, finer, relevance)
+        return error / _ALLOWANCE, GaugeProbes(grid, paths, found, relevance)
+
+    def error_of(
+        self, grid: TimeGrid, step: int, reference: GaugeProbes, layout: WindowLayout | None, scheme: str | None
+    ) -> float:
+        """After `step` steps of a user's grid, or of one that does without the shortest steps of the reference."""
+        operators = self.operators
+        if scheme not in (None, operators.scheme):
+            operators = replace(operators, scheme=str(scheme))
+        paths = in_windows(moved(reference.paths, reference.grid, grid), layout)
+        found = self._fluctuations(operators, grid, paths, step)
+        if grid.given:
+            return self._gap(found, reference.fluctuations, reference.relevance) * GIVEN_LIMIT / GAUGE_LIMIT_BY_HAND
+        # Such a grid leaves out a part of the noise, and lacks the variance of that part.
+        whole, missing = (self._squares(reference.fluctuations - part).sum(axis=1) for part in (0.0, found))
+        return float(np.max(missing * self.gauges.inverse_scales(whole, reference.relevance))) / _ALLOWANCE
+
+    @staticmethod
+    def _fluctuations(operators: Operators, grid: TimeGrid, paths: NoisePaths, step: int) -> Array:
         """The probes after `step` steps, shape (unknowns, copies, probes), each less the average of its copy."""
-        operators = (
-            self.operators if scheme in (None, self.operators.scheme) else replace(self.operators, scheme=scheme)
-        )
         system = replace(operators.on(grid), growth_rate=0.0)
         with np.errstate(over="ignore", invalid="ignore"):
             [values] = Probes(system, paths).at([system.steps.before(step)], _SERIES_ACCURACY)
@@ -50,22 +87,15 @@ class GaugeCheck:
         values = values.reshape(len(values), -1, GAUGE_PROBES)
         return values - values.mean(axis=2, keepdims=True)
 
-    def gap(self, found: Array, better: Array, relevance: Array) -> float:
-        """The largest relative error of a variance in the `fluctuations` found, if the better are of twice the steps."""
+    def _gap(self, found: Array, better: Array, relevance: Array) -> float:
+        """The largest relative difference between the variances of two sets of fluctuations."""
         squares, wanted = self._squares(found), self._squares(better)
-        variances = wanted.sum(axis=1)
-        differences = (squares - wanted).sum(axis=1)
-        # A gauge whose probes are all off by one factor has no scatter.
-        ratios = np.divide(differences, variances, out=np.zeros_like(variances), where=variances > 0)
+        variances, differences = wanted.sum(axis=1), (squares - wanted).sum(axis=1)
         inverses = self.gauges.inverse_scales(variances, relevance)
-        scatter = np.linalg.norm((squares - wanted * (1 + ratios[:, None])) * inverses[:, None], axis=1)
-        change = np.max(np.abs(differences) * inverses - _STANDARD_ERRORS * scatter, initial=0.0)
-        return _ERROR_OVER_CHANGE * float(change)
-
-    def distance(self, found: Array, better: Array, relevance: Array) -> float:
-        """The largest relative mean square of their difference, which is what a grid lacks that leaves noise out."""
-        variances, missing = (self._squares(probes).sum(axis=1) for probes in (better, better - found))
-        return float(np.max(missing * self.gauges.inverse_scales(variances, relevance)))
+        # A gauge whose probes are all off by one factor has no scatter.
+        factors = 1 + np.divide(differences, variances, out=np.zeros_like(variances), where=inverses > 0)
+        scatter = np.linalg.norm((squares - wanted * factors[:, None]) * inverses[:, None], axis=1)
+        return float(np.max(np.abs(differences) * inverses - _STANDARD_ERRORS * scatter, initial=0.0))
 
     def _squares(self, fluctuations: Array) -> Array:
         """At each gauge for each probe, averaged over the copies."""

@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND, GIVEN_LIMIT
 from fechaos.discrete.design import Design, most_steps
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.linalg import costs
 from fechaos.noise.processes import Noise
-from fechaos.probes.gauge_check import GAUGE_PROBES, GaugeCheck
-from fechaos.probes.sampling import NoiseSample, data_variables, on_other_grid
+from fechaos.probes.gauge_check import GAUGE_PROBES, GaugeCheck, GaugeProbes
+from fechaos.probes.regridding import and_swapped, in_windows, joined, moved
+from fechaos.probes.sampling import NoiseSample, data_variables
 from fechaos.probes.sensitivity import SERIES_ORDER, Functionals, Sensitivity, sensitivities
 from fechaos.stepping.grading import SHORTEST_STEP
 from fechaos.stepping.grid import TimeGrid
@@ -35,7 +35,6 @@ _SERIES_ERROR = 4e-6  # at most, for Σ z⁶ of the scaled paths' steps z. Cutti
 _STANDARD_ERRORS = 1.5  # of a difference between grids that are put down to the probes' noise,
 _MOST_EXPLAINED = 0.003  # but no more than this fraction, so that it cannot hide a real error.
 _LOCAL_FACTOR = 3.0  # times the scatter among functionals is about the error at points on the foot of a front
-_GAUGE_ALLOWANCE = 3.0  # times the aim for the total that one node or flux may be off by: 0.75 % at the default tol
 _LOCAL_DOMINANCE = 2.0  # times the error over the domain, from which one at the gauges has a cause of its own
 _ROUNDING = 1e-22  # of the mean's square. Derivatives in the noise magnify rounding, so this is above `ROUNDING`.
 _OTHER_COMPONENT = 1e-24  # of the largest component's variance, which rounding carries into the others
@@ -55,7 +54,6 @@ class CheckedGrid:
 
     `variances` are the best values for each group of functionals, and `by_probe` the finer grid's. `relevance` is 0 for
     those that have faded away or are mere rounding, whose errors do not count, and 1 for the others.
-    `gauge_probes` are the paths on `grid` that checked the gauges, if any did, and their fluctuations.
     """
 
     design: Design
@@ -69,7 +67,7 @@ class CheckedGrid:
     variances: Array
     by_probe: Array
     relevance: Array
-    gauge_probes: tuple[NoisePaths, Array] | None
+    gauge_probes: GaugeProbes | None
 
 
 class GridCheck:
@@ -166,18 +164,12 @@ class GridCheck:
         scheme: str | None = None,
     ) -> float:
         """The relative error of any grid, after `step` of its steps, at the saved time of a checked one."""
-        paths = _on_grid(reference.paths, reference.grid, grid)
+        paths = moved(reference.paths, reference.grid, grid)
         noises = GridNoises(self._noises, grid.times, self.operators.ordinary)
         sensitivity = self._sensitivity(grid, noises, paths, step, layout, scheme)
         gap = self._gap(sensitivity.total, reference.by_probe, reference.variances, reference.relevance)
         if self._gauges is not None and reference.gauge_probes is not None:
-            paths, better = reference.gauge_probes
-            found = self._gauges.fluctuations(grid, _on_grid(paths, reference.grid, grid, layout), step, scheme)
-            relevance = reference.relevance[: self.functionals.components]
-            if grid.given:
-                gap = max(gap, self._gauges.gap(found, better, relevance) * GIVEN_LIMIT / GAUGE_LIMIT_BY_HAND)
-            else:
-                gap = max(gap, self._gauges.distance(found, better, relevance) / _GAUGE_ALLOWANCE)
+            gap = max(gap, self._gauges.error_of(grid, step, reference.gauge_probes, layout, scheme))
         longest = np.max(grid.lengths[:step], where=~grid.damped[:step], initial=grid.lengths[step - 1])
         return gap + reference.relevance.max() * reference.design.trapezoid * longest**2
 
@@ -209,12 +201,13 @@ class GridCheck:
         noises = GridNoises(self._noises, grid.times, self.operators.ordinary)
         fine_noises = GridNoises(self._noises, halved.times, self.operators.ordinary)
         sixth_powers = len(grid) * float(design.strength.over(design.usual_step / 2**halvings)) ** 3
-        fine_paths = self.paths(fine_noises, (_SERIES_ERROR / max(sixth_powers, _SERIES_ERROR)) ** (1 / 6))
-        paths = _joined(fine_paths)
+        most_scale = (_SERIES_ERROR / max(sixth_powers, _SERIES_ERROR)) ** (1 / 6)
+        fine_paths = self.paths(fine_noises, most_scale)
+        paths = joined(fine_paths)
         layout = None if windowing is None else windowing(grid)
         coarse = self._sensitivity(grid, noises, paths, len(grid), layout)
         fine = self._sensitivity(
-            halved, fine_noises, _and_swapped(fine_paths) if self._noisy else fine_paths, len(halved)
+            halved, fine_noises, and_swapped(fine_paths) if self._noisy else fine_paths, len(halved)
         )
 
         rough = functionals.by_group(coarse.total)
@@ -228,11 +221,12 @@ class GridCheck:
         error = self._gap(coarse.total, by_probe, best, relevance)
         at_gauges, gauge_probes = 0.0, None
         if self._gauges is not None:
-            true_paths = self._with_data(NoiseSample(fine_noises, GAUGE_PROBES, [*self._seed, 2], []).increments)
-            found = self._gauges.fluctuations(grid, _in_windows(_joined(true_paths), layout), len(grid))
-            finer = self._gauges.fluctuations(halved, _and_swapped(true_paths), len(halved))
-            at_gauges = self._gauges.gap(found, finer, relevance[: functionals.components]) / _GAUGE_ALLOWANCE
-            gauge_probes = _joined(true_paths), found
+            whole = self._with_data(NoiseSample(fine_noises, GAUGE_PROBES, [*self._seed, 2], []).increments)
+            # Under strong noise a few paths would carry all the variance. The ordinary product needs its true size.
+            scale = 1.0 if self.operators.ordinary else min(most_scale, 1 / np.sqrt(max(design.log_variance, 1.0)))
+            at_gauges, gauge_probes = self._gauges.by_halving(
+                grid, whole.scaled(np.array(scale)), layout, relevance[: functionals.components]
+            )
         is_local = at_gauges > _LOCAL_DOMINANCE * error
         error = max(error, at_gauges) + relevance.max() * design.trapezoid * (design.usual_step / 2**halvings) ** 2
         return CheckedGrid(
@@ -256,7 +250,7 @@ class GridCheck:
             starts = np.tile(starts, paths.count // starts.shape[1])
             return next(sensitivities(operators, grid, noises, paths, starts, [step]))
 
-        paths = _in_windows(paths, layout)
+        paths = in_windows(paths, layout)
         if self._higher is None:
             found = about(paths, self.operators, self.functionals.starts)
         else:
@@ -282,23 +276,3 @@ class GridCheck:
             # A front that arrives late changes the variance at points, and so each functional's, but not their sum.
             gaps = np.maximum(gaps, _LOCAL_FACTOR * scatter * np.sqrt(functionals.groups.sum(axis=1)))
         return float(np.max(gaps[relevance > 0] / best[relevance > 0], initial=0.0))
-
-
-def _joined(paths: NoisePaths) -> NoisePaths:
-    """From a halved grid to the grid itself."""
-    return NoisePaths(paths.increments[::2] + paths.increments[1::2], paths.variables)
-
-
-def _and_swapped(paths: NoisePaths) -> NoisePaths:
-    """The paths on a halved grid, and then the same with the two halves of each step swapped."""
-    swapped = paths.increments[np.arange(len(paths.increments)) ^ 1]
-    variables = {pair: np.tile(z, 2) for pair, z in paths.variables.items()}
-    return NoisePaths(np.concatenate([paths.increments, swapped], axis=2), variables)
-
-
-def _in_windows(paths: NoisePaths, layout: WindowLayout | None) -> NoisePaths:
-    return paths if layout is None else NoisePaths(layout.projected(paths.increments), paths.variables)
-
-
-def _on_grid(paths: NoisePaths, grid: TimeGrid, other: TimeGrid, layout: WindowLayout | None = None) -> NoisePaths:
-    return _in_windows(NoisePaths(on_other_grid(paths.increments, grid.times, other.times), paths.variables), layout)

@@ -56,8 +56,9 @@ class StartErrors:
             return []
         return [
             "The RandomField has more fine scales than this run can hold, so the variance at a node may be off by "
-            f"{100 * min(self.at_nodes.max(), 0.99):.2g} % at the saved times up to t = {times[failing][-1]:g}. Use a smoother or "
-            f"longer covariance. `solve` holds any start on up to {_WHOLE_DOFS:,} nodes, at a few saved times."
+            f"{100 * min(self.at_nodes.max(), 0.99):.2g} % at the saved times up to t = {times[failing][-1]:g}. "
+            f"Use a smoother or longer covariance. `solve` holds any start on up to {_WHOLE_DOFS:,} nodes, at a few "
+            "saved times."
         ]
 
 
