@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 DEFAULT_TOL = 0.05
+#: A measured error above this says only that a few probes ran away. They may lie where no sample ever would.
+RUNAWAY_ERROR = 0.95
 GIVEN_LIMIT = 0.01  # A user's own grid is reported when its total variance or its mean is further off than this.
 #: Whoever sets the steps by hand has named no aim. So one node or flux is warned of only if it is this far off.
 GAUGE_LIMIT_BY_HAND = 0.1

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 
 from fechaos.chaos.hermite import hermite
 from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.budget import DEFAULT_TOL
 from fechaos.results.frame import Frame
 from fechaos.results.joint_law import JointLaw
-from fechaos.results.local_error import USUAL_TOL, WELL_OVER
+from fechaos.results.local_error import WELL_OVER
 from fechaos.results.path_law import PathLaw
 from fechaos.results.recorded import recorded_increments
 from fechaos.results.source import MomentSource, Sampler
@@ -80,7 +81,7 @@ class ExpansionSource(MomentSource):
         top = int(degrees.max(initial=0))
         measured = self.report.errors.truncation
         if top <= 1:  # There is no fall to go by.
-            return DegreeCut(top, np.array([USUAL_TOL if measured is None else measured[position]]))
+            return DegreeCut(top, np.array([DEFAULT_TOL if measured is None else measured[position]]))
         last, before = (view.variance(frame, np.flatnonzero(degrees == degree)) for degree in (top, top - 1))
         variances = np.array([last, before, view.variance(frame.compact)])
         last, before, whole = variances.sum(axis=1, keepdims=True) if pooled else variances

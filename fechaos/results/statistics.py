@@ -234,7 +234,9 @@ class Quantity(Statistics[Array | float]):
         return self._covariance(self._view, t) if point is None else super().covariance(point, t)
 
     def _check_truncation(self, t: float | None) -> None:
-        warn_about_local_error(self._view, self._frame(t), self._source.report.tol, self._source.remedy)
+        source, measured = self._source, self._source.report.errors.truncation
+        field_error = 0.0 if measured is None else measured[saved_position(source.times, t)]
+        warn_about_local_error(self._view, self._frame(t), source.report.tol, field_error, source.remedy)
 
     def _exceedance_tails(self, above: Array) -> Array:
         return np.minimum(above, 1 - above)

@@ -9,6 +9,7 @@ import skfem
 from skfem.helpers import dot
 
 import fechaos as fc
+from fechaos.solvers.expansion import workspace
 
 MESH = skfem.MeshLine().refined(4)
 
@@ -67,3 +68,31 @@ def test_a_huge_robin_coefficient_is_named(run, h):
 
 def test_a_penalty_that_floats_can_hold_still_passes():
     np.testing.assert_allclose(fc.solve(fc.Problem(MESH, robin=(1e13, 1.0)), 5.0).mean(), 1.0, rtol=1e-4)
+
+
+def test_runaway_probes_give_no_figure_and_no_advice_to_march():
+    """The median is good, though the variance rests on conductivities near zero."""
+    conduction = skfem.BilinearForm(lambda u, v, w: -0.18 * dot(u.grad, v.grad))
+    term = fc.Term(fc.Frozen(), operator=conduction, product="ordinary")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        median = fc.solve(fc.Problem(MESH, source=1.0, dirichlet=0.0, terms=[term]), 1.0).at(0.5).quantile(0.5)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert median == pytest.approx(1 / 8, rel=0.02)
+    assert "the error is unknown" in said
+    assert "this quantity is unknown" in said
+    assert not re.search("march|too low|lower tol|Raise tol", said)
+
+
+@pytest.mark.parametrize("kind", ["list", "series", "expansion"])
+def test_march_is_advised_only_in_a_form_that_it_takes(kind, monkeypatch):
+    monkeypatch.setattr(workspace, "MOST_INDICES", 4)
+    series = fc.Series(lambda n: fc.Term(fc.White(), multiplier=0.1**n), tail=lambda n: 0.01**n)
+    start = fc.Expansion({(): 1.0, ((0, 0),): 0.1}) if kind == "expansion" else 1.0
+    problem = fc.Problem(MESH, initial=start, terms=series if kind == "series" else [series.term(0)])
+    with pytest.warns(fc.AccuracyWarning, match="not reached") as caught:
+        fc.solve(problem, 1.0)
+    advice = re.search(r"march(?: with noises=(\d+))?", str(caught[0].message))
+    assert (advice is None) == (kind == "expansion")
+    if advice is not None:
+        marched = fc.march(problem, 1.0, noises=advice[1] and int(advice[1]))
+        assert marched.total_variance() == pytest.approx(np.e - 1, rel=0.03)

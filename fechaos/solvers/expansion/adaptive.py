@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.budget import RUNAWAY_ERROR
 from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.series import least_terms
@@ -150,12 +151,18 @@ class _Search:
             noises = int(indices.variables[:, 0].max(initial=0)) + 1
         remedy = self._remedy(noises, limit)
         warnings = []
-        if bound.max() > self._budget.truncation:
-            worst = int(bound.argmax())
+        worst = int(bound.argmax())
+        where = f"at t = {self._timing.times[worst + 1]:g}, with {len(indices):,} coefficients"
+        if np.sqrt(missing[worst]) > RUNAWAY_ERROR and len(indices) > 1:
+            warnings.append(
+                f"tol={self._budget.tol:g} was not reached, and the error is unknown {where}: a few probes grew far "
+                "beyond the expansion. The variance then rests on rare values of the noise, or does not exist. "
+                + remedies.for_runaway(settings, noises)
+            )
+        elif bound[worst] > self._budget.truncation:
             warnings.append(
                 f"tol={self._budget.tol:g} was not reached: the relative error is {np.sqrt(missing[worst]):.3g} "
-                f"(at most {np.sqrt(bound[worst]):.3g}) at t = {self._timing.times[worst + 1]:g}, "
-                f"with {len(indices):,} coefficients. {remedy}"
+                f"(at most {np.sqrt(bound[worst]):.3g}) {where}. {remedy}"
             )
         elif limit is not Limit.NO_CANDIDATES and max(trial.bias for trial in trials) > 2 * self._budget.bias:
             warnings.append(

@@ -1,11 +1,13 @@
 """What to tell a user whose `tol` was not reached. A remedy is named only where it can work."""
 
+from fechaos.discrete.causes import negative_coefficient
 from fechaos.noise.processes import Frozen, is_white
 from fechaos.solvers.expansion.selection import Limit
 from fechaos.solvers.expansion.settings import Settings
 
 _MARCHED_TERMS = 40  # With more, a march takes minutes, and refuses them if they are the modes of a field.
 _MARCHED_MEMORIES = 8  # coloured noises. A window for more has too many coefficients.
+_MILDER = "Weaken the noise that multiplies u, or shorten the run."
 
 
 def _march(settings: Settings, count: int) -> str | None:
@@ -17,18 +19,31 @@ def _march(settings: Settings, count: int) -> str | None:
     coloured = sum(not is_white(term.noise) for term in terms)
     if assembly.expansion_indices or not forgets or count > _MARCHED_TERMS or coloured > _MARCHED_MEMORIES:
         return None
+    if negative_coefficient(assembly, count, settings.discretisation.t_end) is not None:
+        return None
     return "march" if assembly.term_count is not None else f"march with noises={count}"
+
+
+def _given(settings: Settings) -> str:
+    return " and ".join(name for name in ("degree", "modes", "noises") if getattr(settings, name) is not None)
+
+
+def for_runaway(settings: Settings, count: int) -> str:
+    """For probes that no set came near."""
+    if given := _given(settings):
+        return f"Raise or leave out {given}."
+    march = _march(settings, count)
+    return _MILDER if march is None else f"Use {march}, which suits strong or rough noise."
 
 
 def for_truncation(settings: Settings, count: int, limit: Limit | None) -> str:
     """`count` terms were kept, and `limit` held the index set back."""
     march = _march(settings, count)
     other_way = "" if march is None else f" Or use {march}, which suits strong or rough noise."
-    given = [name for name in ("degree", "modes", "noises") if getattr(settings, name) is not None]
     if limit is Limit.MEMORY:
         return f"More do not fit in memory. Raise tol, save fewer times, or use a coarser mesh.{other_way}"
-    if given:
-        return f"Raise or leave out {' and '.join(given)}, or raise tol."
+    if given := _given(settings):
+        return f"Raise or leave out {given}, or raise tol."
     if settings.time_basis != "auto":
         return f"These {settings.time_basis} modes converge slowly. Leave time_basis out, or raise tol."
     if limit is Limit.WORK:
@@ -43,6 +58,4 @@ def for_bias(settings: Settings, count: int) -> str:
     march = _march(settings, count)
     if march is not None:
         return f"The ordinary product with a short memory converges slowly in one expansion: use {march}."
-    return (
-        "The moments may rest on rare, large values of the noise, or not exist. Shorten the run, or weaken the noise."
-    )
+    return f"The moments may rest on rare values of the noise, or not exist. {_MILDER}"

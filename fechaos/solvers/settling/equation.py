@@ -17,6 +17,7 @@ from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import joint_pattern
 from fechaos.linalg.symmetry import is_symmetric
+from fechaos.noise.processes import Frozen
 from fechaos.noise.spectra import WHITE, Colour, colour_of
 from fechaos.solvers.settling.field_noise import FieldProduct, field_loads
 from fechaos.support.errors import InputError
@@ -195,9 +196,10 @@ def check_settles(assembly: Assembly, terms: list[AssembledTerm]) -> None:
         )
     for number, term in enumerate(terms):
         if colour_of(term.noise) != WHITE and multiplies(term):
+            solver = "solve" if isinstance(term.noise, Frozen) else "march"
             raise InputError(
                 f"Term {number} multiplies u by {term.noise!r}, and `stationary` takes only White there: with a memory "
-                "the moments obey no closed equation. Use `march` over a long run, or White for a short memory."
+                f"the moments obey no closed equation. Use `{solver}` over a long run, or White for a short memory."
             )
         if term.field is not None and term.term.product == "ordinary" and multiplies(term):
             raise InputError(
