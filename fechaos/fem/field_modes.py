@@ -21,7 +21,10 @@ from fechaos.fem.random_fields.vecchia import EXACT_POINTS, pairwise
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-DRAWS = 16  # of the remainder. They miss the variance that it causes at a point by about √(2 / 16) of itself.
+_DRAWS = 16  # of the remainder. They miss the variance that it causes at a point by about √(2 / 16) of itself.
+_WITNESS_DRAWS = 4  # of a remainder that is slight, in case the equation makes it grow
+_BEYOND_FIRST = 0.1  # of the variance. With less beyond the first mode, differences need more modes than values do.
+_ROUNDING = 1e-12  # of the variance
 _FIRST_TRY = 60  # On a large mesh the cost grows with the count, and a smooth field needs no more than these.
 _FAINT = 1e-3  # of the largest variance: a node with less is measured against this
 
@@ -35,8 +38,11 @@ class ExpandedField:
     left_out: float
 
 
-def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int) -> ExpandedField:
-    """With the modes that leave out `aim` of the variance at every node, if `most` of them do."""
+def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int, witnessed: bool) -> ExpandedField:
+    """With the modes that leave out `aim` of the variance at every node, if `most` of them do.
+
+    A `witnessed` one has draws even then, for a solver that measures which terms matter.
+    """
     field = term.field
     assert field is not None and field.covariance is not None
     points, mass = field.points, assembly.mass[field.nodes][:, field.nodes]
@@ -45,20 +51,22 @@ def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int) -> 
     for tried in [most] if len(variance) <= EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
         modes = modes_at_points(points, mass, field.covariance, tried)
         missing = variance[:, None] - np.cumsum(modes**2, axis=1)
-        enough = np.all(missing <= aim * np.maximum(variance, _FAINT * variance.max())[:, None], axis=0)
+        beyond_first = missing[:, :1].sum() / (variance.sum() or 1.0)
+        allowed = max(aim * min(beyond_first / _BEYOND_FIRST, 1.0), _ROUNDING)
+        enough = np.all(missing <= allowed * np.maximum(variance, _FAINT * variance.max())[:, None], axis=0)
         if enough.any():
             break
     count = int(enough.argmax()) + 1 if enough.any() else modes.shape[1]
     vectors = [signed(mode) for mode in modes.T[:count]]
     left_out = max(mass.diagonal() @ missing[:, count - 1] / (mass.diagonal() @ variance), 0.0) if count else 0.0
-    if count and not enough.any():
+    if count and (not enough.any() or (witnessed and left_out > _ROUNDING)):
         assert field.root is not None
-        draws = field.root.apply(
-            np.random.default_rng(Stream.FIELD_REMAINDER).standard_normal((field.root.width, DRAWS))
-        )
+        shape = field.root.width, _WITNESS_DRAWS if enough.any() else _DRAWS
+        draws = field.root.apply(np.random.default_rng(Stream.FIELD_REMAINDER).standard_normal(shape))
+        modes = modes[:, :count]
         weighted = mass @ modes
         draws -= modes @ np.linalg.solve(weighted.T @ modes, weighted.T @ draws)
-        vectors += list(draws.T / np.sqrt(DRAWS))
+        vectors += list(draws.T / np.sqrt(draws.shape[1]))
     return ExpandedField([_modulated(assembly, term, field, vector) for vector in vectors], count, float(left_out))
 
 

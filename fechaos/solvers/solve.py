@@ -80,7 +80,7 @@ def solve(
         times: the saved times, each hit exactly. By default the end; time 0 is always saved.
         tol: the root-mean-square truncation error over the root of the total variance, at each saved time and for each
             component. The default is 0.05. The time grid may cost tol / 10 of the variance and of the mean's range.
-            The mesh is not covered.
+            One node may lack 2 tol² of its own variance. The mesh is not covered.
         steps: by default the time grid is chosen and checked. A number means so many even steps over the whole run,
             with a warning if they are over 1 % off.
         degree, modes, noises: the highest degree of the chaos, the variables of each noise, and the first so many
@@ -126,7 +126,7 @@ def solve(
         options = _Options(steps=steps, times=times, degree=degree, modes=modes, tol=tol, time_basis=time_basis)
         options |= _Options(scheme=scheme, reduce=reduce, executor=executor, progress=progress)
         plain = partial(solve, t_end=t_end, keep=keep, **options)
-        return FieldRun(problem, saved, t_end, budget, plain, False, progress).solution()
+        return FieldRun(problem, saved, t_end, budget, plain, False, progress, not by_hand).solution()
     if grid is not None:
         _require_room_for_modes(assembly, modes, len(grid))
     with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):

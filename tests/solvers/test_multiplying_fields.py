@@ -125,9 +125,7 @@ def test_a_correlated_transport_of_a_ramp_starts_as_additive_noise():
     solution = fc.solve(problem, 0.5)
     dense = Dense(solution.basis, 0.1)
     exact = dense.covariance(4 * dense.correlated(covariance), 0.5).diagonal()
-    np.testing.assert_allclose(solution.at(np.linspace(0.1, 0.9, 17)[None]).variance(), exact[1:-1], rtol=0.01)
-    with pytest.warns(fc.AccuracyWarning, match="too low"):  # Beside the boundary, the modes in time fall short.
-        assert solution.at(0.05).variance() < 0.99 * exact[0]
+    np.testing.assert_allclose(solution.at(np.linspace(0.05, 0.95, 19)[None]).variance(), exact, rtol=0.01)
     np.testing.assert_allclose(fc.solve(problem, 0.5, tol=0.01).variance()[1:-1], exact, rtol=2e-3)
 
 
@@ -152,3 +150,16 @@ def test_march_refuses_more_modes_than_it_can_carry():
     term = fc.Term(fc.Fractional(0.7), multiplier=1.0, space=fc.Matern(0.1, 0.5, 1.0))
     with pytest.raises(fc.InputError, match="Use solve"):
         fc.march(fc.Problem(line(100), initial=1.0, terms=term), 1.0)
+
+
+@pytest.mark.parametrize("run", [fc.solve, fc.march])
+def test_a_difference_is_right_under_a_long_covariance(run):
+    """One mode holds all but 2e-4 of this field, and nothing of the difference."""
+    covariance = fc.Matern(30.0, 2.5, 1.0)
+    terms = [fc.Term(fc.White(), additive=1.0, space=covariance), fc.Term(fc.White(), multiplier=1e-6)]
+    solution = run(fc.Problem(line(10), terms=terms), 0.1)
+    dense, ends = Dense(solution.basis, 1.0, dirichlet=False), np.eye(11)[0] - np.eye(11)[-1]
+    exact = integrated(
+        lambda t, p: dense.drift @ p + p @ dense.drift.T + 1e4 * dense.correlated(covariance), np.zeros((11, 11)), [0.1]
+    )
+    assert 1e4 * solution.functional(ends).variance() == pytest.approx(ends @ exact[0] @ ends, rel=0.01)

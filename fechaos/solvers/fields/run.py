@@ -18,7 +18,7 @@ from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.field_equation import AdditiveField, FieldEquation
 from fechaos.fem.assembly import AssembledTerm
-from fechaos.fem.field_modes import DRAWS, ExpandedField, expanded
+from fechaos.fem.field_modes import ExpandedField, expanded
 from fechaos.fem.problem import Problem, assembly_of, with_assembly
 from fechaos.noise.processes import is_white
 from fechaos.probes.start_cut import with_fitted_start
@@ -61,6 +61,7 @@ class FieldRun(Generic[Result]):
     plain: Callable[[Problem], Result]
     marching: bool
     progress: bool | None
+    chooses_terms: bool = False  # whether `plain` searches for the terms that matter
     _notes: list[str] = field(default_factory=list, init=False)
     _warnings: list[str] = field(default_factory=list, init=False)
 
@@ -145,7 +146,7 @@ class FieldRun(Generic[Result]):
             "Use a coarser mesh.",
         )
         with Threads():
-            return expanded(self._assembly, self._terms[number], aim, most)
+            return expanded(self._assembly, self._terms[number], aim, most, witnessed=self.chooses_terms)
 
     def _expanded(self, expansions: dict[int, ExpandedField]) -> Result:
         terms: list[AssembledTerm] = []
@@ -171,8 +172,8 @@ class FieldRun(Generic[Result]):
         source = source_of(inner)
         shares = np.full(len(source.times), expansion.left_out) * (source.times > 0)
         at_nodes = expansion.left_out
-        has_draws = len(expansion.terms) > expansion.modes
-        if has_draws and isinstance(inner, Solution) and source.report.errors.truncation is not None:
+        draws = len(expansion.terms) - expansion.modes
+        if draws and isinstance(inner, Solution) and source.report.errors.truncation is not None:
             at_nodes = 0.0
             for position, frame in enumerate(source.frames):
                 groups = source.rows_by_noise(position, total=True)[: len(source.report.noise_names)]
@@ -181,12 +182,12 @@ class FieldRun(Generic[Result]):
                 norms, variance = self._norms.of_rows(frame, "L2"), frame.variance()
                 shares[position] = norms[rows].sum() / (norms.sum() or 1.0)
                 at_nodes = max(at_nodes, np.max(frame.variance(rows) / (variance + (_FAINT * variance.max() or 1.0))))
-        rest = f", and {DRAWS} random draws stand for the rest" if has_draws else ""
+        rest = f", and {draws} random draws stand for the rest" if draws else ""
         self._notes.append(
             f"Term {number}: {expansion.modes:,} modes in space hold {100 * (1 - expansion.left_out):.4g} % of the "
             f"variance of its field{rest}. The truncation error includes this."
         )
-        if (error := at_nodes * np.sqrt(2 / DRAWS)) > _POINT_ERROR:
+        if (error := at_nodes * np.sqrt(2 / (draws or 2))) > _POINT_ERROR:
             self._warnings.append(
                 f"Term {number} has more fine scales than {expansion.modes:,} modes in space hold, so the variance at "
                 f"a point may be off by {100 * error:.2g} %. Lower tol, or use a longer or smoother covariance."

@@ -24,6 +24,7 @@ from fechaos.support.types import Array
 
 _COMPRESSION = 2e-4  # of the variance that all compressions together may drop: well below every other error
 _ADDITIVE_COMPRESSION = 1e-8  # where all noise is additive. Columns are cheap then, and a flux is a small difference.
+_FEW_COLUMNS = 16  # cost little. A slight cause among them may be all that a difference of two values sees.
 _ABOVE_DEGREE = 5e-4  # of the variance makes the degree rise. The error can be several times the estimate.
 _ABOVE_DEGREE_IF_SMALL = 5e-5  # A small set can afford more care.
 _SMALL_SET = 600  # indices
@@ -127,6 +128,9 @@ class Marcher:
         energies = np.einsum("aci,aci->ac", weighted, weighted)
         variance = energies.ravel()[1:].sum()
         state, dropped = forget(self.windows, weighted, energies, fraction * variance, most_columns)
+        allowance = _ADDITIVE_COMPRESSION * variance
+        if self._weighting.has_many_causes and state.shape[1] < _FEW_COLUMNS and dropped > allowance:
+            state, dropped = forget(self.windows, weighted, energies, allowance, _FEW_COLUMNS)
         self._state = state[:, :, : self._system.size] / (self._volumes * weights)
         return dropped / variance if variance > 0 else 0.0
 

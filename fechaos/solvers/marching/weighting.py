@@ -16,11 +16,15 @@ _FLUX_WEIGHT = 0.1  # of the total variance. A flux then loses at most some ten 
 
 
 class Weighting:
-    """For arrays whose last axis holds the unknowns of `operators`, scaled to L2."""
+    """For arrays whose last axis holds the unknowns of `operators`, scaled to L2.
+
+    A solution `has_many_causes` unless it is a scalar whose variance all comes from noise that multiplies it.
+    """
 
     def __init__(self, operators: Operators, gauges: Gauges, volume: float) -> None:
-        multiplied_only = len(operators.acting) and set(operators.additive.terms) <= set(operators.acting.tolist())
-        self._faint = _FAINT_IF_MULTIPLIED if multiplied_only and operators.space.component_count == 1 else _FAINT
+        additive = set(operators.additive.terms) - set(operators.acting.tolist())
+        self.has_many_causes = bool(additive or operators.data_indices or operators.space.component_count > 1)
+        self._faint = _FAINT if self.has_many_causes else _FAINT_IF_MULTIPLIED
         fluxes = gauges.fluxes.toarray() if operators.vectors is None else gauges.fluxes @ operators.vectors
         self._fluxes = fluxes / operators.space.root_volumes[:, 0]
         self._flux_floors = gauges.floors[gauges.nodes.stop :] / volume  # The average variance stands for the largest.
