@@ -1,8 +1,8 @@
 """Slabs of two materials that combine features, and their exact moments on the same mesh.
 
 All data depend on x alone. So a strip of rectangles, which is large enough for the subspace, has the solution of a line
-with the same cells. On the line, the state z = (u, the coloured forcings, 1) obeys dz = L z dt + Σ N z dW, and its
-second moment is a matrix exponential. Nothing of fechaos goes into that.
+with the same cells. On the line, the state z = (u, the coloured forcings, a constant) obeys
+dz = L z dt + Σ N z dW, and its second moment is a matrix exponential. Nothing of fechaos goes into that.
 
 To add a feature: give `Slab` a field, state it in `problem` and in `_equation`, and let `draw` choose it.
 """
@@ -114,7 +114,8 @@ def _equation(slab):
     coloured = [number for number, noise in enumerate(slab.noises) if noise.memory > 0]
     size = free + len(coloured) + 1
     unit = np.eye(size)
-    one, forcings = unit[-1], dict(zip(coloured, unit[free:], strict=False))
+    forcings = dict(zip(coloured, unit[free:], strict=False))
+    one = unit[-1] / HOT  # The constant in z is of the size of u, or the exponential would lose digits.
     right = np.eye(basis.N)[-1]
 
     capacity = weighted_mass(basis, slab.capacity)
@@ -147,7 +148,7 @@ def _equation(slab):
             flow += np.outer(to_rates @ loads[noise.kind] - forcing / noise.memory, forcing)
             kicks.append(np.sqrt(2 / noise.memory) * np.outer(forcing, one))
 
-    mean = to_rates @ capacity @ np.append(HOT, np.full(free, AIR)) + one
+    mean = to_rates @ capacity @ np.append(HOT, np.full(free, AIR)) + HOT * unit[-1]
     moment = np.outer(mean, mean) + sum(np.outer(forcing, forcing) for forcing in forcings.values())
     if slab.start_length is not None:
         x = slab.ticks[None, 1:]
@@ -164,7 +165,7 @@ def exact_moments(slab):
     found = []
     for _ in slab.times:
         moment = (step @ moment.ravel()).reshape(moment.shape)
-        mean = to_nodes @ moment[-1]
+        mean = to_nodes @ moment[-1] / HOT
         found.append((mean, to_nodes @ moment @ to_nodes.T - np.outer(mean, mean)))
     return found
 

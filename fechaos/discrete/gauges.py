@@ -56,9 +56,10 @@ class Gauges:
     def nodes(self) -> slice:
         return slice(self.fluxes.shape[1])
 
-    def weights(self, chosen: Array) -> sp.csr_array:
-        """Of some gauges, as rows over the unknowns of the mesh."""
-        return sp.vstack([sp.eye_array(self.fluxes.shape[1]), self.fluxes], format="csr")[chosen]
+    def weights(self, chosen: Array, operators: Operators) -> Array:
+        """Of some gauges, as rows over the unknowns of `operators`."""
+        rows = sp.vstack([sp.eye_array(self.fluxes.shape[1]), self.fluxes], format="csr")[chosen]
+        return rows.toarray() if operators.vectors is None else rows @ operators.vectors
 
     def values(self, operators: Operators, columns: Array) -> Array:
         """Of real columns in the space of `operators`."""
@@ -76,10 +77,13 @@ class Gauges:
             variances += np.einsum("ij,ij->i", values, values)
         return variances
 
+    def least_scales(self, variances: Array) -> Array:
+        """The floors as variances."""
+        return self.floors * _largest(variances[self.nodes], self.components[self.nodes])[self.components]
+
     def inverse_scales(self, variances: Array, relevance: Array) -> Array:
         """One over what each gauge's error counts against, or 0 in a component whose `relevance` is 0."""
-        largest = _largest(variances[self.nodes], self.components[self.nodes])
-        scales = np.maximum(variances, self.floors * largest[self.components])
+        scales = np.maximum(variances, self.least_scales(variances))
         return relevance[self.components] / np.where(scales > np.finfo(float).tiny, scales, np.inf)
 
 

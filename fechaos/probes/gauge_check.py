@@ -1,11 +1,13 @@
 """The error of a time grid at each node and flux, from probes that follow the same noise on two grids.
 
 A norm over the domain misses a pulse that arrives late, and a flux that is a small difference. The probes carry all
-noises in their true proportions. They are few, so what their scatter could explain does not count.
+noises in their true proportions. They are few, so what their scatter could explain does not count. Where all noise is
+additive, they only point out the gauges at which adjoint probes then measure the error.
 
 One value may be further off than the total variance. So the errors here are scaled to compare with the total's aim.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,10 +25,15 @@ from fechaos.support.types import Array
 
 GAUGE_PROBES = 8  # The difference of two grids hardly scatters, since both follow the same noise.
 _ALLOWANCE = 3.0  # times the aim for the total that one node or flux may be off by: 0.75 % at the default tol
+_CHEAP_SECONDS = 0.5  # Where the checks of a whole run cost less than this, the allowance is halved.
 _SERIES_ACCURACY = 0.01  # of a step's noise. The first term left out is too small to pass for an error of the grid.
 _USUAL_SOLVES = 3  # in a step at that accuracy
 _STANDARD_ERRORS = 2.0  # Among many nodes, some always scatter this far.
 _ERROR_OVER_CHANGE = 1.5  # The error of a grid over what halving it changes: 4 / 3 at second order, and a margin.
+_SUSPECTS = 12  # gauges that are measured exactly
+
+#: For the starts of adjoint probes, the variances of their functionals on a grid and on its halving.
+Exact = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -40,9 +47,23 @@ class GaugeProbes:
 
 
 @dataclass(frozen=True)
+class _Gaps:
+    """Relative differences in the variance: the largest beyond the scatter, and for each gauge what it is `at_most`.
+
+    A gauge with less variance than its floor is measured against that.
+    """
+
+    significant: float
+    at_most: Array
+    floors: Array
+
+
+@dataclass(frozen=True)
 class GaugeCheck:
     operators: Operators
     gauges: Gauges
+    aim: float  # for the total variance
+    run_steps: int  # about those of all saved times together
 
     @property
     def step_seconds(self) -> float:
@@ -52,15 +73,33 @@ class GaugeCheck:
         column = operators.space.column_seconds + 2 * operators.noise.parts.entries.size * costs.FLOP_SECONDS
         return solves * (3 * costs.STEP_SECONDS + 10 * GAUGE_PROBES * column)
 
+    @property
+    def _allowance(self) -> float:
+        return _ALLOWANCE / 2 if self.run_steps * self.step_seconds < _CHEAP_SECONDS else _ALLOWANCE
+
     def by_halving(
-        self, grid: TimeGrid, fine_paths: NoisePaths, layout: WindowLayout | None, relevance: Array
+        self, grid: TimeGrid, fine_paths: NoisePaths, layout: WindowLayout | None, relevance: Array, exact: Exact
     ) -> tuple[float, GaugeProbes]:
         """The error at the end of a grid, for paths on its halving."""
         paths = joined(fine_paths)
         found = self._fluctuations(self.operators, grid, in_windows(paths, layout), len(grid))
         finer = self._fluctuations(self.operators, grid.split(2), and_swapped(fine_paths), 2 * len(grid))
-        error = _ERROR_OVER_CHANGE * self._gap(found, finer, relevance)
-        return error / _ALLOWANCE, GaugeProbes(grid, paths, found, relevance)
+        gaps = self._gaps(found, finer, relevance)
+        change = gaps.significant
+        if not len(self.operators.acting) and _ERROR_OVER_CHANGE * gaps.at_most.max() > self.aim * self._allowance:
+            change = self._exact_change(gaps, exact)
+        return _ERROR_OVER_CHANGE * change / self._allowance, GaugeProbes(grid, paths, found, relevance)
+
+    def _exact_change(self, gaps: _Gaps, exact: Exact) -> float:
+        """Without multipliers, the adjoint gives the variances of the most suspect gauges with no scatter at all."""
+        ranked = np.argsort(-gaps.at_most)
+        # The very worst are often neighbours, so the others are taken from further down.
+        suspects = ranked[
+            np.geomspace(1, np.count_nonzero(gaps.at_most > gaps.at_most.max() / 4), _SUSPECTS).astype(int) - 1
+        ]
+        rows = self.gauges.weights(suspects, self.operators)
+        coarse, fine = exact(self.operators.space.adjoint_starts(rows.T).astype(complex))
+        return float(np.max(np.abs(coarse - fine) / np.maximum(fine, gaps.floors[suspects])))
 
     def error_of(
         self, grid: TimeGrid, step: int, reference: GaugeProbes, layout: WindowLayout | None, scheme: str | None
@@ -71,11 +110,13 @@ class GaugeCheck:
             operators = replace(operators, scheme=str(scheme))
         paths = in_windows(moved(reference.paths, reference.grid, grid), layout)
         found = self._fluctuations(operators, grid, paths, step)
+        gap = self._gaps(found, reference.fluctuations, reference.relevance).significant
         if grid.given:
-            return self._gap(found, reference.fluctuations, reference.relevance) * GIVEN_LIMIT / GAUGE_LIMIT_BY_HAND
-        # Such a grid leaves out a part of the noise, and lacks the variance of that part.
+            return gap * GIVEN_LIMIT / GAUGE_LIMIT_BY_HAND
+        # Such a grid also leaves out a part of the noise, whose variance the scatter would hide.
         whole, missing = (self._squares(reference.fluctuations - part).sum(axis=1) for part in (0.0, found))
-        return float(np.max(missing * self.gauges.inverse_scales(whole, reference.relevance))) / _ALLOWANCE
+        lacking = float(np.max(missing * self.gauges.inverse_scales(whole, reference.relevance)))
+        return max(gap, lacking) / self._allowance
 
     @staticmethod
     def _fluctuations(operators: Operators, grid: TimeGrid, paths: NoisePaths, step: int) -> Array:
@@ -87,15 +128,16 @@ class GaugeCheck:
         values = values.reshape(len(values), -1, GAUGE_PROBES)
         return values - values.mean(axis=2, keepdims=True)
 
-    def _gap(self, found: Array, better: Array, relevance: Array) -> float:
-        """The largest relative difference between the variances of two sets of fluctuations."""
+    def _gaps(self, found: Array, better: Array, relevance: Array) -> _Gaps:
         squares, wanted = self._squares(found), self._squares(better)
         variances, differences = wanted.sum(axis=1), (squares - wanted).sum(axis=1)
         inverses = self.gauges.inverse_scales(variances, relevance)
         # A gauge whose probes are all off by one factor has no scatter.
         factors = 1 + np.divide(differences, variances, out=np.zeros_like(variances), where=inverses > 0)
         scatter = np.linalg.norm((squares - wanted * factors[:, None]) * inverses[:, None], axis=1)
-        return float(np.max(np.abs(differences) * inverses - _STANDARD_ERRORS * scatter, initial=0.0))
+        sizes, margins = np.abs(differences) * inverses, _STANDARD_ERRORS * scatter
+        floors = self.gauges.least_scales(variances) / (GAUGE_PROBES - 1)
+        return _Gaps(float(np.max(sizes - margins, initial=0.0)), sizes + margins, floors)
 
     def _squares(self, fluctuations: Array) -> Array:
         """At each gauge for each probe, averaged over the copies."""

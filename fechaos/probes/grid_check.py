@@ -10,6 +10,7 @@ Functionals weigh the whole domain, so `gauge_check` looks at each node and flux
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -224,14 +225,25 @@ class GridCheck:
             whole = self._with_data(NoiseSample(fine_noises, GAUGE_PROBES, [*self._seed, 2], []).increments)
             # Under strong noise a few paths would carry all the variance. The ordinary product needs its true size.
             scale = 1.0 if self.operators.ordinary else min(most_scale, 1 / np.sqrt(max(design.log_variance, 1.0)))
+            exact = partial(self._variances, (grid, halved), (noises, fine_noises), layout)
             at_gauges, gauge_probes = self._gauges.by_halving(
-                grid, whole.scaled(np.array(scale)), layout, relevance[: functionals.components]
+                grid, whole.scaled(np.array(scale)), layout, relevance[: functionals.components], exact
             )
         is_local = at_gauges > _LOCAL_DOMINANCE * error
         error = max(error, at_gauges) + relevance.max() * design.trapezoid * (design.usual_step / 2**halvings) ** 2
         return CheckedGrid(
             design, grid, halvings, noises, paths, coarse, error, is_local, best, by_probe, relevance, gauge_probes
         )
+
+    def _variances(
+        self, grids: Sequence[TimeGrid], noises: Sequence[GridNoises], layout: WindowLayout | None, starts: Array
+    ) -> tuple[Array, Array]:
+        """Of some functionals under additive noise: on a grid with its windows, and on a finer one."""
+        found = []
+        for grid, on_grid, windows in zip(grids, noises, (layout, None), strict=True):
+            paths = self._with_data(np.zeros((len(grid), len(self._noises), starts.shape[1]), complex))
+            found.append(self._sensitivity(grid, on_grid, paths, len(grid), windows, starts=starts).total)
+        return found[0], found[1]
 
     def _sensitivity(
         self,
@@ -241,8 +253,9 @@ class GridCheck:
         step: int,
         layout: WindowLayout | None = None,
         scheme: str | None = None,
+        starts: Array | None = None,
     ) -> Sensitivity:
-        """The functionals are repeated if there are more paths."""
+        """Of the check's functionals, unless other `starts` are given. They are repeated if there are more paths."""
 
         def about(paths: NoisePaths, operators: Operators, starts: Array) -> Sensitivity:
             if scheme not in (None, operators.scheme):
@@ -252,7 +265,7 @@ class GridCheck:
 
         paths = in_windows(paths, layout)
         if self._higher is None:
-            found = about(paths, self.operators, self.functionals.starts)
+            found = about(paths, self.operators, self.functionals.starts if starts is None else starts)
         else:
             silent = NoisePaths(np.zeros_like(paths.increments), paths.variables)
             found = about(silent, self.operators, self.functionals.starts)

@@ -23,6 +23,7 @@ from fechaos.support.types import Array
 _PRUNING_RATIO = 4.0  # between the shortest steps that are tried, where the grading may stop early
 _THOROUGH_SECONDS = 1.5  # for checks of all degrees, by the cost model, where noise has derivatives
 _MULTIPLIER_SECONDS = 0.4  # the same for multipliers, whose degrees all ask about as much of a grid
+_FEW_TIMES = 12  # So few saved times may each catch a front in another place.
 _CHEAP_SECONDS = 0.3  # Grids whose check costs less than this in all are held to the next fraction of the aim.
 _CHEAP_AIM = 0.3
 
@@ -71,7 +72,10 @@ def _checked_grids(
     timing.progress.stage("Choosing the time grids", count)
     seconds = _THOROUGH_SECONDS if timing.has_derivatives else _MULTIPLIER_SECONDS
     thorough = int(np.clip(seconds / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
-    first_degree = check.without_noise(0 if timing.only_spreads else count * TYPICAL_STEPS)
+    # Among many saved times, the gauges change little from one to the next unless data vary.
+    varies = bool(timing.discretisation.all_histories(timing.full.term_count))
+    at_gauges = varies or (count <= _FEW_TIMES and not timing.only_spreads)
+    first_degree = check.without_noise(count * TYPICAL_STEPS if at_gauges else 0)
     for first, last in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
         checked = check.refined(designer.design(times[last - 1], shortest), aim, windowing)
         for t in times[first : last - 1]:

@@ -79,7 +79,7 @@ class Functionals:
 class Sensitivity:
     """At the time `grid[step]`: `slopes` s, shape (terms, steps, probes), and `by_term` s* D s, shape (terms, probes).
 
-    For each probe, `from_data` is a sample of the variance that random data cause, and `size` is |f(v)|².
+    For each probe, `from_data` is the variance, or a sample of it, that random data cause, and `size` is |f(v)|².
     """
 
     step: int
@@ -119,13 +119,18 @@ def sensitivities(
         order = _ORDINARY_ORDER if operators.ordinary else SERIES_ORDER
     with np.errstate(over="ignore", invalid="ignore"):
         forward = _ForwardStates(system, paths, order, last) if len(system.acting) else None
-        from_data = _data_variances(system, paths, starts, saved_steps) if operators.data_indices else None
+        has_random_loads = any((*operators.source.indices, *operators.additive.indices))
+        from_loads = _data_variances(system, paths, starts, saved_steps) if has_random_loads else None
+    random_start = system.space.capacity_times(np.ascontiguousarray(system.start()[1]))
     for position, step in enumerate(saved_steps):
         backward = Probes(adjoint, NoisePaths(paths.increments), starts)
         with np.errstate(over="ignore", invalid="ignore"):
             slopes, size = _slopes(system, paths, backward, order, forward, int(step))
         require_finite(slopes)
-        data = np.zeros(paths.count) if from_data is None else from_data[position]
+        if from_loads is None:  # The adjoint has reached time 0, where it gives the variance from the start exactly.
+            data = np.sum(np.abs(apply_real(random_start.T, backward.values)) ** 2, axis=0)
+        else:
+            data = from_loads[position]
         yield Sensitivity(int(step), slopes, _variances(slopes, noises), data, size)
 
 

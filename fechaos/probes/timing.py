@@ -256,7 +256,7 @@ class Timing:
 
         A `coarse` subspace takes the higher degrees, and the first too unless fast modes or small regions matter.
         """
-        gauges = GaugeCheck(self._for_reference(operators), self.gauges)
+        gauges = GaugeCheck(self._for_reference(operators), self.gauges, self.aim, self.typical_steps)
         if coarse is not None and not self.has_additive and not self.dominance.hidden.any():
             operators, coarse = coarse, None
         operators = self._for_reference(operators)

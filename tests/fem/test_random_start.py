@@ -37,11 +37,23 @@ def test_the_components_of_a_system_are_independent():
     np.testing.assert_allclose(found.T @ found, exact, atol=1e-3)
 
 
-def test_a_rough_field_warns_of_what_is_left_out():
-    with pytest.warns(fc.AccuracyWarning, match="cut to 500 vectors") as seen:
-        assembly = assembly_of(fc.Problem(line(701), initial=fc.RandomField(fc.Matern(0.02, 0.5, 1.0))))
-    left_out = 1 - np.average(np.sum(vectors(assembly) ** 2, axis=0), weights=assembly.mass.diagonal())
-    assert f"leave out {100 * left_out:.2g} %" in str(seen[0].message)
+@pytest.mark.parametrize("covariance", ["white", fc.Matern(0.3, 0.5, 2.0)])
+def test_the_root_has_the_covariance(covariance):
+    basis = skfem.Basis(skfem.MeshTri().refined(2), skfem.ElementTriP2())
+    assembly = assembly_of(fc.Problem(basis, initial=fc.RandomField(covariance), dirichlet=0.0))
+    root, inner = assembly.random_start.root(), np.ix_(assembly.free, assembly.free)
+    columns = root.apply(np.eye(root.width))
+    np.testing.assert_allclose(root.apply_transposed(np.eye(basis.N)), columns.T, atol=1e-12)
+    if covariance == "white":
+        exact = np.linalg.inv(assembly.mass.toarray()[inner])
+    else:
+        exact = covariance(basis.doflocs[:, :, None], basis.doflocs[:, None])[inner]
+    np.testing.assert_allclose((columns @ columns.T)[inner], exact, atol=1e-9)
+
+
+def test_an_unknown_name_is_refused():
+    with pytest.raises(fc.InputError, match='or "white"'):
+        fc.RandomField("pink")
 
 
 def test_there_is_no_bound():

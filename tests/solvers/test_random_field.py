@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import skfem
+from references import derivative, stiffness, weighted_mass
 from rod import line
 from scipy.linalg import expm
 
 import fechaos as fc
+from fechaos.probes import start_cut
 
 every_run = pytest.mark.parametrize("run", [fc.solve, fc.march])
 BASIS = line(20)
@@ -16,10 +18,10 @@ TIMES = [0.002, 0.05]
 
 def carried(t, s=None):
     """The covariance of the heat equation from `START`, at one time or between two."""
-    mass = skfem.BilinearForm(lambda u, v, w: u * v).assemble(BASIS).toarray()
-    stiffness = skfem.BilinearForm(lambda u, v, w: u.grad[0] * v.grad[0]).assemble(BASIS).toarray()
     distances = np.sqrt(3) * np.abs(BASIS.doflocs.T - BASIS.doflocs) / 0.2
-    left, right = (expm(-time * np.linalg.solve(mass, stiffness)) for time in (t, t if s is None else s))
+    left, right = (
+        expm(-time * np.linalg.solve(weighted_mass(BASIS), stiffness(BASIS))) for time in (t, t if s is None else s)
+    )
     return left @ ((1 + distances) * np.exp(-distances)) @ right.T
 
 
@@ -65,3 +67,94 @@ def test_in_a_subspace_and_by_hand():
     problem = fc.Problem(BASIS, initial=START)
     for options in ({"reduce": 1e-3}, {"degree": 1, "modes": 1}):
         assert fc.solve(problem, 0.05, **options).variance() == pytest.approx(np.diag(carried(0.05)), rel=0.01)
+
+
+def node_error(found, exact):
+    return np.max(np.abs(found - exact) / np.maximum(exact, 0.01 * exact.max()))
+
+
+def turing_pair():
+    """Short waves grow, and a smooth start has next to none of them. Returns the problem and its variance at t."""
+    reaction, scalar, covariance = 1000 * np.array([[1.0, -2.0], [2.0, -3.0]]), line(40), fc.Matern(1.0, 2.5, 1.0)
+    operator = skfem.BilinearForm(
+        lambda u, v, w: np.einsum("ij,j...,i...", reaction, u, v) - 19 * u.grad[1, 0] * v.grad[1, 0]
+    )
+    basis = skfem.Basis(scalar.mesh, skfem.ElementVector(scalar.elem, 2))
+    diffusion = -np.linalg.solve(weighted_mass(scalar), stiffness(scalar))
+    drift = np.kron(np.eye(scalar.N), reaction) + np.kron(diffusion, np.diag([1.0, 20.0]))
+    start = np.kron(covariance(scalar.doflocs[:, :, None], scalar.doflocs[:, None]), np.eye(2))
+    problem = fc.Problem(basis, operator=operator, initial=fc.RandomField(covariance))
+    return problem, lambda t: np.diag(expm(t * drift) @ start @ expm(t * drift).T)
+
+
+@every_run
+def test_a_mode_that_grows_is_kept(run):
+    problem, variance = turing_pair()
+    solution = run(problem, 0.03, times=[0.01, 0.03])
+    for t in solution.times:
+        assert node_error(solution.variance(t), variance(t)) < 0.01
+
+
+@every_run
+def test_what_is_cut_is_counted_and_warned_of(run, monkeypatch):
+    monkeypatch.setattr(start_cut, "_BLOCKS", ())
+    monkeypatch.setattr(start_cut, "_WHOLE_DOFS", 0)
+    problem, _ = turing_pair()
+    with pytest.warns(fc.AccuracyWarning, match="RandomField has more fine scales"):
+        solution = run(problem, 0.03)
+    assert solution._source.report.errors.truncation[-1] > 0.1
+
+
+@every_run
+@pytest.mark.parametrize("length", [10.0, 100.0])
+def test_a_difference_is_right_under_a_long_covariance(run, length):
+    covariance, ends = fc.Matern(length, 2.5, 1.0), np.eye(BASIS.N)[0] - np.eye(BASIS.N)[-1]
+    seen = ends @ expm(-0.01 * np.linalg.solve(weighted_mass(BASIS), stiffness(BASIS)))
+    exact = seen @ covariance(BASIS.doflocs[:, :, None], BASIS.doflocs[:, None]) @ seen
+    solution = run(fc.Problem(BASIS, initial=fc.RandomField(covariance)), 0.01)
+    assert solution.functional(ends).variance() == pytest.approx(exact, rel=0.005)
+
+
+def test_a_difference_at_the_start_warns_if_it_was_cut():
+    solution = fc.solve(fc.Problem(BASIS, initial=fc.RandomField(fc.Matern(100.0, 2.5, 1.0))), 100.0)
+    with pytest.warns(fc.AccuracyWarning, match="too low"):
+        solution.functional(np.eye(BASIS.N)[0] - np.eye(BASIS.N)[-1]).variance(0.0)
+
+
+@every_run
+@pytest.mark.parametrize("dirichlet", [None, 0.0])
+def test_a_white_start_under_flow_and_a_multiplier(run, dirichlet, tmp_path):
+    basis = skfem.Basis(skfem.MeshQuad().refined(4), skfem.ElementQuad1())
+    inner = np.arange(basis.N) if dirichlet is None else basis.complement_dofs(basis.get_dofs())
+    mass, drift = (
+        matrix[np.ix_(inner, inner)] for matrix in (weighted_mass(basis), stiffness(basis) + derivative(basis))
+    )
+    terms = [fc.Term(fc.White(), multiplier=1.0)]
+    problem = fc.Problem(basis, velocity=[1.0, 0.0], initial=fc.RandomField("white"), dirichlet=dirichlet, terms=terms)
+    solution = fc.load_solution(run(problem, 0.1, times=[0.02, 0.1]).save(tmp_path / "white.h5"))
+    for t in solution.times:
+        flow = expm(-t * np.linalg.solve(mass, drift))
+        exact = np.exp(t) * np.diag(flow @ np.linalg.solve(mass, flow.T))
+        assert node_error(solution.variance(t)[inner], exact) < 0.01
+        assert solution.sample(500, t)[:, inner].var(axis=0).sum() == pytest.approx(exact.sum(), rel=0.25)
+    if dirichlet is None:
+        assert solution.functional(skfem.LinearForm(lambda v, w: v)).variance(0.0) == pytest.approx(1.0, rel=1e-6)
+
+
+def test_a_rough_start_is_whole_at_every_time():
+    basis, covariance = line(560), fc.Matern(0.02, 0.5, 1.0)
+    solution = fc.solve(fc.Problem(basis, initial=fc.RandomField(covariance)), 1e-3)
+    flow = expm(-1e-3 * np.linalg.solve(weighted_mass(basis), stiffness(basis)))
+    exact = np.diag(flow @ covariance(basis.doflocs[:, :, None], basis.doflocs[:, None]) @ flow.T)
+    assert solution.variance(0.0) == pytest.approx(1.0, rel=1e-6)
+    assert solution.variance() == pytest.approx(exact, rel=0.005)
+
+
+def test_a_white_start_on_a_large_mesh_is_right_once_it_has_spread(monkeypatch):
+    monkeypatch.setattr(start_cut, "_WHOLE_DOFS", 100)
+    basis = line(400)
+    with pytest.warns(fc.AccuracyWarning, match=r"off by 10 % at the saved times up to t = 0\. "):
+        solution = fc.solve(fc.Problem(basis, initial=fc.RandomField("white")), 0.01)
+    waves = np.pi * np.arange(1, 50)[:, None]
+    exact = 1 + 2 * np.sum(np.cos(waves * basis.doflocs) ** 2 * np.exp(-0.02 * waves**2), axis=0)
+    assert solution.variance() == pytest.approx(exact, rel=0.005)

@@ -73,9 +73,7 @@ class Examiner:
             )
             if not self._needs_more_probes(stage, trial, stage.meter.probes):
                 if self._workspace.operators.ordinary:
-                    trial = stage.with_bias(
-                        trial, self._workspace.operators, self._workspace.timing.ranges, settings.discretisation.space
-                    )
+                    trial = stage.with_bias(trial, self._workspace.operators, self._workspace.timing)
                 stage.trial = trial
                 return trial
             stage.add_probes(self._workspace.operators, stage.meter.probes, settings)
@@ -85,8 +83,8 @@ class Examiner:
         if trial.missing.max() > self._aim(trial):
             return False
         if trial.bound.max() <= self._budget.truncation:
-            # The worst of many gauges is the one that the scatter has raised most.
-            return probes < _GAUGE_PROBES and not self._holds_gauges(trial)
+            # The worst of many gauges is the one that the scatter has raised most, and would be warned of.
+            return bool(probes < _GAUGE_PROBES and trial.gauges.worst.max() > self._budget.gauge_limit)
         each = Workload(len(stage.grid), 0.0, PROBE_COLUMNS).seconds(self._workspace.operators)
         return bool(probes < np.clip(_PROBE_SECONDS / each, _GAUGE_PROBES, _MOST_PROBES))
 
@@ -95,11 +93,10 @@ class Examiner:
         dear = self._workspace.is_dear(trial.truncation.indices)
         return _DEAR_AIM * self._budget.truncation if dear else self._budget.truncation_aim
 
-    def _holds_gauges(self, trial: Trial) -> bool:
-        return bool(trial.gauges.worst.max() <= self._workspace.gauge_aim(trial.truncation.indices))
-
     def _passes(self, trial: Trial | None, at_gauges: bool) -> bool:
-        if trial is None or (at_gauges and not self._holds_gauges(trial)):
+        if trial is None:
+            return False
+        if at_gauges and trial.gauges.worst.max() > self._workspace.gauge_aim(trial.truncation.indices):
             return False
         measured = trial.missing.max() <= self._aim(trial) and trial.bound.max() <= self._budget.truncation
         return bool(measured and trial.bias <= self._budget.bias)

@@ -55,8 +55,7 @@ def _focused(stage: Stage, workspace: Workspace) -> tuple[Array, Array]:
     """At a stage's worst gauges: the importance of each (term, mode), and the share of each index."""
     assert stage.trial is not None
     operators, errors = workspace.operators, stage.trial.gauges
-    on_mesh = workspace.timing.gauges.weights(errors.chosen) * np.sqrt(errors.weights)[:, None]
-    rows = on_mesh.toarray() if operators.vectors is None else on_mesh @ operators.vectors
+    rows = workspace.timing.gauges.weights(errors.chosen, operators) * np.sqrt(errors.weights)[:, None]
     energies = np.sum((stage.trial.coefficients[errors.position][:, : operators.size] @ rows.T) ** 2, axis=1)
     energies[0] = 0.0
 

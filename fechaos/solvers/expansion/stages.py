@@ -9,11 +9,11 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.coefficients import Truncation, expand, squared_norms
 from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.time_bases import TimeBases
-from fechaos.linalg.sparse import SparseSpace
 from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.coarse import Coarse
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
+from fechaos.probes.timing import Timing
 from fechaos.solvers.expansion.gauge_errors import GaugeErrors
 from fechaos.solvers.expansion.settings import Settings
 from fechaos.stepping.grid import TimeGrid
@@ -23,6 +23,7 @@ from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 _CRUDER = 2.5  # times as much must have been missing from a set that another is compared with
+_NODE_ALLOWANCE = 2.0  # times the bias of the total variance that one node may have, as for the truncation
 _NOTHING_MISSING = 1e-7  # A set that misses less than this has no bias to speak of.
 
 
@@ -48,10 +49,11 @@ class Trial:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What an earlier set gave on a stage: the `missing` fractions, the `variances`, and the `means` on the mesh."""
+    """What an earlier set gave on a stage: the `missing` fractions, its variances, and the `means` on the mesh."""
 
     missing: Array
     variances: Array
+    at_gauges: Array
     means: Array
 
 
@@ -164,15 +166,17 @@ class Stage:
             worse, truncation=truncation, coefficients=coefficients, rows=rows, variances=variances, gauges=at_gauges
         )
 
-    def with_bias(self, trial: Trial, operators: Operators, ranges: Array, space: SparseSpace) -> Trial:
+    def with_bias(self, trial: Trial, operators: Operators, timing: Timing) -> Trial:
         """With the ordinary product, what is cut changes what is kept, by an amount that the probes cannot resolve.
 
         It falls at least as the root of what is missing. So the change since a set that missed much more bounds it.
         """
+        space, gauges = timing.discretisation.space, timing.gauges
         components = space.components
         volume = space.mass.entries.sum() / space.component_count
         means = np.array([operators.on_mesh(rows[0, : operators.size]) for rows in trial.coefficients])
-        now = Snapshot(trial.missing, trial.variances, means)
+        at_gauges = np.array([gauges.variances(operators, rows[1:]) for rows in trial.coefficients])
+        now = Snapshot(trial.missing, trial.variances, at_gauges, means)
         cruder = [own for own in self.earlier if own.missing.max() >= _CRUDER * now.missing.max()]
         self.earlier.append(now)
         if now.missing.max() < _NOTHING_MISSING:
@@ -184,8 +188,10 @@ class Stage:
             self.relevance * np.abs(now.variances - before.variances) / np.maximum(now.variances, np.finfo(float).tiny)
         )
         # The range is that of the solution without noise, which may not move at all.
-        scales = ranges[self.positions][:, components] + np.ptp(means, axis=1, keepdims=True)
+        scales = timing.ranges[self.positions][:, components] + np.ptp(means, axis=1, keepdims=True)
         scales += np.sqrt(now.variances / volume)[:, components]
         by_mean = np.abs(now.means - before.means) / scales
-        change = max(by_variance.max(), by_mean.max())
+        inverses = np.array([gauges.inverse_scales(*pair) for pair in zip(at_gauges, self.relevance, strict=True)])
+        by_node = (np.abs(at_gauges - before.at_gauges) * inverses)[:, gauges.nodes] / _NODE_ALLOWANCE
+        change = max(by_variance.max(), by_node.max(), by_mean.max())
         return replace(trial, bias=change / (np.sqrt(before.missing.max() / now.missing.max()) - 1))
