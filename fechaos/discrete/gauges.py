@@ -38,7 +38,9 @@ class Gauges:
         space, builder = discretisation.space, discretisation.assembly.builder
         diameter = np.linalg.norm(np.ptp(builder.basis.mesh.p, axis=1))
         rows, components, floors = [], [], []
-        names = discretisation.assembly.walls if builder.components is not None else []
+        # Wedges have facets of two shapes, which scikit-fem cannot integrate over.
+        has_fluxes = builder.components is not None and builder.cells.has_gradients and builder.basis.mesh.brefdom
+        names = discretisation.assembly.walls if has_fluxes else []
         for name in names[:_MOST_BOUNDARIES]:
             facets = builder.boundary(name, "a flux")
             weights = _flux_weights(facets)[discretisation.order]

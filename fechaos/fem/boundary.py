@@ -36,7 +36,9 @@ def by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
 def walls(builder: Builder, dirichlet: Any, robin: Any) -> list[str]:
     """The named boundaries with either condition. Through any other, the flux is given."""
     names = [name for name, _, _ in by_boundary("dirichlet", dirichlet) + by_boundary("robin", robin)]
-    return list(builder.basis.mesh.boundaries or {}) if None in names else list(dict.fromkeys(names))
+    if None in names:
+        return [name for name, facets in (builder.basis.mesh.boundaries or {}).items() if len(facets)]
+    return list(dict.fromkeys(names))
 
 
 def _outer_vertices(mesh: skfem.Mesh) -> Array:

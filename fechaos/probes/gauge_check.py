@@ -133,7 +133,9 @@ class GaugeCheck:
         variances, differences = wanted.sum(axis=1), (squares - wanted).sum(axis=1)
         inverses = self.gauges.inverse_scales(variances, relevance)
         # A gauge whose probes are all off by one factor has no scatter.
-        factors = 1 + np.divide(differences, variances, out=np.zeros_like(variances), where=inverses > 0)
+        factors = 1 + np.divide(
+            differences, variances, out=np.zeros_like(variances), where=variances > np.finfo(float).tiny
+        )
         scatter = np.linalg.norm((squares - wanted * factors[:, None]) * inverses[:, None], axis=1)
         sizes, margins = np.abs(differences) * inverses, _STANDARD_ERRORS * scatter
         floors = self.gauges.least_scales(variances) / (GAUGE_PROBES - 1)

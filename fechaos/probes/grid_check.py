@@ -75,7 +75,7 @@ class GridCheck:
     """Checks the grids of one saved time after another. Without `noisy` it looks at the first degree only.
 
     `higher` is a smaller subspace, with the functionals' starts in it, that finds what the higher degrees add.
-    Without `gauges`, single nodes and fluxes are left to the checks at neighbouring saved times.
+    Without `gauges`, single nodes and fluxes are not looked at.
     """
 
     def __init__(

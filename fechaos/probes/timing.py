@@ -256,7 +256,10 @@ class Timing:
 
         A `coarse` subspace takes the higher degrees, and the first too unless fast modes or small regions matter.
         """
-        gauges = GaugeCheck(self._for_reference(operators), self.gauges, self.aim, self.typical_steps)
+        gauges = None
+        # On a user's grid one value may be far off, which takes a flow or data that vary to escape the functionals.
+        if self.given is None or not self.only_spreads:
+            gauges = GaugeCheck(self._for_reference(operators), self.gauges, self.aim, self.typical_steps)
         if coarse is not None and not self.has_additive and not self.dominance.hidden.any():
             operators, coarse = coarse, None
         operators = self._for_reference(operators)

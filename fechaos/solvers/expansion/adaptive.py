@@ -153,7 +153,7 @@ class _Search:
         warnings = []
         worst = int(bound.argmax())
         where = f"at t = {self._timing.times[worst + 1]:g}, with {len(indices):,} coefficients"
-        if np.sqrt(missing[worst]) > RUNAWAY_ERROR and len(indices) > 1:
+        if np.sqrt(missing[worst]) > RUNAWAY_ERROR and len(indices) > 1 and not self._lacks_terms:
             warnings.append(
                 f"tol={self._budget.tol:g} was not reached, and the error is unknown {where}: a few probes grew far "
                 "beyond the expansion. The variance then rests on rare values of the noise, or does not exist. "
@@ -195,8 +195,12 @@ class _Search:
             )
         return shifts
 
+    @property
+    def _lacks_terms(self) -> bool:
+        return self._series_tail > self._budget.series_tail and self._settings.noises is None
+
     def _remedy(self, noises: int, limit: Limit | None) -> str:
-        if self._series_tail > self._budget.series_tail and self._settings.noises is None:
+        if self._lacks_terms:
             return (
                 f"The series decays too slowly for its first {self._operators.term_count:,} terms to do. Raise tol. "
                 "For noise that is a field in space, use one Term with space."
