@@ -38,8 +38,7 @@ class Gauges:
         space, builder = discretisation.space, discretisation.assembly.builder
         diameter = np.linalg.norm(np.ptp(builder.basis.mesh.p, axis=1))
         rows, components, floors = [], [], []
-        # Wedges have facets of two shapes, which scikit-fem cannot integrate over.
-        has_fluxes = builder.components is not None and builder.cells.has_gradients and builder.basis.mesh.brefdom
+        has_fluxes = builder.components is not None and builder.cells.has_gradients
         names = discretisation.assembly.walls if has_fluxes else []
         for name in names[:_MOST_BOUNDARIES]:
             facets = builder.boundary(name, "a flux")
