@@ -124,7 +124,7 @@ def test_a_difference_at_the_start_warns_if_it_was_cut():
 @every_run
 @pytest.mark.parametrize("dirichlet", [None, 0.0])
 def test_a_white_start_under_flow_and_a_multiplier(run, dirichlet, tmp_path):
-    basis = skfem.Basis(skfem.MeshQuad().refined(4), skfem.ElementQuad1())
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 13)] * 2), skfem.ElementQuad1())
     inner = np.arange(basis.N) if dirichlet is None else basis.complement_dofs(basis.get_dofs())
     mass, drift = (
         matrix[np.ix_(inner, inner)] for matrix in (weighted_mass(basis), stiffness(basis) + derivative(basis))
