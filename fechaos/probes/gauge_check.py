@@ -63,7 +63,7 @@ class GaugeCheck:
     operators: Operators
     gauges: Gauges
     aim: float  # for the total variance
-    run_steps: int  # about those of all saved times together
+    run_steps: float  # about those of all saved times together
 
     @property
     def step_seconds(self) -> float:

@@ -259,7 +259,9 @@ class Timing:
         gauges = None
         # On a user's grid one value may be far off, which takes a flow or data that vary to escape the functionals.
         if self.given is None or not self.only_spreads:
-            gauges = GaugeCheck(self._for_reference(operators), self.gauges, self.aim, self.typical_steps)
+            # Derivatives need many coefficients, so further steps are never cheap there.
+            steps = np.inf if self.has_derivatives else self.typical_steps
+            gauges = GaugeCheck(self._for_reference(operators), self.gauges, self.aim, steps)
         if coarse is not None and not self.has_additive and not self.dominance.hidden.any():
             operators, coarse = coarse, None
         operators = self._for_reference(operators)
