@@ -5,14 +5,14 @@ The names listed here are the public interface. The modules behind them may chan
 
 from fechaos.estimates.bounds.bounds import ErrorBounds, error_bounds
 from fechaos.estimates.estimate import ErrorEstimate, estimate_error
+from fechaos.fem.data.matern import Matern
+from fechaos.fem.data.random_field import RandomField
+from fechaos.fem.data.terms import Expansion, Series, Term
+from fechaos.fem.data.time_series import TimeSeries
+from fechaos.fem.data.types import FieldLike
+from fechaos.fem.integration.triple import Triple
 from fechaos.fem.problem import Problem
 from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
-from fechaos.fem.random_fields.matern import Matern
-from fechaos.fem.random_fields.random_field import RandomField
-from fechaos.fem.terms import Expansion, Series, Term
-from fechaos.fem.time_series import TimeSeries
-from fechaos.fem.triple import Triple
-from fechaos.fem.types import FieldLike
 from fechaos.mesh.joining import periodic
 from fechaos.mesh.load import load_mesh
 from fechaos.noise.processes import (

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import fechaos as fc
 from fechaos.discrete.time_bases import TIME_BASES
-from fechaos.fem.terms import PRODUCTS
+from fechaos.fem.data.terms import PRODUCTS
 from fechaos.io.paraview.meshio_formats import MESHIO_FORMATS
 from fechaos.mesh.summary import describe
 from fechaos.stepping.scheme import SCHEMES

@@ -16,8 +16,8 @@ from scipy.special import exprel
 
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.scales import Growth, NoiseStrength
-from fechaos.fem.assembled import Assembled
-from fechaos.fem.histories.signal import Signal
+from fechaos.fem.data.signal import Signal
+from fechaos.fem.forms.assembled import Assembled
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom, Noise
 from fechaos.noise.structures import DENSE_LIMIT

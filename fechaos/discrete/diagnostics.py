@@ -7,9 +7,9 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.ito_check import ItoCheck
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.fem.assembly import Assembly
-from fechaos.fem.coefficients import least_eigenvalue
-from fechaos.fem.fields import Field
-from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.data.fields import Field
+from fechaos.fem.forms.coefficients import least_eigenvalue
+from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array

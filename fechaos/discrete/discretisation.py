@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from fechaos.discrete import parts
 from fechaos.discrete.parts import Parts
-from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm, Assembly
+from fechaos.fem.forms.assembled import Assembled
 from fechaos.fem.histories.history import History
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from fechaos.discrete import parts
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm
+from fechaos.fem.forms.assembled import Assembled
 from fechaos.stepping.fields.system import FieldSystem, StepSolver
 from fechaos.stepping.grading import Bisection, length_unit
 from fechaos.stepping.grid import TimeGrid

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.fem.region import Region
+from fechaos.fem.integration.region import Region
 from fechaos.linalg.tall import tall_times
 from fechaos.stepping.operators import Operators
 from fechaos.support.chunks import chunks

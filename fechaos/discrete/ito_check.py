@@ -16,7 +16,7 @@ import numpy as np
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.field_equation import FieldEquation, InTime
 from fechaos.discrete.scales import growth_of
-from fechaos.fem.assembled import Assembled
+from fechaos.fem.forms.assembled import Assembled
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.types import Array
 

@@ -17,7 +17,7 @@ from fechaos.discrete import parts
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.overflow import require_finite
 from fechaos.discrete.scales import Growth
-from fechaos.fem.histories.signal import Signal
+from fechaos.fem.data.signal import Signal
 from fechaos.linalg.costs import STEP_SECONDS
 from fechaos.stepping.grading import Bisection, dyadic_below, length_unit
 from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid

@@ -15,8 +15,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.assembly import AssembledTerm
+from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.noise_field import NoiseField
 from fechaos.stepping.fields.sites import Sites

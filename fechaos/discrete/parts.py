@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from fechaos.fem.data.signal import Signal
 from fechaos.fem.histories.history import History
-from fechaos.fem.histories.signal import Signal
 from fechaos.stepping.operators import Combination, Weights
 from fechaos.stepping.scheme import Steps
 from fechaos.support.types import Array

@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Any
 
 from fechaos.fem.assembly import Assembly
-from fechaos.fem.terms import Series
+from fechaos.fem.data.terms import Series
 from fechaos.support.checks import whole_number
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

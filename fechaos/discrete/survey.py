@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.fem.data.signal import Signal
 from fechaos.fem.histories.history import History
-from fechaos.fem.histories.signal import Signal
 from fechaos.stepping.grading import Bisection, length_unit
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.types import Array

@@ -7,21 +7,28 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.boundary import FluxNoise, dirichlet_data, neumann_load, robin_data, walls, warn_on_dirichlet_side
-from fechaos.fem.coefficients import capacity_values, diffusion_matrix, scalar_field, vector_field
-from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import USUAL_CARE, Builder, Care
+from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.data.random_field import RandomField
+from fechaos.fem.data.terms import Series, Term, by_index
+from fechaos.fem.forms.assembled import Assembled, total
+from fechaos.fem.forms.boundary import (
+    FluxNoise,
+    dirichlet_data,
+    neumann_load,
+    robin_data,
+    walls,
+    warn_on_dirichlet_side,
+)
+from fechaos.fem.forms.builder import USUAL_CARE, Builder, Care
+from fechaos.fem.forms.coefficients import capacity_values, diffusion_matrix, scalar_field, vector_field
+from fechaos.fem.forms.noisy_values import NoisyValues
+from fechaos.fem.forms.stratonovich import StratonovichDrift
+from fechaos.fem.forms.upwinding import upwinded
 from fechaos.fem.histories.placed_field import WATCHED_POINTS
 from fechaos.fem.histories.scan import FEW_POINTS
+from fechaos.fem.integration.region import Region
 from fechaos.fem.noise_field import NoiseField
-from fechaos.fem.noisy_values import NoisyValues
-from fechaos.fem.random_fields.random_field import RandomField
 from fechaos.fem.random_fields.random_start import RandomStart
-from fechaos.fem.region import Region
-from fechaos.fem.stratonovich import StratonovichDrift
-from fechaos.fem.terms import Series, Term, by_index
-from fechaos.fem.upwinding import upwinded
 from fechaos.noise.processes import Noise, is_white
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index

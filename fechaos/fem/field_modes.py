@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from fechaos.fem.assembled import Assembled, total
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.fields import Field, Sites
+from fechaos.fem.data.fields import Field, Sites
+from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.random_fields.karhunen_loeve import signed

@@ -14,16 +14,17 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.fem.assembled import Assembled
-from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import Builder
+from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.data.terms import Term
+from fechaos.fem.data.types import Covariance
+from fechaos.fem.forms.assembled import Assembled
+from fechaos.fem.forms.builder import Builder
 from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.fem.random_fields.karhunen_loeve import warn_if_coarse
-from fechaos.fem.random_fields.vecchia import Covariance, CovarianceFactor, coarse_to_fine, covariance_block, pairwise
+from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block, pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
-from fechaos.fem.region import Region
-from fechaos.fem.sites import QuadratureSites
-from fechaos.fem.terms import Term
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.assembly import Assembly
-from fechaos.fem.random_fields.random_field import RandomField
-from fechaos.fem.terms import Expansion, Series, Term
-from fechaos.fem.traces import is_discontinuous, is_morley, parts_of
-from fechaos.fem.triple import Triple, as_basis
-from fechaos.fem.types import FieldLike, FormLike, OperatorLike, RobinLike
+from fechaos.fem.data.random_field import RandomField
+from fechaos.fem.data.terms import Expansion, Series, Term
+from fechaos.fem.data.types import FieldLike, FormLike, OperatorLike, RobinLike
+from fechaos.fem.integration.traces import is_discontinuous, is_morley, parts_of
+from fechaos.fem.integration.triple import Triple, as_basis
 from fechaos.mesh.elements import leaf_elements
 from fechaos.mesh.skfem_internals import unbound_copy
 from fechaos.support.errors import InputError

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import skfem
 from numpy.typing import ArrayLike
 
-from fechaos.fem.triple import Triple
+from fechaos.fem.integration.triple import Triple
 from fechaos.results.exporting import Extras, export, to_meshio
 from fechaos.results.frame import Frame
 from fechaos.results.norms import Norms

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.fem.triple import Triple
+from fechaos.fem.integration.triple import Triple
 from fechaos.results.base import BaseSolution, packed_of, source_of
 from fechaos.results.fields_packing import pack_multiplied, pack_paths
 from fechaos.results.frame import Frame

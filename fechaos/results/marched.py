@@ -6,7 +6,7 @@ import numpy as np
 import skfem
 from numpy.typing import ArrayLike
 
-from fechaos.fem.triple import Triple
+from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution
 from fechaos.results.frame import Frame

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.triple import Triple
+from fechaos.fem.integration.triple import Triple
 from fechaos.results.frame import Frame
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.fem.region import Region
+from fechaos.fem.integration.region import Region
 from fechaos.mesh.evaluation import evaluation_matrix
 from fechaos.mesh.locator import Locator
 from fechaos.results.arguments import finite_array

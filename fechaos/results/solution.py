@@ -7,7 +7,7 @@ import skfem
 from numpy.typing import ArrayLike
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.fem.triple import Triple
+from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution
 from fechaos.results.expansion import ExpansionSource

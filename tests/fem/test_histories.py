@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import skfem
 
 import fechaos as fc
+from fechaos.fem.data.time_series import TimeSeries
 from fechaos.fem.problem import assembly_of
-from fechaos.fem.time_series import TimeSeries
 
 LINE = skfem.MeshLine(np.linspace(0, 1, 11))
 SQUARE = (

@@ -12,10 +12,10 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, kve
 from skfem.models import mass as mass_form
 
+from fechaos.fem.data.matern import Matern
+from fechaos.fem.integration.triple import as_basis
 from fechaos.fem.problem import Problem
 from fechaos.fem.random_fields.karhunen_loeve import karhunen_loeve
-from fechaos.fem.random_fields.matern import Matern
-from fechaos.fem.triple import as_basis
 from fechaos.noise.processes import White
 from fechaos.support.errors import AccuracyWarning, InputError, MemoryLimitError
 

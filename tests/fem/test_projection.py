@@ -79,6 +79,6 @@ def test_a_fine_wave_that_grows_in_time_has_no_effect(options):
 
 
 def test_a_wave_too_fine_to_integrate_warns(monkeypatch):
-    monkeypatch.setattr("fechaos.fem.projection._MOST_VALUES", 320)
+    monkeypatch.setattr("fechaos.fem.integration.projection._MOST_VALUES", 320)
     with pytest.warns(fc.AccuracyWarning, match='too fast.*space="white"'):
         assembled(LINE, additive=lambda x: np.sin(2000 * x[0]))

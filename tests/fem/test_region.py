@@ -6,9 +6,9 @@ import skfem
 from skfem.helpers import dot, grad, mul
 
 import fechaos as fc
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.triple import as_basis
 from fechaos.fem.problem import assembly_of
-from fechaos.fem.region import Region
-from fechaos.fem.triple import as_basis
 
 
 def bent(mesh):
@@ -39,7 +39,7 @@ def test_the_basis_of_a_mesh_is_that_of_scikit_fem(mesh):
 
 
 def test_integrals_in_many_pieces_are_those_of_scikit_fem(mesh, monkeypatch):
-    monkeypatch.setattr("fechaos.fem.pattern._ENTRIES_AT_ONCE", 50)
+    monkeypatch.setattr("fechaos.fem.integration.pattern._ENTRIES_AT_ONCE", 50)
     cells, basis = Region(as_basis(mesh)), skfem.Basis(mesh, mesh.elem())
     random = np.random.default_rng(0)
     tensor, nodal = random.random((mesh.dim(), mesh.dim(), *basis.dx.shape)), random.random(basis.N)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from fechaos.fem.histories.signal import Signal
+from fechaos.fem.data.signal import Signal
 
 
 def exact_moments(times, values, start, end):

@@ -8,8 +8,8 @@ import skfem
 from scipy.interpolate import CubicSpline, UnivariateSpline, interp1d, make_interp_spline
 
 import fechaos as fc
+from fechaos.fem.data.time_series import TimeSeries
 from fechaos.fem.problem import assembly_of
-from fechaos.fem.time_series import TimeSeries
 from fechaos.support.checks import number_between, whole_number
 
 LINE = skfem.MeshLine(np.linspace(0, 1, 11))

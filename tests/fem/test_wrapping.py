@@ -7,8 +7,8 @@ import pytest
 import skfem as sk
 
 import fechaos as fc
+from fechaos.fem.integration.triple import as_basis
 from fechaos.fem.random_fields.wrapping import covariance_on
-from fechaos.fem.triple import as_basis
 from fechaos.mesh.joining import periodic
 
 

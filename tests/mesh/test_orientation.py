@@ -11,7 +11,7 @@ from mesh_checks import written
 from skfem.helpers import dot
 
 import fechaos as fc
-from fechaos.fem.region import Region
+from fechaos.fem.integration.region import Region
 from fechaos.mesh.building import HEXAHEDRON_ORDER
 
 TICKS = np.linspace(0, 1, 5)

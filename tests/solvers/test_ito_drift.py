@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from skfem.models import laplace, mass
 
 import fechaos as fc
-from fechaos.fem import stratonovich
+from fechaos.fem.forms import stratonovich
 from fechaos.fem.problem import assembly_of
 
 ON_WALL = skfem.BilinearForm(lambda u, v, w: 0.07 * u * v)

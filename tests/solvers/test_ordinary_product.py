@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import fechaos as fc
-from fechaos.fem import stratonovich
+from fechaos.fem.forms import stratonovich
 
 every_run = pytest.mark.parametrize("run", [fc.solve, fc.march])
 INTEGRAL = skfem.LinearForm(lambda v, w: v)

@@ -15,9 +15,9 @@ from fechaos.discrete.series import checked_noises, checked_tail
 from fechaos.estimates.bounds.mean import MeanBound, Timeline, product
 from fechaos.estimates.bounds.operators import Operators
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.forms import Assembled
+from fechaos.fem.data.terms import Series
+from fechaos.fem.forms.builder import Assembled
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.fem.terms import Series
 from fechaos.noise.processes import Custom, Noise, operator_norm_squared
 from fechaos.support.checks import number_between, whole_number
 from fechaos.support.errors import InputError

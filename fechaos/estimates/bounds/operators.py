@@ -15,8 +15,8 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.fields import Field, Kind
-from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.support.errors import InputError

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.fields import Field, Sites
-from fechaos.fem.functions import Function
+from fechaos.fem.data.fields import Field, Sites
+from fechaos.fem.data.functions import Function
 from fechaos.fem.histories.knots import MOST_KNOTS, SCAN_TIMES
 from fechaos.fem.histories.scan import FEW_POINTS, Sampler, ordinary_time
 from fechaos.support.errors import InputError

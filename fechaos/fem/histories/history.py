@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.fem.histories.signal import Signal
+from fechaos.fem.data.signal import Signal
 from fechaos.support.types import Array
 
 

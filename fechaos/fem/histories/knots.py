@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.fem.histories.signal import Signal
+from fechaos.fem.data.signal import Signal
 from fechaos.linalg.simd.compile import kernel
 from fechaos.support.types import Array
 

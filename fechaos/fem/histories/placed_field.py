@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from fechaos.fem.fields import Field, Sites
+from fechaos.fem.data.fields import Field, Sites
+from fechaos.fem.data.misreadings import warn_if_misread
+from fechaos.fem.data.time_series import TimeSeries
 from fechaos.fem.histories.function_sampler import FunctionSampler
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.scan import ordinary_time, scanned_history, telling_knots, times_beside
-from fechaos.fem.misreadings import warn_if_misread
-from fechaos.fem.time_series import TimeSeries
 from fechaos.support.types import Array
 
 WATCHED_POINTS = 200  # One in each 0.5 % of a line or 7 % across a square, and a scan still takes a fifth of a second.

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fechaos.fem.data.signal import Signal
 from fechaos.fem.histories.history import History
 from fechaos.fem.histories.knots import (
     MOST_KNOTS,
@@ -23,7 +24,6 @@ from fechaos.fem.histories.knots import (
     widened,
     widest_gap,
 )
-from fechaos.fem.histories.signal import Signal
 from fechaos.fem.histories.span import REMEDY, Fit, Span
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError

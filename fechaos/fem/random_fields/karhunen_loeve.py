@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
+from fechaos.fem.data.terms import Term
+from fechaos.fem.data.types import Covariance
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import lagrange_components
+from fechaos.fem.integration.triple import as_basis
 from fechaos.fem.random_fields.modes import modes_at_points, strongest
-from fechaos.fem.random_fields.vecchia import Covariance, pairwise
+from fechaos.fem.random_fields.vecchia import pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
-from fechaos.fem.region import Region
-from fechaos.fem.sites import lagrange_components
-from fechaos.fem.terms import Term
-from fechaos.fem.triple import as_basis
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.noise.processes import Noise
 from fechaos.support.checks import whole_number

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpstrf, dtrtri
 
-from fechaos.fem.random_fields.vecchia import Covariance, covariance_block, pairwise
+from fechaos.fem.data.types import Covariance
+from fechaos.fem.random_fields.vecchia import covariance_block, pairwise
 from fechaos.linalg.tall import inner_products, tall_times
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array

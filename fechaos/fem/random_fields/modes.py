@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 from scipy.spatial import KDTree
 
+from fechaos.fem.data.types import Covariance
 from fechaos.fem.random_fields import vecchia
 from fechaos.fem.random_fields.landmarks import Landmarks, evenly_by_chance
-from fechaos.fem.random_fields.vecchia import Covariance, CovarianceFactor, coarse_to_fine, covariance_block
+from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import MemoryLimitError, warn_accuracy
 from fechaos.support.threads import Threads

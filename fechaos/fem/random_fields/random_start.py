@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from fechaos.fem.forms import Builder
+from fechaos.fem.data.types import Covariance
+from fechaos.fem.forms.builder import Builder
 from fechaos.fem.random_fields.karhunen_loeve import signed, warn_if_coarse
 from fechaos.fem.random_fields.modes import modes_at_points, most_modes
-from fechaos.fem.random_fields.vecchia import EXACT_POINTS, Covariance, CovarianceFactor, coarse_to_fine, pairwise
+from fechaos.fem.random_fields.vecchia import EXACT_POINTS, CovarianceFactor, coarse_to_fine, pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

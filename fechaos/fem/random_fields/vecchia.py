@@ -8,17 +8,15 @@ fine scales of a rough covariance are kept.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from fechaos.fem.random_fields.matern import Matern, correlation
+from fechaos.fem.data.matern import Matern, correlation
+from fechaos.fem.data.types import Covariance
 from fechaos.linalg.simd.compile import kernel
 from fechaos.noise.structures import covariance_factor
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
-
-Covariance = Callable[[Array, Array], ArrayLike]
 
 EXACT_POINTS = 2500  # A dense factor of this many takes about a second.
 _NEIGHBOURS = (16, 48, 70)  # By dimension: a few layers of points round the one predicted.

@@ -15,7 +15,8 @@ import skfem
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.linalg import null_space
 
-from fechaos.fem.random_fields.vecchia import Covariance, pairwise
+from fechaos.fem.data.types import Covariance
+from fechaos.fem.random_fields.vecchia import pairwise
 from fechaos.mesh.periodic_mesh import opened, periods_of
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError, warn_accuracy

@@ -6,10 +6,10 @@ import numpy as np
 
 from fechaos.discrete.series import MOST_TERMS, TAIL_DECIDES_UP_TO, possible_share, remaining_share
 from fechaos.fem.assembly import Assembly
-from fechaos.fem.fields import Field, Kind
+from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.data.terms import Series
 from fechaos.fem.histories.scan import ordinary_time
-from fechaos.fem.projection import Content
-from fechaos.fem.terms import Series
+from fechaos.fem.integration.projection import Content
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.timing import Timing
 from fechaos.support.errors import InputError, warn_accuracy

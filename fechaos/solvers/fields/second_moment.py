@@ -21,8 +21,8 @@ from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.field_equation import FieldEquation, InTime
 from fechaos.discrete.noise_sites import SiteData, site_data
 from fechaos.discrete.overflow import overflow_error
-from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm
+from fechaos.fem.forms.assembled import Assembled
 from fechaos.linalg import costs
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.processes import is_white

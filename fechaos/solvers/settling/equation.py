@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.fem.assembled import Assembled
 from fechaos.fem.assembly import AssembledTerm, Assembly
+from fechaos.fem.forms.assembled import Assembled
 from fechaos.linalg.lu.block import Analysis, BlockLU
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.linalg.sparse import joint_pattern

@@ -18,8 +18,8 @@ import skfem
 from numpy.polynomial.legendre import legvander
 from scipy.special import roots_legendre
 
-from fechaos.fem.region import Region
-from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.mesh import skfem_internals
 from fechaos.mesh.locator import SIMPLEX_AXES
 from fechaos.support.errors import InputError, warn_accuracy

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import Builder, field_load
+from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.forms.assembled import Assembled, total
+from fechaos.fem.forms.builder import Builder, field_load
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
-from fechaos.fem.named_groups import group, require_boundary
-from fechaos.fem.region import Region
-from fechaos.fem.sites import QuadratureSites
-from fechaos.fem.traces import Traces, has_partial_trace, is_discontinuous, parts_of
+from fechaos.fem.integration.named_groups import group, require_boundary
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import QuadratureSites
+from fechaos.fem.integration.traces import Traces, has_partial_trace, is_discontinuous, parts_of
 from fechaos.linalg.simd.compile import kernel
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array

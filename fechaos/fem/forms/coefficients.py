@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.assembled import Assembled
-from fechaos.fem.fields import Field, Kind
-from fechaos.fem.forms import Builder, integral
+from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.forms.assembled import Assembled
+from fechaos.fem.forms.builder import Builder, integral
 from fechaos.fem.histories.placed_field import PlacedField
-from fechaos.fem.region import Region
-from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import skfem
 
-from fechaos.fem.region import Region, stacked
+from fechaos.fem.integration.region import Region, stacked
 from fechaos.mesh.elements import leaf_elements
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

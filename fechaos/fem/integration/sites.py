@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fechaos.fem.region import Region
+from fechaos.fem.integration.region import Region
 from fechaos.support.types import Array
 
 _NODAL_ROUNDING = 1e-9  # of a shape function at the nodes; global elements lose digits to a matrix inverse

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.fem.functions import Function, as_function
-from fechaos.fem.named_groups import group
-from fechaos.fem.random_fields.matern import Matern
-from fechaos.fem.random_fields.random_field import RandomField
-from fechaos.fem.terms import Expansion, Term
-from fechaos.fem.time_series import TimeSeries
+from fechaos.fem.data.functions import Function, as_function
+from fechaos.fem.data.matern import Matern
+from fechaos.fem.data.random_field import RandomField
+from fechaos.fem.data.terms import Expansion, Term
+from fechaos.fem.data.time_series import TimeSeries
+from fechaos.fem.integration.named_groups import group
 from fechaos.mesh.groups import CellValues
 from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError

@@ -9,8 +9,7 @@ from typing import Any
 
 import skfem
 
-from fechaos.fem.random_fields.vecchia import Covariance
-from fechaos.fem.types import FieldLike, FormLike, OperatorLike
+from fechaos.fem.data.types import Covariance, FieldLike, FormLike, OperatorLike
 from fechaos.noise.processes import Noise, forcing_time
 from fechaos.support.checks import characteristic_set, is_pair, one_of
 from fechaos.support.errors import InputError

@@ -11,9 +11,9 @@ differentiated. This is exact for a constant k on an affine cell, and else errs 
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.fem.fields import Field
-from fechaos.fem.region import Region
-from fechaos.fem.sites import QuadratureSites
+from fechaos.fem.data.fields import Field
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 

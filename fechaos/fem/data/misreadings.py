@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.fields import Sites
-from fechaos.fem.functions import TIME_NAMES, Function
+from fechaos.fem.data.fields import Sites
+from fechaos.fem.data.functions import TIME_NAMES, Function
 from fechaos.mesh.periodic_mesh import opened
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array

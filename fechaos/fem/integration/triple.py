@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import skfem
 from numpy.typing import ArrayLike
 
-from fechaos.fem.region import Region
+from fechaos.fem.integration.region import Region
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.mesh.elements import leaf_elements
 from fechaos.mesh.periodic_mesh import PeriodicMesh, opened, with_nodes_of_mesh

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fechaos.fem.random_fields.vecchia import Covariance
-from fechaos.fem.types import FieldLike
+from fechaos.fem.data.types import Covariance, FieldLike
 from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError
 

@@ -11,16 +11,16 @@ import scipy.sparse as sp
 import skfem
 from skfem.assembly.form.coo_data import COOData
 
-from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind
+from fechaos.fem.data.fields import NO_COMPLEX, USERS_MISTAKES, Field, Kind
+from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.histories.form_sampler import form_history
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import ordinary_time
-from fechaos.fem.named_groups import group, require_boundary
-from fechaos.fem.projection import Projector
-from fechaos.fem.region import Region
-from fechaos.fem.sites import NodeSites, QuadratureSites, lagrange_components
+from fechaos.fem.integration.named_groups import group, require_boundary
+from fechaos.fem.integration.projection import Projector
+from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.mesh import skfem_internals
 from fechaos.support.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.fem.pattern import Pattern
+from fechaos.fem.integration.pattern import Pattern
 from fechaos.mesh import skfem_internals
 from fechaos.mesh.periodic_mesh import is_periodic, mapping_through, opened
 from fechaos.support.errors import InputError

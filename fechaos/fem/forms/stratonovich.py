@@ -20,8 +20,8 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.fem.assembled import Assembled
-from fechaos.fem.capacity_inverse import FEW_ENTRIES, CapacityInverse, ratio
+from fechaos.fem.forms.assembled import Assembled
+from fechaos.fem.forms.capacity_inverse import FEW_ENTRIES, CapacityInverse, ratio
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.product import product_history
 from fechaos.support.errors import InputError

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 import skfem
+from numpy.typing import ArrayLike
 
 from fechaos.support.types import Array
 
@@ -17,3 +18,4 @@ FormLike: TypeAlias = (
 )
 OperatorLike: TypeAlias = FormLike | sp.spmatrix | sp.sparray | Array
 RobinLike: TypeAlias = "Sequence[FieldLike] | Mapping[Any, Sequence[FieldLike]]"  # pairs (h, ambient)
+Covariance: TypeAlias = Callable[[Array, Array], ArrayLike]  # c(x, y) in space

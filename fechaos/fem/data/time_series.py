@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.fem.histories.signal import Signal
+from fechaos.fem.data.signal import Signal
 from fechaos.support.checks import one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array

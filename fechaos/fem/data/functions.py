@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.time_series import TimeSeries
+from fechaos.fem.data.time_series import TimeSeries
 from fechaos.support.errors import InputError
 
 TIME_NAMES = ("t", "time")

@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fechaos.fem.assembled import Assembled, total
-from fechaos.fem.boundary import by_boundary, constrained_dofs, dirichlet_owners
-from fechaos.fem.forms import Builder
-from fechaos.fem.terms import Term
+from fechaos.fem.data.terms import Term
+from fechaos.fem.forms.assembled import Assembled, total
+from fechaos.fem.forms.boundary import by_boundary, constrained_dofs, dirichlet_owners
+from fechaos.fem.forms.builder import Builder
 from fechaos.noise.processes import forcing_time
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array

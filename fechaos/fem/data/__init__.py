@@ -1,0 +1,1 @@
+"""What users state, before anything is assembled: fields, terms, records and covariances."""

@@ -1,0 +1,1 @@
+"""The matrices and vectors of each part of the equation."""
