@@ -11,9 +11,9 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.fem.problem import assembly_of
 from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
-from fechaos.probes.reduction import Reduction, Workload
-from fechaos.probes.subspace import find_subspace, whole_noise
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.timing import Timing
+from fechaos.probes.subspace.reduction import Reduction, Workload
+from fechaos.probes.subspace.search import find_subspace, whole_noise
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.progress import Progress
 from fechaos.support.threads import Threads

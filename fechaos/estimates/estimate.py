@@ -11,13 +11,13 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import least_terms, remaining_share
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.fem.problem import Problem, assembly_of
+from fechaos.probes.grids.run_grids import given_errors
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
-from fechaos.probes.run_grids import given_errors
+from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.start_cut import with_fitted_start
-from fechaos.probes.timing import Timing
-from fechaos.probes.variables import VariableRanking
 from fechaos.results.arguments import saved_position
 from fechaos.results.expansion import ExpansionSource
 from fechaos.results.fields import FieldSolution

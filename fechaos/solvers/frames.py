@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.grids.run_grids import GridErrors
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.start_cut import StartErrors
-from fechaos.probes.timing import Timing
 from fechaos.results.frame import Frame
 from fechaos.results.report import MeasuredErrors
 from fechaos.results.summary import node_line

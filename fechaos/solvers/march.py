@@ -18,8 +18,8 @@ from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
-from fechaos.probes.reduction import Reduction
 from fechaos.probes.start_cut import with_fitted_start
+from fechaos.probes.subspace.reduction import Reduction
 from fechaos.results.marched import MarchedSolution
 from fechaos.results.report import MeasuredErrors, Report
 from fechaos.results.stepped_paths import Model

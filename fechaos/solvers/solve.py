@@ -13,9 +13,9 @@ from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.probes.grid_findings import grid_findings
-from fechaos.probes.reduction import Reduction
+from fechaos.probes.grids.grid_findings import grid_findings
 from fechaos.probes.start_cut import with_fitted_start
+from fechaos.probes.subspace.reduction import Reduction
 from fechaos.results.moments import MomentSolution
 from fechaos.results.report import Report
 from fechaos.results.solution import Solution

@@ -13,8 +13,8 @@ from references import relative_gap
 import fechaos as fc
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.fem.problem import assembly_of
-from fechaos.probes import survey_sweep
-from fechaos.probes.subspace_check import Judge
+from fechaos.probes.subspace import survey_sweep
+from fechaos.probes.subspace.check import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
 TIMES = [0.025, 0.3, 1.0]

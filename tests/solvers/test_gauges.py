@@ -9,7 +9,7 @@ import skfem
 from combined_cases import CAPACITY, CONDUCTIVITY, LENGTH, RELAXATION, Noise, Slab, exact_moments, worst_errors
 
 import fechaos as fc
-from fechaos.probes import grid_check
+from fechaos.probes.grids import grid_check
 from fechaos.solvers.expansion import adaptive, workspace
 from fechaos.solvers.marching import layout, moments, plan
 

@@ -93,7 +93,7 @@ def test_a_dear_set_in_two_spaces_keeps_the_variance_and_early_times_keep_less(a
 def test_the_subspace_gives_the_mean_of_a_varying_flow_only_if_its_survey_followed_the_data(
     cycles, on_mesh, monkeypatch
 ):
-    monkeypatch.setattr("fechaos.probes.timing._DEAR_MEAN_SECONDS", 0.0)
+    monkeypatch.setattr("fechaos.probes.grids.timing._DEAR_MEAN_SECONDS", 0.0)
     guided = calls_of(monkeypatch, MeanSolver, "guided_by")
     data = {"diffusion": 0.06, "initial": blob, "velocity": lambda x, t: [np.cos(6 * t) * (0.5 - x[1]), 0.3 + 0 * x[0]]}
     data["source"] = lambda x, t: np.sin(2 * np.pi * cycles * t) * x[0]

@@ -14,7 +14,7 @@ from fechaos.discrete.budget import RUNAWAY_ERROR
 from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.series import least_terms
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.timing import Timing
 from fechaos.solvers.expansion import remedies
 from fechaos.solvers.expansion.examiner import FIRST_PROBES, PILOT_STAGES, PROBE_COLUMNS, Examiner
 from fechaos.solvers.expansion.gauge_rounds import hold_gauges

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
-from fechaos.probes.reduction import Workload
+from fechaos.probes.subspace.reduction import Workload
 from fechaos.solvers.expansion.selection import Selection
 from fechaos.solvers.expansion.settings import Settings
 from fechaos.solvers.expansion.stages import Stage, Trial

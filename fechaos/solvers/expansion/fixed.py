@@ -14,12 +14,12 @@ from fechaos.discrete.series import least_terms
 from fechaos.discrete.time_bases import GridNoises, TimeBases
 from fechaos.fem.assembly import Assembly
 from fechaos.probes.chaos_sum import TruncatedExpansion
+from fechaos.probes.grids.run_grids import GridErrors
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
-from fechaos.probes.reduction import LEAST_RANK, Workload
-from fechaos.probes.run_grids import GridErrors
 from fechaos.probes.sampling import NoiseSample, as_real, paths_of
-from fechaos.probes.subspace import DrawPaths, find_subspace, whole_noise
-from fechaos.probes.timing import Timing
+from fechaos.probes.subspace.reduction import LEAST_RANK, Workload
+from fechaos.probes.subspace.search import DrawPaths, find_subspace, whole_noise
 from fechaos.solvers.expansion.gauge_errors import GaugeErrors
 from fechaos.solvers.expansion.settings import Outcome, Settings
 from fechaos.solvers.expansion.whole_run import expected_steps, whole_run_grid

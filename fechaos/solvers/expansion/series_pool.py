@@ -10,8 +10,8 @@ from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.data.terms import Series
 from fechaos.fem.histories.scan import ordinary_time
 from fechaos.fem.integration.projection import Content
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.sensitivity import sensitivities
-from fechaos.probes.timing import Timing
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import available_bytes
 

@@ -6,10 +6,10 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.noise.modes import Modes
-from fechaos.probes.reduction import Reduction
-from fechaos.probes.run_grids import GridErrors
+from fechaos.probes.grids.run_grids import GridErrors
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.start_cut import StartErrors
-from fechaos.probes.timing import Timing
+from fechaos.probes.subspace.reduction import Reduction
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.workers import Workers

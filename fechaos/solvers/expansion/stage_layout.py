@@ -6,13 +6,13 @@ By default every saved time is a stage of its own. A user's grid, cosines and `E
 import numpy as np
 
 from fechaos.discrete.time_bases import TimeBases
-from fechaos.probes.coarse import Coarse
-from fechaos.probes.grid_check import CheckedGrid, GridCheck
-from fechaos.probes.run_grids import GridErrors, design_between, is_faded, own_grids
+from fechaos.probes.grids.grid_check import CheckedGrid, GridCheck
+from fechaos.probes.grids.run_grids import GridErrors, design_between, is_faded, own_grids
+from fechaos.probes.grids.timing import Timing
+from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import data_variables
 from fechaos.probes.sensitivity import sensitivities
-from fechaos.probes.timing import Timing
-from fechaos.probes.variables import VariableRanking
+from fechaos.probes.subspace.coarse import Coarse
 from fechaos.solvers.expansion.settings import Settings
 from fechaos.solvers.expansion.stages import Stage
 from fechaos.solvers.expansion.whole_run import whole_run_grid

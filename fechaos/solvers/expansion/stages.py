@@ -10,10 +10,10 @@ from fechaos.discrete.coefficients import Truncation, expand, squared_norms
 from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.coarse import Coarse
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
-from fechaos.probes.timing import Timing
+from fechaos.probes.subspace.coarse import Coarse
 from fechaos.solvers.expansion.gauge_errors import GaugeErrors
 from fechaos.solvers.expansion.settings import Settings
 from fechaos.stepping.grid import TimeGrid

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fechaos.probes.grid_check import GridCheck
-from fechaos.probes.run_grids import GridErrors, given_errors, shared_grid
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.grid_check import GridCheck
+from fechaos.probes.grids.run_grids import GridErrors, given_errors, shared_grid
+from fechaos.probes.grids.timing import Timing
 from fechaos.stepping.grid import TimeGrid
 
 _LEAST_STEPS = 100  # over the run. A default of less would surprise users who had that.

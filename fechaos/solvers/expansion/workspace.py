@@ -6,10 +6,10 @@ from functools import cached_property
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.coefficients import Truncation
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
-from fechaos.probes.coarse import Coarse
-from fechaos.probes.reduction import Workload
-from fechaos.probes.subspace import Subspace, find_subspace, whole_noise
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.timing import Timing
+from fechaos.probes.subspace.coarse import Coarse
+from fechaos.probes.subspace.reduction import Workload
+from fechaos.probes.subspace.search import Subspace, find_subspace, whole_noise
 from fechaos.solvers.expansion.pace import patience
 from fechaos.solvers.expansion.selection import Limit
 from fechaos.solvers.expansion.settings import Settings

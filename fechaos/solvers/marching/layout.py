@@ -11,11 +11,11 @@ import numpy as np
 from fechaos.discrete.gauges import Gauges
 from fechaos.noise.processes import Custom
 from fechaos.noise.structures import DENSE_LIMIT
-from fechaos.probes.grid_check import CheckedGrid, GridCheck
+from fechaos.probes.grids.grid_check import CheckedGrid, GridCheck
+from fechaos.probes.grids.run_grids import GridErrors, given_errors, shared_grid
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import ErrorMeter, Measurement, ProbeDesign
-from fechaos.probes.run_grids import GridErrors, given_errors, shared_grid
 from fechaos.probes.sampling import NoiseSample, on_other_grid
-from fechaos.probes.timing import Timing
 from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.stepping.grid import MOST_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators

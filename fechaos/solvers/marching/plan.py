@@ -12,11 +12,11 @@ from fechaos.discrete.footprint import index_set_bytes
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
-from fechaos.probes.grid_findings import grid_findings
+from fechaos.probes.grids.grid_findings import grid_findings
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import Measurement
-from fechaos.probes.reduction import Workload
-from fechaos.probes.subspace import find_subspace, whole_noise
-from fechaos.probes.timing import Timing
+from fechaos.probes.subspace.reduction import Workload
+from fechaos.probes.subspace.search import find_subspace, whole_noise
 from fechaos.results.frame import Frame
 from fechaos.solvers.frames import FrameMaker, first_frame, node_findings
 from fechaos.solvers.marching.layout import beyond_modes, lay_out, most_steps

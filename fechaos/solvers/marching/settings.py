@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.io.paraview.series import SeriesWriter
-from fechaos.probes.reduction import Reduction
 from fechaos.probes.start_cut import StartErrors
+from fechaos.probes.subspace.reduction import Reduction
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array

@@ -19,8 +19,8 @@ from fechaos.discrete.series import least_terms
 from fechaos.discrete.survey import survey_grid, unresolved
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.noise.processes import Custom
-from fechaos.probes.gauge_check import GaugeCheck
-from fechaos.probes.grid_check import GridCheck
+from fechaos.probes.grids.gauge_check import GaugeCheck
+from fechaos.probes.grids.grid_check import GridCheck
 from fechaos.probes.sensitivity import Functionals
 from fechaos.stepping.grading import damped_where_needed, dyadic_below, length_unit
 from fechaos.stepping.grid import TimeGrid

@@ -13,13 +13,13 @@ import numpy as np
 
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.linalg.sketch import SketchedBasis
-from fechaos.probes.coarse import Coarse, find_coarse
-from fechaos.probes.reduction import Reduction, Workload, largest_rank
+from fechaos.probes.grids.timing import Timing
 from fechaos.probes.sampling import NoiseSample
-from fechaos.probes.snapshots import Snapshots
-from fechaos.probes.subspace_check import Judge
-from fechaos.probes.survey_sweep import Sweep
-from fechaos.probes.timing import Timing
+from fechaos.probes.subspace.check import Judge
+from fechaos.probes.subspace.coarse import Coarse, find_coarse
+from fechaos.probes.subspace.reduction import Reduction, Workload, largest_rank
+from fechaos.probes.subspace.snapshots import Snapshots
+from fechaos.probes.subspace.survey_sweep import Sweep
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths
 from fechaos.support.progress import Progress

@@ -18,8 +18,8 @@ from fechaos.discrete.design import Design, most_steps
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.linalg import costs
 from fechaos.noise.processes import Noise
-from fechaos.probes.gauge_check import GAUGE_PROBES, GaugeCheck, GaugeProbes
-from fechaos.probes.regridding import and_swapped, in_windows, joined, moved
+from fechaos.probes.grids.gauge_check import GAUGE_PROBES, GaugeCheck, GaugeProbes
+from fechaos.probes.grids.regridding import and_swapped, in_windows, joined, moved
 from fechaos.probes.sampling import NoiseSample, data_variables
 from fechaos.probes.sensitivity import SERIES_ORDER, Functionals, Sensitivity, sensitivities
 from fechaos.stepping.grading import SHORTEST_STEP

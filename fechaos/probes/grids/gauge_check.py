@@ -16,7 +16,7 @@ from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND, GIVEN_LIMIT
 from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.overflow import require_finite
 from fechaos.linalg import costs
-from fechaos.probes.regridding import and_swapped, in_windows, joined, moved
+from fechaos.probes.grids.regridding import and_swapped, in_windows, joined, moved
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, Probes

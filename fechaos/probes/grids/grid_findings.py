@@ -6,8 +6,8 @@ from fechaos.discrete.budget import GIVEN_LIMIT
 from fechaos.discrete.causes import huge_robin
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom
-from fechaos.probes.run_grids import GridErrors
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.run_grids import GridErrors
+from fechaos.probes.grids.timing import Timing
 from fechaos.stepping.grading import SHORTEST_STEP
 
 _LEAST_INCREMENT = 1e-9  # of a user's covariance. Steps a hundred times shorter then keep a few digits.

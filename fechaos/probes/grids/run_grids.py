@@ -13,8 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from fechaos.discrete.design import Design
-from fechaos.probes.grid_check import CheckedGrid, GridCheck, Windowing
-from fechaos.probes.timing import TYPICAL_STEPS, Timing
+from fechaos.probes.grids.grid_check import CheckedGrid, GridCheck, Windowing
+from fechaos.probes.grids.timing import TYPICAL_STEPS, Timing
 from fechaos.stepping.grading import damped_where_needed, dyadic_below, finest_of, length_unit
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.windows.layout import WindowLayout

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.probes.survey_sweep import Witnesses
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.timing import Timing
+from fechaos.probes.subspace.survey_sweep import Witnesses
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array
 

@@ -11,9 +11,9 @@ from itertools import compress, pairwise
 import numpy as np
 
 from fechaos.linalg.tall import tall_times
-from fechaos.probes.snapshots import Snapshots
-from fechaos.probes.subspace_check import Judge, mean_and_fluctuations
-from fechaos.probes.timing import Timing
+from fechaos.probes.grids.timing import Timing
+from fechaos.probes.subspace.check import Judge, mean_and_fluctuations
+from fechaos.probes.subspace.snapshots import Snapshots
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, Probes

@@ -1,0 +1,1 @@
+"""The search for a subspace, and its check."""
