@@ -32,7 +32,7 @@ from fechaos.results.marched import MarchedSolution
 from fechaos.results.moments import MomentSolution
 from fechaos.results.solution import Solution
 from fechaos.results.stationary import StationaryQuantity, StationarySolution
-from fechaos.results.statistics import Quantity
+from fechaos.results.statistics.statistics import Quantity
 from fechaos.solvers.march import march
 from fechaos.solvers.solve import solve
 from fechaos.solvers.stationary import stationary

@@ -12,10 +12,10 @@ from fechaos.noise.adapted import Modes
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.modes import legendre_modes
 from fechaos.noise.processes import White
-from fechaos.results.frame import Frame
-from fechaos.results.report import MeasuredErrors, Report
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import MeasuredErrors, Report
+from fechaos.results.sampling.time_modes import Variables
 from fechaos.results.solution import Solution, expansion_of
-from fechaos.results.variables import Variables
 
 TIMES = (0.0, 0.25, 1.0)
 STEPS = 8

@@ -17,9 +17,9 @@ from fechaos.discrete import parts
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.fem.assembly import AssembledTerm
 from fechaos.fem.forms.assembled import Assembled
-from fechaos.stepping.fields.system import FieldSystem, StepSolver
 from fechaos.stepping.grading import Bisection, length_unit
 from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.noise_fields.system import FieldSystem, StepSolver
 from fechaos.stepping.scheme import SCHEMES, Steps
 from fechaos.support.types import Array
 

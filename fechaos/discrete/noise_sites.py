@@ -19,7 +19,7 @@ from fechaos.fem.assembly import AssembledTerm
 from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.noise_field import NoiseField
-from fechaos.stepping.fields.sites import Sites
+from fechaos.stepping.noise_fields.sites import Sites
 from fechaos.support.types import Array
 
 _LINEAR_FUNCTIONS = 2  # in a cell of a scalar linear element

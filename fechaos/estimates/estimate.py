@@ -18,9 +18,9 @@ from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.start_cut import with_fitted_start
-from fechaos.results.arguments import saved_position
-from fechaos.results.expansion import ExpansionSource
 from fechaos.results.fields import FieldSolution
+from fechaos.results.frames.arguments import saved_position
+from fechaos.results.models.expansion import ExpansionSource
 from fechaos.results.solution import Solution, expansion_of
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real

@@ -10,15 +10,15 @@ import skfem
 from numpy.typing import ArrayLike
 
 from fechaos.fem.integration.triple import Triple
-from fechaos.results.exporting import Extras, export, to_meshio
-from fechaos.results.frame import Frame
-from fechaos.results.norms import Norms
-from fechaos.results.plotting import plot
-from fechaos.results.quantities import functional_view, point_view
-from fechaos.results.source import MomentSource, no_expansion
-from fechaos.results.statistics import SAMPLES, Quantity, Statistics, warn_unless_finite
-from fechaos.results.storage import Packed, write_solution
-from fechaos.results.view import View
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.norms import Norms
+from fechaos.results.frames.quantities import functional_view, point_view
+from fechaos.results.frames.view import View
+from fechaos.results.models.source import MomentSource, no_expansion
+from fechaos.results.output.exporting import Extras, export, to_meshio
+from fechaos.results.output.plotting import plot
+from fechaos.results.statistics.statistics import SAMPLES, Quantity, Statistics, warn_unless_finite
+from fechaos.results.storage.common import Packed, write_solution
 from fechaos.support.checks import one_of
 from fechaos.support.types import Array
 

@@ -13,20 +13,20 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.integration.triple import Triple
 from fechaos.results.base import BaseSolution, packed_of, source_of
-from fechaos.results.fields_packing import pack_multiplied, pack_paths
-from fechaos.results.frame import Frame
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import Report
+from fechaos.results.frames.view import View
 from fechaos.results.marched import MarchedSolution
+from fechaos.results.models.source import MomentSource, Sampler
 from fechaos.results.moments import MomentSolution
-from fechaos.results.path_samples import PathSamples, no_paths, require_time
-from fechaos.results.report import Report
-from fechaos.results.sample_statistics import gathered, room_for
+from fechaos.results.sampling.path_samples import PathSamples, no_paths, require_time
 from fechaos.results.solution import Solution
-from fechaos.results.source import MomentSource, Sampler
-from fechaos.results.storage import Packed
-from fechaos.results.summary import closing_lines, noise_share_lines, opening_lines
-from fechaos.results.tails import DegreeCut
-from fechaos.results.view import View
-from fechaos.stepping.fields.paths import FieldPaths, normals_by_path
+from fechaos.results.statistics.sample_statistics import gathered, room_for
+from fechaos.results.statistics.summary import closing_lines, noise_share_lines, opening_lines
+from fechaos.results.statistics.tails import DegreeCut
+from fechaos.results.storage.common import Packed
+from fechaos.results.storage.paths import pack_multiplied, pack_paths
+from fechaos.stepping.noise_fields.paths import FieldPaths, normals_by_path
 from fechaos.support.chunks import CHUNK, chunks
 from fechaos.support.errors import InputError
 from fechaos.support.streams import Stream

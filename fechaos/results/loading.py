@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable
 
 from fechaos.io.hdf5.store import Store, open_store
-from fechaos.results.fields_storage import read_fields
 from fechaos.results.marched import MarchedSolution, read_march
-from fechaos.results.migrations import migrated
 from fechaos.results.moments import MomentSolution, read_moments
 from fechaos.results.solution import Solution, read_solution
 from fechaos.results.stationary import StationarySolution, read_stationary
+from fechaos.results.storage.fields import read_fields
+from fechaos.results.storage.migrations import migrated
 from fechaos.support.errors import MeshError
 
 _READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolution | StationarySolution]] = {

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution
-from fechaos.results.frame import Frame
-from fechaos.results.packing import pack, unpack
-from fechaos.results.report import Report
-from fechaos.results.stepped_paths import MarchSource, Model, RunTasks
-from fechaos.results.storage import Packed, read_parts
-from fechaos.results.summary import closing_lines, opening_lines
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import Report
+from fechaos.results.models.windows import MarchSource, Model, RunTasks
+from fechaos.results.statistics.summary import closing_lines, opening_lines
+from fechaos.results.storage.common import Packed, read_parts
+from fechaos.results.storage.windows import pack, unpack
 from fechaos.support.types import Array
 
 _LISTED_MEMORIES = 16  # as many as fit on a line

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution
-from fechaos.results.frame import Frame
-from fechaos.results.report import Report
-from fechaos.results.source import MomentSource
-from fechaos.results.storage import Packed, read_parts
-from fechaos.results.summary import closing_lines, opening_lines
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import Report
+from fechaos.results.models.source import MomentSource
+from fechaos.results.statistics.summary import closing_lines, opening_lines
+from fechaos.results.storage.common import Packed, read_parts
 
 
 class MomentSolution(BaseSolution):

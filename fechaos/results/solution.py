@@ -10,13 +10,13 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution
-from fechaos.results.expansion import ExpansionSource
-from fechaos.results.frame import Frame
-from fechaos.results.report import Report
-from fechaos.results.storage import Packed, read_parts
-from fechaos.results.summary import closing_lines, opening_lines, share_lines
-from fechaos.results.variables import Variables
-from fechaos.results.variables_storage import pack_expansion, read_expansion
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import Report
+from fechaos.results.models.expansion import ExpansionSource
+from fechaos.results.sampling.time_modes import Variables
+from fechaos.results.statistics.summary import closing_lines, opening_lines, share_lines
+from fechaos.results.storage.common import Packed, read_parts
+from fechaos.results.storage.expansion import pack_expansion, read_expansion
 from fechaos.support.types import Array
 
 

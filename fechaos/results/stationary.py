@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
-from fechaos.results.arguments import finite_array, require_room_for_each
 from fechaos.results.base import BaseSolution
-from fechaos.results.local_error import above_rounding
-from fechaos.results.quantities import functional_view, point_view
-from fechaos.results.stationary_source import StationarySource, packed, read_source
-from fechaos.results.statistics import Quantity
-from fechaos.results.storage import Packed
-from fechaos.results.summary import noise_share_lines, opening_lines
-from fechaos.results.view import View
+from fechaos.results.frames.arguments import finite_array, require_room_for_each
+from fechaos.results.frames.local_error import above_rounding
+from fechaos.results.frames.quantities import functional_view, point_view
+from fechaos.results.frames.view import View
+from fechaos.results.models.settled import StationarySource, packed, read_source
+from fechaos.results.statistics.statistics import Quantity
+from fechaos.results.statistics.summary import noise_share_lines, opening_lines
+from fechaos.results.storage.common import Packed
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 

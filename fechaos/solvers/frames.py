@@ -9,9 +9,9 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.probes.grids.run_grids import GridErrors
 from fechaos.probes.grids.timing import Timing
 from fechaos.probes.start_cut import StartErrors
-from fechaos.results.frame import Frame
-from fechaos.results.report import MeasuredErrors
-from fechaos.results.summary import node_line
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import MeasuredErrors
+from fechaos.results.statistics.summary import node_line
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array
 

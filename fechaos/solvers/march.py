@@ -20,9 +20,9 @@ from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
 from fechaos.probes.start_cut import with_fitted_start
 from fechaos.probes.subspace.reduction import Reduction
+from fechaos.results.frames.report import MeasuredErrors, Report
 from fechaos.results.marched import MarchedSolution
-from fechaos.results.report import MeasuredErrors, Report
-from fechaos.results.stepped_paths import Model
+from fechaos.results.models.windows import Model
 from fechaos.solvers.fields.run import FieldRun, refuse_noises
 from fechaos.solvers.frames import measured_errors
 from fechaos.solvers.marching.plan import Marched, MarchPlan

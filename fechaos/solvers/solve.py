@@ -16,10 +16,10 @@ from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.grids.grid_findings import grid_findings
 from fechaos.probes.start_cut import with_fitted_start
 from fechaos.probes.subspace.reduction import Reduction
+from fechaos.results.frames.report import Report
 from fechaos.results.moments import MomentSolution
-from fechaos.results.report import Report
+from fechaos.results.sampling.time_modes import Variables
 from fechaos.results.solution import Solution
-from fechaos.results.variables import Variables
 from fechaos.solvers.expansion.adaptive import solve_to_tolerance
 from fechaos.solvers.expansion.fixed import solve_fixed
 from fechaos.solvers.expansion.settings import Outcome, Settings

@@ -8,10 +8,10 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.series import checked_noises
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.results.path_samples import PathSamples
-from fechaos.results.report import MeasuredErrors, Report
+from fechaos.results.frames.report import MeasuredErrors, Report
+from fechaos.results.models.settled import StationarySource
+from fechaos.results.sampling.path_samples import PathSamples
 from fechaos.results.stationary import StationarySolution
-from fechaos.results.stationary_source import StationarySource
 from fechaos.solvers.fields.run import term_name
 from fechaos.solvers.settling.burn_in import BurnIn
 from fechaos.solvers.settling.covariance import KRYLOV_VECTORS, Covariance

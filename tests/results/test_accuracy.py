@@ -6,9 +6,9 @@ from made_solutions import STRENGTHS, lognormal, on_own_grids, remade
 from scipy import stats
 
 import fechaos as fc
-from fechaos.results.frame import Frame
+from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import MeasuredErrors
 from fechaos.results.moments import MomentSolution
-from fechaos.results.report import MeasuredErrors
 from fechaos.results.solution import expansion_of
 
 POWER = STRENGTHS @ STRENGTHS

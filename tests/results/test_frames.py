@@ -14,10 +14,11 @@ from made_solutions import STEPS, TIMES, arbitrary, lognormal
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.noise.adapted import Modes
-from fechaos.results import expansion, sample_statistics
-from fechaos.results.joint_law import JointLaw
+from fechaos.results.models import expansion
+from fechaos.results.sampling.joint_law import JointLaw
+from fechaos.results.sampling.time_modes import Variables
 from fechaos.results.solution import expansion_of
-from fechaos.results.variables import Variables
+from fechaos.results.statistics import sample_statistics
 from fechaos.support import chunks
 from fechaos.support.errors import InputError, MemoryLimitError
 

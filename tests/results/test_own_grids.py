@@ -9,10 +9,11 @@ from made_solutions import graded_grid, on_own_grids
 import fechaos as fc
 from fechaos.noise import processes
 from fechaos.noise.increments import increment_covariance
-from fechaos.results import expansion, grids, path_law
-from fechaos.results.noise_storage import NAMED_NOISES
-from fechaos.results.shared_path import SharedPath, loadings
+from fechaos.results.models import expansion
+from fechaos.results.sampling import grids, path_law
+from fechaos.results.sampling.shared_path import SharedPath, loadings
 from fechaos.results.solution import expansion_of
+from fechaos.results.storage.noises import NAMED_NOISES
 
 NOISES = {
     "white": fc.White(),

@@ -9,7 +9,7 @@ from made_solutions import arbitrary
 from matplotlib.figure import Figure
 
 from fechaos.io.paraview.grid import ExportGrid
-from fechaos.results.plotting import _triangles
+from fechaos.results.output.plotting import _triangles
 from fechaos.support.errors import InputError
 
 

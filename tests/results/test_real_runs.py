@@ -7,7 +7,7 @@ import pytest
 import skfem
 
 import fechaos as fc
-from fechaos.results.report import MeasuredErrors
+from fechaos.results.frames.report import MeasuredErrors
 
 
 @pytest.mark.parametrize("hurst", [0.5, 0.75])

@@ -16,7 +16,7 @@ import fechaos as fc
 from fechaos.io.hdf5.store import checksum
 from fechaos.results.base import source_of
 from fechaos.solvers.fields import second_moment
-from fechaos.stepping.fields import multiplied
+from fechaos.stepping.noise_fields import multiplied
 
 WHITE = fc.White()
 ANDERSON = fc.Term(WHITE, multiplier=0.5, space="white")

@@ -19,10 +19,10 @@ from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Custom, is_white
 from fechaos.noise.structures import DENSE_LIMIT
 from fechaos.solvers.fields.slow_modes import SlowModes
-from fechaos.stepping.fields.modal import Eigenmodes, ModalCovariance
-from fechaos.stepping.fields.paths import FieldPaths
-from fechaos.stepping.fields.stepped import HELD_NUMBERS, SteppedCovariance
-from fechaos.stepping.fields.system import KEPT_FACTOR_BYTES
+from fechaos.stepping.noise_fields.modal import Eigenmodes, ModalCovariance
+from fechaos.stepping.noise_fields.paths import FieldPaths
+from fechaos.stepping.noise_fields.stepped import HELD_NUMBERS, SteppedCovariance
+from fechaos.stepping.noise_fields.system import KEPT_FACTOR_BYTES
 from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array

@@ -24,14 +24,14 @@ from fechaos.noise.processes import is_white
 from fechaos.probes.start_cut import with_fitted_start
 from fechaos.results.base import BaseSolution, source_of
 from fechaos.results.fields import FieldPart, with_fields
-from fechaos.results.norms import Norms
-from fechaos.results.path_samples import PathSamples
-from fechaos.results.report import MeasuredErrors
+from fechaos.results.frames.norms import Norms
+from fechaos.results.frames.report import MeasuredErrors
+from fechaos.results.sampling.path_samples import PathSamples
 from fechaos.results.solution import Solution
-from fechaos.results.summary import node_line
+from fechaos.results.statistics.summary import node_line
 from fechaos.solvers.fields.gaussian import FieldRows, GaussianPlan
 from fechaos.solvers.fields.second_moment import SecondMoment, obstacle
-from fechaos.stepping.fields.modal import Eigenmodes
+from fechaos.stepping.noise_fields.modal import Eigenmodes
 from fechaos.stepping.scheme import SCHEMES
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.progress import Progress

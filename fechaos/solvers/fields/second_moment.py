@@ -27,10 +27,10 @@ from fechaos.linalg import costs
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.processes import is_white
 from fechaos.solvers.fields.gaussian import FieldRows, relative_change
-from fechaos.stepping.fields.multiplied import PILOT_PATHS, MultipliedPaths
-from fechaos.stepping.fields.sites import SiteNoise
-from fechaos.stepping.fields.system import mixed
 from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.noise_fields.multiplied import PILOT_PATHS, MultipliedPaths
+from fechaos.stepping.noise_fields.sites import SiteNoise
+from fechaos.stepping.noise_fields.system import mixed
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.field_equation import AdditiveField
-from fechaos.stepping.fields.paths import FieldPaths, random_signs
-from fechaos.stepping.fields.stepped import SteppedCovariance
+from fechaos.stepping.noise_fields.paths import FieldPaths, random_signs
+from fechaos.stepping.noise_fields.stepped import SteppedCovariance
 from fechaos.support.progress import Progress
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array

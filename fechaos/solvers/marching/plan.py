@@ -17,7 +17,7 @@ from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import Measurement
 from fechaos.probes.subspace.reduction import Workload
 from fechaos.probes.subspace.search import find_subspace, whole_noise
-from fechaos.results.frame import Frame
+from fechaos.results.frames.frame import Frame
 from fechaos.solvers.frames import FrameMaker, first_frame, node_findings
 from fechaos.solvers.marching.layout import beyond_modes, lay_out, most_steps
 from fechaos.solvers.marching.moments import Marcher

@@ -23,11 +23,11 @@ from fechaos.noise.spectra import WHITE
 from fechaos.solvers.settling.equation import Equation
 from fechaos.solvers.settling.field_noise import sizes_at
 from fechaos.solvers.settling.subspace import Settled
-from fechaos.stepping.fields.multiplied import PILOT_PATHS, UNSETTLED, MultipliedPaths
-from fechaos.stepping.fields.sites import SiteNoise, Sites
-from fechaos.stepping.fields.stepped import SteppedCovariance
-from fechaos.stepping.fields.system import FieldSystem, StepSolver
 from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.noise_fields.multiplied import PILOT_PATHS, UNSETTLED, MultipliedPaths
+from fechaos.stepping.noise_fields.sites import SiteNoise, Sites
+from fechaos.stepping.noise_fields.stepped import SteppedCovariance
+from fechaos.stepping.noise_fields.system import FieldSystem, StepSolver
 from fechaos.support.types import Array
 
 _FOLDS = 4.0  # of e, by which the start decays. It has two moments right, so a fiftieth of the rest is left.

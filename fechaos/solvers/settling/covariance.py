@@ -17,9 +17,9 @@ from scipy.sparse.linalg import LinearOperator, eigs, gmres
 
 from fechaos.linalg.roots import covariance_root
 from fechaos.noise.spectra import WHITE
-from fechaos.results.frame import Frame
-from fechaos.results.response import Forcing, Response
-from fechaos.results.stationary_source import State
+from fechaos.results.frames.frame import Frame
+from fechaos.results.models.settled import State
+from fechaos.results.spectra.response import Forcing, Response
 from fechaos.solvers.settling.equation import Equation
 from fechaos.solvers.settling.field_noise import FieldProduct
 from fechaos.solvers.settling.modes import modes_of

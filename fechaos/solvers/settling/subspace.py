@@ -18,8 +18,8 @@ import scipy.sparse as sp
 
 from fechaos.linalg.lowrank import orthonormalised
 from fechaos.linalg.lu.block import BlockLU
-from fechaos.results.frame import Frame
-from fechaos.results.stationary_source import State
+from fechaos.results.frames.frame import Frame
+from fechaos.results.models.settled import State
 from fechaos.solvers.settling.covariance import Covariance
 from fechaos.solvers.settling.equation import Equation
 from fechaos.solvers.settling.witness import witnessed_variances

@@ -1,0 +1,1 @@
+"""Sample paths through the saved times."""

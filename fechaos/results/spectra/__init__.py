@@ -1,0 +1,1 @@
+"""Spectra and autocovariances of a stationary state."""

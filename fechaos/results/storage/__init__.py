@@ -1,0 +1,1 @@
+"""The layout of saved solutions, with every key written out."""
