@@ -73,7 +73,7 @@ def arbitrary(basis, rank=3, mean=None, seed=0, indices=None):
         )
         for t in TIMES
     ]
-    noises, modes = indices.variables.max(axis=0) + 1
+    noises, modes = indices.variables.term_count, indices.variables.modes.max() + 1
     return Solution(basis, TIMES, frames, indices, brownian_variables(int(noises), modes), report(int(noises), rank))
 
 

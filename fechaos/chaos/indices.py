@@ -6,12 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from fechaos.chaos.variables import VariableTable
 from fechaos.support.types import Array
-
-
-def variable_grid(noises: int, modes: int) -> Array:
-    """The (term, mode) of each variable, when every noise has the same number of modes."""
-    return np.stack(np.divmod(np.arange(noises * modes), max(modes, 1)), axis=1)
 
 
 def multiplicities(table: Array) -> Array:
@@ -36,15 +32,12 @@ def variable_codes(count: int) -> Array:
 class IndexSet:
     """Multi-indices in order of degree, the mean first.
 
-    A row of `table` lists the variables of one index in rising order, padded with -1.
-    `variables[v]` is the (source, mode) of variable v, in rising order too. The first sources are the noise terms,
-    whose modes are functions of time. A later source is any other family of independent standard normal variables,
-    on which data may depend.
+    A row of `table` lists the `variables` of one index by their numbers, in rising order and padded with -1.
     """
 
-    def __init__(self, table: Array, variables: Array) -> None:
+    def __init__(self, table: Array, variables: VariableTable) -> None:
         self.table = np.ascontiguousarray(table, dtype=np.int32)
-        self.variables = np.asarray(variables, dtype=np.int64).reshape(-1, 2)
+        self.variables = variables
 
     @classmethod
     def full(cls, degree: int, modes: int, noises: int) -> "IndexSet":
@@ -58,10 +51,10 @@ class IndexSet:
             parent = np.repeat(np.arange(len(lower)), choices)
             appended = np.arange(len(parent)) - np.repeat(np.cumsum(choices) - choices - least, choices)
             levels.append(np.column_stack([lower[parent], appended.astype(np.int32)]))
-        return cls._from_levels(levels, variable_grid(noises, modes))
+        return cls._from_levels(levels, VariableTable.grid(noises, modes))
 
     @classmethod
-    def closure(cls, tables: Iterable[Array], variables: Array) -> "IndexSet":
+    def closure(cls, tables: Iterable[Array], variables: VariableTable) -> "IndexSet":
         """The smallest downward-closed set that holds the padded rows of all `tables`."""
         parts = [(table, (table >= 0).sum(axis=1)) for table in tables]
         codes = variable_codes(len(variables))
@@ -76,9 +69,10 @@ class IndexSet:
         return cls._from_levels([np.zeros((1, 0), np.int32), *levels[::-1]], variables)
 
     @classmethod
-    def _from_levels(cls, levels: list[Array], variables: Array) -> "IndexSet":
+    def _from_levels(cls, levels: list[Array], variables: VariableTable) -> "IndexSet":
         table = np.full((sum(map(len, levels)), len(levels) - 1), -1, np.int32)
-        terms = variables[:, 0].astype(np.int16 if len(variables) < 2**15 else np.int32)
+        terms = np.unique(variables.sources, return_inverse=True)[1]
+        terms = terms.astype(np.int16 if len(variables) < 2**15 else np.int32)
         start = 1
         for level in levels[1:]:
             # Indices of the same noises stay together: they share the products B_l u of their parents.
@@ -125,13 +119,9 @@ class IndexSet:
         place = np.minimum(np.searchsorted(known, keys), len(known) - 1)
         return np.where(known[place] == keys, rows[place], -1)
 
-    @cached_property
-    def _variable_numbers(self) -> dict[tuple[int, int], int]:
-        return {(term, mode): number for number, (term, mode) in enumerate(self.variables.tolist())}
-
     def position(self, index: Iterable[tuple[int, int]]) -> int | None:
         """The row of a characteristic set, given in any order, or None."""
-        numbers = [self._variable_numbers.get((term, mode), -1) for term, mode in index]
+        numbers = [self.variables.numbers.get((term, mode), -1) for term, mode in index]
         if -1 in numbers:
             return None
         row = int(self.find(self.codes[numbers].sum(keepdims=True))[0])
@@ -139,17 +129,17 @@ class IndexSet:
 
     def rows_of(self, subset: "IndexSet") -> Array:
         """The row here of each index of a subset, whose variables may be fewer."""
-        numbers = [self._variable_numbers[term, mode] for term, mode in subset.variables.tolist()]
+        numbers = [self.variables.numbers[pair] for pair in subset.variables.numbers]
         return self.find(self.codes[[*numbers, -1]][subset.table].sum(axis=1))
 
     def as_lists(self) -> list[list[tuple[int, int]]]:
         """Every index as its characteristic set."""
-        pairs = list(self._variable_numbers)
+        pairs = list(self.variables.numbers)
         return [[pairs[variable] for variable in row if variable >= 0] for row in self.table.tolist()]
 
-    def terms_of_rows(self) -> Array:
-        """`table` with each variable replaced by its term."""
-        return np.append(self.variables[:, 0], -1)[self.table]
+    def sources_of_rows(self) -> Array:
+        """`table` with each variable replaced by its source."""
+        return np.append(self.variables.sources, -1)[self.table]
 
     def parents(self, degree: int) -> tuple[Array, Array, Array, Array]:
         """Each way to lower an index of `degree`: (its row, the parent's row, the variable, its power), by row."""
@@ -173,10 +163,10 @@ class IndexSet:
         return stem, variable, power
 
     def trimmed(self) -> "IndexSet":
-        """The same indices, in the same order, without the modes above the last that occurs in each term."""
-        terms, modes = self.variables.T
+        """The same indices, in the same order, without the modes above the last that occurs in each source."""
+        sources, modes = np.unique(self.variables.sources, return_inverse=True)[1], self.variables.modes
         used = np.unique(self.table[self.table >= 0])
-        last = np.full(terms.max(initial=0) + 1, -1)
-        np.maximum.at(last, terms[used], modes[used])
-        kept = modes <= last[terms]
+        last = np.full(sources.max(initial=0) + 1, -1)
+        np.maximum.at(last, sources[used], modes[used])
+        kept = modes <= last[sources]
         return IndexSet(np.append(np.cumsum(kept) - 1, -1)[self.table], self.variables[kept])

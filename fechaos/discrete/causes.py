@@ -86,7 +86,7 @@ def _rates(assembly: Assembly, term: AssembledTerm) -> tuple[Array, Array]:
     assert term.operator is not None
     noise = term.operator.constant
     inner = np.zeros(noise.shape[0], bool)
-    inner[np.setdiff1d(assembly.free, assembly.noisy.dofs)] = True
+    inner[assembly.inner] = True
     shapes = [1.0 * inner]
     if not term.only_multiplies:
         shape = inner * np.random.default_rng(0).standard_normal(len(inner))

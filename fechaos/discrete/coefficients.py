@@ -49,7 +49,7 @@ class Truncation:
 
 def truncated_sum(indices: IndexSet, z: Array, rows: Array, ordinary: tuple[int, ...], first_row: int = 0) -> Array:
     """Σ rows[α] z^α / √α!, shape (row length, probes), where `rows` are the coefficients from `first_row` on."""
-    real = np.isin(indices.variables[:, 0], ordinary) if ordinary else None
+    real = indices.variables.belong_to(ordinary) if ordinary else None
     parts = []
     for part in chunks(z.shape[1], 2 * len(indices)):
         values = monomials(indices, z[:, part], real)

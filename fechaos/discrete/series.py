@@ -41,7 +41,7 @@ def least_terms(assembly: Assembly, kept: int) -> int:
     if assembly.term_count is not None:
         return assembly.term_count
     assembly.first_terms(max(FIRST_TERMS, 2 * kept))
-    return max(FIRST_TERMS, 2 * kept, *(term + 1 for index in assembly.data_indices for term, _ in index))
+    return max(FIRST_TERMS, 2 * kept, *(term + 1 for index in assembly.expansion_indices for term, _ in index))
 
 
 def remaining_share(assembly: Assembly, shares: Array) -> float:

@@ -1,13 +1,14 @@
 """The Gaussian variables in which a run expands its noises on one time grid.
 
-A variable is a pair (source, mode). For a noise term it is a weighted sum of that noise's increments. A variable of any
-other source is independent of all noises, so its weights and its integrals are zero.
+A variable of a term is a weighted sum of that noise's increments. One of a random start is independent of all noises,
+so its weights and its integrals are zero.
 """
 
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
+from fechaos.chaos.variables import VariableTable
 from fechaos.noise.adapted import adapted_modes
 from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.modes import Modes, cosine_modes, legendre_modes
@@ -18,15 +19,6 @@ TIME_BASES = ("auto", "legendre", "cosine")
 
 #: The first so many functions of time that a noise is to be integrated against, as `adapted_modes` takes them.
 Family = Callable[[int], Array]
-
-
-def source_columns(variables: Array) -> dict[int, slice]:
-    """The variables of each source that has any. Their modes are 0, 1, …"""
-    sources, firsts, counts = np.unique(variables[:, 0], return_index=True, return_counts=True)
-    return {
-        int(source): slice(int(first), int(first + count))
-        for source, first, count in zip(sources, firsts, counts, strict=True)
-    }
 
 
 class GridNoises:
@@ -90,17 +82,17 @@ class TimeBases:
             return cosine_modes(self.noises.noises[term], increments, count)
         return legendre_modes(increments, count, upto=step, leading=self._leading if step else 0)
 
-    def modes(self, variables: Array, step: int | None = None) -> Modes:
+    def modes(self, variables: VariableTable, step: int | None = None) -> Modes:
         """A column for each of the `variables`."""
         integrals, weights = np.zeros((2, len(self.noises.times) - 1, len(variables)))
-        for source, columns in source_columns(variables).items():
+        for source, columns in variables.by_source().items():
             if source < len(self.noises.noises):
                 own = self.of_term(source, columns.stop - columns.start, step)
                 integrals[:, columns] = own.integrals
                 weights[:, columns] = own.weights
         return Modes(integrals, weights)
 
-    def for_each(self, variables: Array, saved_steps: Array) -> list[Modes]:
+    def for_each(self, variables: VariableTable, saved_steps: Array) -> list[Modes]:
         """The best modes for each saved time. Cosines are always those of the whole run."""
         if self.name == "cosine":
             return [self.modes(variables)] * len(saved_steps)

@@ -173,7 +173,7 @@ class _Estimator:
         self._check = self._timing.check(self._operators, seed=seed + 1)
         self._noises = self._timing.noises_on(times)
         self._bases = TimeBases(self._noises, "cosine" if source.report.time_basis == "cosine" else "legendre")
-        self._kept = np.isin(np.arange(count), self._indices.variables[:, 0])
+        self._kept = np.isin(np.arange(count), self._indices.variables.sources)
         silent = NoisePaths(np.zeros((len(self._grid), count, PROBE_GROUP), complex))
         [values] = Probes(self._system, silent).at([self._system.steps.before(self._step)], 1.0)
         self._mean = values[:, :1]

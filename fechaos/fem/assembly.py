@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import skfem
 
+from fechaos.chaos.variables import START
 from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.data.random_field import RandomField
 from fechaos.fem.data.terms import Series, Term, by_index
@@ -75,9 +76,10 @@ class Assembly:
 
     `lift` holds the Dirichlet values, and the rows of the `fixed` degrees of freedom are to be dropped. Those whose
     values are `noisy` count as `free`: they stand for what the noise adds, and have the rows of `NoisyValues`.
+    The `inner` ones have no Dirichlet value of either kind.
 
-    Vector k of a `random_start` has the index ((term_count, k),) in `initial`. Those in `fleeting` matter at time 0
-    only. `walls` are the named boundaries that have a Dirichlet or a Robin condition.
+    Vector k of a `random_start` has the index ((START, k),) in `initial`. Those in `fleeting` matter at time 0 only.
+    `walls` are the named boundaries that have a Dirichlet or a Robin condition.
     """
 
     def __init__(self, cells: Region, terms: tuple[Term, ...] | Series, **given: Any) -> None:
@@ -89,8 +91,8 @@ class Assembly:
         if not np.all(self.mass.diagonal() > 0):
             raise InputError("The mesh has nodes that no cell uses. Drop them with mesh.remove_unused_nodes().")
         held, self.lift = dirichlet_data(builder, given["dirichlet"])
-        self._inner = np.delete(np.arange(cells.basis.N), held)
-        if len(self._inner) == 0:
+        self.inner = np.delete(np.arange(cells.basis.N), held)
+        if len(self.inner) == 0:
             raise InputError("dirichlet fixes every degree of freedom, which leaves nothing to solve. Refine the mesh.")
 
         self.diffusion = Field("diffusion", given["diffusion"], Kind.tensor(builder.dim))
@@ -119,7 +121,7 @@ class Assembly:
             self.robin,
         ]
         self.drift = noisy.cleared(total(parts) or Assembled.fixed(0.0 * self.mass))
-        self._flux_noise = FluxNoise(builder, given["robin"], self._inner)
+        self._flux_noise = FluxNoise(builder, given["robin"], self.inner)
 
         self.source = self._loads("source", given["source"])
         mean_load = total([self.source.get(()), neumann_load(builder, given["neumann"]), robin_load])
@@ -129,8 +131,9 @@ class Assembly:
         self.walls = walls(builder, given["dirichlet"], given["robin"])
         self.initial = self._initial(given["initial"])
         self.fleeting: set[Index] = set()
-        self.random_start = self._random_start(given["initial"])
-        if self.random_start is not None:
+        self.random_start: RandomStart | None = None
+        if isinstance(given["initial"], RandomField):
+            self.random_start = RandomStart(builder, self.mass, given["initial"].covariance, self.inner)
             self.initial |= self._numbered(self.random_start.leading)
         self._assembled: list[AssembledTerm] = []
         self.stratonovich: StratonovichDrift | None = None
@@ -148,22 +151,34 @@ class Assembly:
             self._check_product(number)
         return self._assembled[:count]
 
-    def with_terms(self, terms: list[AssembledTerm], random_start: bool = True) -> "Assembly":
-        """The same equation with other terms. The Stratonovich drift of its own terms stays, whichever are left out."""
+    def with_terms(self, terms: list[AssembledTerm]) -> "Assembly":
+        """The same equation with other terms. The Stratonovich drift of its own terms stays, whichever are left out.
+
+        If none of them disturbs a Dirichlet value, all of those are fixed.
+        """
         other = copy.copy(self)
         other.terms = tuple(term.term for term in terms)
         other.term_count = len(terms)
         other._stated, other._assembled = list(other.terms), list(terms)
         other.source = dict(self.source)
-        if self.has_random_start:
-            other.random_start = self.random_start if random_start else None
-            other.initial = {
-                tuple((len(terms), number) for _, number in index): vector
-                for index, vector in self.initial.items()
-                if random_start or not index
-            }
-        known = {id(term) for term in self._assembled}
-        other._add_stratonovich_drift([term for term in terms if term.stratonovich and id(term) not in known])
+        if len(self.noisy.dofs) and all(term.dirichlet is None for term in other.terms):
+            other.noisy = NoisyValues(self.builder, None, [], self.capacity)
+            other.free, other.fixed = self.inner, np.union1d(self.fixed, self.noisy.dofs)
+        known = {id(term.operator) for term, _ in self.ito_drifts}
+        other._add_stratonovich_drift([term for term in terms if term.stratonovich and id(term.operator) not in known])
+        return other
+
+    def without_random_start(self) -> "Assembly":
+        """The same equation from the mean of its start."""
+        other = copy.copy(self)
+        other.initial, other.random_start, other.fleeting = {(): self.initial[()]}, None, set()
+        return other
+
+    def without_data(self) -> "Assembly":
+        """The same operators and additive noises, with a start, a source and Dirichlet values of zero."""
+        other = copy.copy(self)
+        other.initial, other.source, other.lift = {}, {}, Assembled.fixed(np.zeros(self.mass.shape[0]))
+        other.random_start, other.fleeting = None, set()
         return other
 
     def with_start(self, lasting: Array, fleeting: Array) -> "Assembly":
@@ -175,8 +190,9 @@ class Assembly:
         return other
 
     @property
-    def has_random_start(self) -> bool:
-        return self.random_start is not None
+    def start_variables(self) -> int:
+        """How many variables a random start has."""
+        return sum(index[0][0] == START for index in self.initial if index)
 
     @property
     def has_fields(self) -> bool:
@@ -191,7 +207,7 @@ class Assembly:
     @property
     def expansion_indices(self) -> set[Index]:
         """Those of them that come from an `Expansion`, and so refer to the noise."""
-        return self.data_indices - (set(self.initial) if self.has_random_start else set())
+        return {index for index in self.data_indices if index[0][0] != START}
 
     def _check_product(self, number: int) -> None:
         if isinstance(self.terms, Series) and self._assembled[number].stratonovich:
@@ -211,7 +227,7 @@ class Assembly:
             return
         if self.stratonovich is None:
             is_lagrange = self.builder.components is not None
-            self.stratonovich = StratonovichDrift(self.capacity, self._inner, self.builder.basis, is_lagrange)
+            self.stratonovich = StratonovichDrift(self.capacity, self.inner, self.builder.basis, is_lagrange)
         added = self.stratonovich
         for term in terms:
             assert term.operator is not None
@@ -236,7 +252,7 @@ class Assembly:
                 f"stabilise=True needs the nodes of a Lagrange element, and {type(builder.basis.elem).__name__} "
                 "is not one. Use such an element, or refine the mesh instead."
             )
-        builder.tested = upwinded(builder.cells, velocity, self.diffusion, self.capacity_values, self._inner)
+        builder.tested = upwinded(builder.cells, velocity, self.diffusion, self.capacity_values, self.inner)
 
     def _initial(self, given: Any) -> dict[Index, Array]:
         builder = self.builder
@@ -251,25 +267,15 @@ class Assembly:
         """What noise adds to a Dirichlet value starts at zero."""
         return np.where(self.noisy.weights > 0, 0.0, vector) if len(self.noisy.dofs) else vector
 
-    def _random_start(self, given: Any) -> RandomStart | None:
-        if not isinstance(given, RandomField):
-            return None
-        if self.term_count is None:
-            raise InputError(
-                "A RandomField cannot go with a Series, since its variables are numbered after the last term. "
-                "Give the terms as a list: [term(l) for l in range(count)]."
-            )
-        return RandomStart(self.builder, self.mass, given.covariance, self._inner)
-
     def _numbered(self, vectors: list[Array]) -> dict[Index, Array]:
-        return {((self.term_count or 0, number),): self._as_start(vector) for number, vector in enumerate(vectors)}
+        return {((START, number),): self._as_start(vector) for number, vector in enumerate(vectors)}
 
     def _warn_if_overridden(self, name: str, datum: Assembled | None) -> None:
         """Of a matrix or a load that is constant in time, and lies in the rows of Dirichlet values alone."""
-        if datum is None or datum.varying or len(self._inner) == self.mass.shape[0]:
+        if datum is None or datum.varying or len(self.inner) == self.mass.shape[0]:
             return
         rows = abs(datum.constant) if datum.constant.ndim == 1 else abs(datum.constant) @ np.ones(self.mass.shape[0])
-        if rows[self._inner].max() < _NO_EFFECT * rows.max():
+        if rows[self.inner].max() < _NO_EFFECT * rows.max():
             warn_on_dirichlet_side(name)
 
     def _assemble(self, term: Term, suffix: str, care: Care) -> AssembledTerm:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from fechaos.discrete.time_bases import GridNoises, TimeBases, source_columns
+from fechaos.chaos.variables import VariableTable
+from fechaos.discrete.time_bases import GridNoises, TimeBases
 from fechaos.noise.modes import Modes
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, apply_real, complex_normals
@@ -51,24 +52,23 @@ def as_real(normals: Array) -> Array:
     return np.sqrt(2) * normals.real
 
 
-def _by_variable(variables: Array, z: Array) -> dict[tuple[int, int], Array]:
-    return dict(zip(map(tuple, variables.tolist()), z, strict=True))
+def _by_variable(variables: VariableTable, z: Array) -> dict[tuple[int, int], Array]:
+    return dict(zip(variables.numbers, z, strict=True))
 
 
-def paths_of(variables: Array, modes: Modes, z: Array, term_count: int) -> NoisePaths:
+def paths_of(variables: VariableTable, modes: Modes, z: Array, term_count: int) -> NoisePaths:
     """The paths for values `z` of some variables, all others being zero."""
     increments = np.zeros((len(modes.integrals), term_count, z.shape[1]), complex)
-    for source, columns in source_columns(variables).items():
+    for source, columns in variables.by_source().items():
         if source < term_count:
             increments[:, source] = apply_real(modes.integrals[:, columns], z[columns])
     return NoisePaths(increments, _by_variable(variables, z))
 
 
-def data_variables(operators: Operators) -> Array:
+def data_variables(operators: Operators) -> VariableTable:
     """The modes of each source, from 0 to the last that random data use."""
     last = dict(sorted(pair for index in operators.data_indices for pair in index))
-    pairs = [(source, mode) for source, highest in last.items() for mode in range(highest + 1)]
-    return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+    return VariableTable.of((source, mode) for source, highest in last.items() for mode in range(highest + 1))
 
 
 class NoiseSample:
@@ -97,10 +97,10 @@ class NoiseSample:
         densities = [np.zeros(count), *(law.log_density(self.increments) for law in laws)]
         return np.exp(-logsumexp(densities, b=fractions[:, None], axis=0))
 
-    def values(self, variables: Array, modes: Modes) -> Array:
+    def values(self, variables: VariableTable, modes: Modes) -> Array:
         """z for each variable, shape (variables, probes)."""
         z = np.zeros((len(variables), self.increments.shape[2]), complex)
-        for source, columns in source_columns(variables).items():
+        for source, columns in variables.by_source().items():
             normals = complex_normals(np.random.default_rng([*self._seed, source + 1]), *z[columns].shape)
             if source >= self.increments.shape[1]:  # It is no noise, so the increments tell nothing of it.
                 z[columns] = normals

@@ -7,6 +7,7 @@ import skfem
 from numpy.typing import ArrayLike
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import START
 from fechaos.fem.integration.triple import Triple
 from fechaos.io.hdf5.store import Store
 from fechaos.results.base import BaseSolution
@@ -52,7 +53,11 @@ class Solution(BaseSolution):
     @property
     def indices(self) -> list[list[tuple[int, int]]]:
         """The kept indices by rising degree, each a list of pairs (term, mode). The first is [], the mean."""
-        return self._source.indices.as_lists()
+        label = self._source.start_label
+        return [
+            [(label if term == START else term, mode) for term, mode in index]
+            for index in self._source.indices.as_lists()
+        ]
 
     @property
     def step_times(self) -> Array:

@@ -149,7 +149,7 @@ def solve(
         )
         if degree is not None and modes is not None:
             outcome = solve_fixed(settings, degree, modes)
-        elif 0 in (assembly.term_count, settings.noises) and not assembly.has_random_start:
+        elif 0 in (assembly.term_count, settings.noises) and assembly.random_start is None:
             outcome = solve_fixed(settings, 0, 1)
         else:
             outcome = solve_to_tolerance(settings)

@@ -95,11 +95,11 @@ class Coupling:
     def __init__(self, system: System, indices: IndexSet) -> None:
         self.indices = indices
         self._space = system.space
-        sources = max(system.term_count, indices.variables[:, 0].max(initial=0) + 1)
-        matrix_of_term = np.full(sources, -1)
-        matrix_of_term[system.acting] = np.arange(len(system.acting))
-        matrix_of_variable = matrix_of_term[indices.variables[:, 0]]
-        self._is_ordinary = np.isin(indices.variables[:, 0], system.ordinary)
+        variables = indices.variables
+        matrix_of_variable = np.where(
+            variables.belong_to(system.acting), np.searchsorted(system.acting, variables.sources), -1
+        )
+        self._is_ordinary = variables.belong_to(system.ordinary)
         self._parents = [_no_edges()]
         for degree, lower in enumerate(indices.levels[:-1], 1):
             child, parent, variable, power = indices.parents(degree)
@@ -192,7 +192,7 @@ def _additive_edges(system: System, indices: IndexSet) -> Edges:
         parent = indices.position(index)
         if parent is None:
             continue
-        variables = np.flatnonzero(indices.variables[:, 0] == term)
+        variables = np.flatnonzero(indices.variables.sources == term)
         for variable, row in zip(variables, indices.find(indices.keys[parent] + indices.codes[variables]), strict=True):
             if row >= 0:
                 edges.append((row, column, int(variable), np.sqrt(np.sum(indices.table[row] == variable))))

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fechaos.chaos.hermite import hermite, monomials
-from fechaos.chaos.indices import IndexSet, variable_grid
+from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.rotation import symmetric_powers
+from fechaos.chaos.variables import VariableTable
 from fechaos.discrete.coefficients import split
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40)
@@ -34,7 +35,7 @@ def test_a_million_indices():
 @seeded
 @given(st.lists(st.lists(st.integers(0, 5), max_size=4), max_size=6))
 def test_closure_is_the_least_downward_closed_set(rows):
-    variables = variable_grid(3, 2)
+    variables = VariableTable.grid(3, 2)
     indices = IndexSet.closure([np.array([sorted(row)], int).reshape(1, -1) for row in rows], variables)
     expected = {tuple(sorted(v for i, v in enumerate(row) if mask >> i & 1)) for row in rows for mask in range(16)}
     assert {tuple(row[row >= 0]) for row in indices.table} == expected | {()}

@@ -3,6 +3,7 @@ import pytest
 import skfem
 
 import fechaos as fc
+from fechaos.chaos.variables import START
 from fechaos.fem.problem import assembly_of
 
 
@@ -12,7 +13,7 @@ def line(nodes):
 
 def vectors(assembly):
     count = len(assembly.initial) - 1
-    return np.array([assembly.initial[((assembly.term_count, number),)] for number in range(count)])
+    return np.array([assembly.initial[((START, number),)] for number in range(count)])
 
 
 @pytest.mark.parametrize(("smoothness", "counts"), [(0.5, [41]), (2.5, range(5, 20))])
@@ -21,7 +22,7 @@ def test_the_vectors_have_the_covariance(smoothness, counts, terms):
     mesh, covariance = line(41), fc.Matern(0.3, smoothness, 2.0)
     assembly = assembly_of(fc.Problem(mesh, initial=fc.RandomField(covariance, lambda x: x[0]), terms=terms))
     found = vectors(assembly)
-    assert assembly.has_random_start
+    assert assembly.random_start is not None
     assert len(found) in counts
     np.testing.assert_allclose(assembly.initial[()], mesh.p[0])
     np.testing.assert_allclose(found.T @ found, covariance(mesh.p[:, :, None], mesh.p[:, None]), atol=4e-3)

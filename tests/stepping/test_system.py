@@ -9,7 +9,8 @@ from rod import line, rod
 from scipy.linalg import expm
 
 import fechaos as fc
-from fechaos.chaos.indices import IndexSet, variable_grid
+from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import VariableTable
 from fechaos.discrete.coefficients import squared_norms
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.time_bases import GridNoises, TimeBases
@@ -59,7 +60,7 @@ def test_a_variable_need_not_belong_to_a_noise(discretisation):
     system = replace(plain, initial=Loads((((1, 0),),), plain.initial.values))
     indices = IndexSet.full(3, 1, 2)
     noises = GridNoises(discretisation.noises(1), GRID.times)
-    modes = TimeBases(noises, "legendre").modes(variable_grid(2, 1))
+    modes = TimeBases(noises, "legendre").modes(VariableTable.grid(2, 1))
     expected, found = (final_state(own, indices, modes.integrals) for own in (plain, system))
     for index in ([], [(0, 0)], [(0, 0), (0, 0)]):
         assert np.abs(expected[indices.position(index)]).max() > 0.1

@@ -187,7 +187,7 @@ def _require_plain_equation(assembly: Assembly, terms: list[AssembledTerm]) -> N
         raise _refusal("a capacity of 1", "this problem has another", remedy)
     if assembly.is_upwinded:
         raise _refusal("Galerkin's test functions", "stabilise=True upwinds them")
-    if assembly.has_random_start:
+    if assembly.random_start is not None:
         raise _refusal("data that are not random", "initial is a RandomField")
     if len(assembly.noisy.dofs):
         raise _refusal("Dirichlet values that are not random", "a term has dirichlet")

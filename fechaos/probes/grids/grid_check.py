@@ -186,7 +186,7 @@ class GridCheck:
         return self._with_data(increments)
 
     def _with_data(self, increments: Array) -> NoisePaths:
-        pairs = list(map(tuple, data_variables(self.operators).tolist()))
+        pairs = data_variables(self.operators).numbers
         values = complex_normals(np.random.default_rng([*self._seed, 1]), len(pairs), increments.shape[2])
         return NoisePaths(increments, dict(zip(pairs, values, strict=True)))
 

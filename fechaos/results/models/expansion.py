@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from fechaos.chaos.hermite import hermite
 from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import START
 from fechaos.discrete.budget import DEFAULT_TOL
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.local_error import WELL_OVER
@@ -45,7 +46,12 @@ class ExpansionSource(MomentSource):
     @property
     def terms(self) -> Array:
         """The term that each variable belongs to."""
-        return self.indices.variables[:, 0]
+        return self.indices.variables.sources
+
+    @property
+    def start_label(self) -> int:
+        """The term number under which users see the variables of a random start."""
+        return max(self.report.terms or 0, self.variables.kept)
 
     @cached_property
     def law(self) -> JointLaw | PathLaw:
@@ -91,7 +97,7 @@ class ExpansionSource(MomentSource):
         return DegreeCut(top, error if measured is None else np.fmin(error, WELL_OVER * measured[position]))
 
     def row(self, index: list[tuple[int, int]]) -> int:
-        row = self.indices.position(index)
+        row = self.indices.position((START if term == self.start_label else term, mode) for term, mode in index)
         if row is None:
             raise InputError(
                 f"The index {index} was not kept. `solution.indices` lists those that were; terms and modes count "
@@ -101,7 +107,7 @@ class ExpansionSource(MomentSource):
 
     def rows_by_noise(self, position: int, total: bool) -> list[Array]:
         rows = len(self.frames[position].weights)
-        terms = np.minimum(self.indices.terms_of_rows()[1 : rows + 1], self.variables.kept)
+        terms = np.minimum(self.indices.sources_of_rows()[1 : rows + 1], self.variables.kept)
         counted = terms >= 0
         if not total:
             counted &= ((terms == terms[:, :1]) | (terms < 0)).all(axis=1, keepdims=True)

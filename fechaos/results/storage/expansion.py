@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import START, VariableTable
 from fechaos.io.hdf5.store import Store
 from fechaos.noise.adapted import Modes
 from fechaos.results.sampling.time_modes import Variables
@@ -16,7 +19,10 @@ def pack_expansion(indices: IndexSet, variables: Variables, times: Array) -> Pac
     variables = variables.portable(times)
     values: dict[str, Any] = {"kept": variables.kept, "t_end": variables.t_end, "noises": None}
     values["chosen"] = variables.damped is not None
-    arrays: dict[str, Array] = {"indices": indices.table, "variables": indices.variables}
+    arrays: dict[str, Array] = {
+        "indices": indices.table,
+        "variables": np.column_stack([indices.variables.sources, indices.variables.modes]),
+    }
     # One object for each expansion, so that the file holds it once.
     transposed = {id(modes): (modes.weights.T, modes.integrals.T) for modes in variables.modes}
     for position, modes in enumerate(variables.modes):
@@ -34,7 +40,9 @@ def pack_expansion(indices: IndexSet, variables: Variables, times: Array) -> Pac
 def read_expansion(store: Store, saved_times: int) -> tuple[IndexSet, Variables]:
     """Undo `pack_expansion`."""
     values = store.description["expansion"]
-    indices = IndexSet(store["expansion/indices"], store["expansion/variables"])
+    listed_as = VariableTable.of(store["expansion/variables"])
+    sources = np.where(listed_as.sources < values["kept"], listed_as.sources, START)
+    indices = IndexSet(store["expansion/indices"], VariableTable(sources, listed_as.modes))
     # The noises of a solution with fields are listed by their owners, and those of any other by their names.
     listed = store.description.get("fields", {}).get("owners", store.description["report"]["noise_names"])
     if not 0 <= values["kept"] <= len(listed):

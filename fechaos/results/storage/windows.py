@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import VariableTable
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.memory import Memory
@@ -72,7 +73,10 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
     """
     arrays = _steps_arrays(system.steps)
     arrays |= {"acting": system.acting, "nodes": windows.window_steps}
-    arrays |= {"indices": windows.indices.table, "variables": windows.indices.variables}
+    arrays |= {
+        "indices": windows.indices.table,
+        "variables": np.array(list(windows.indices.variables.numbers), np.int64).reshape(-1, 2),
+    }
     if isinstance(system.space, SparseSpace):
         arrays |= _stack_arrays("mass", system.space.capacity)
     schedules = {
@@ -149,7 +153,7 @@ def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tupl
         growth_rate=description["growth_rate"],
     )
     memories = [_read_memory(term, read) for term in range(description["terms"])]
-    windows = Windows(IndexSet(read("indices"), read("variables")), memories, read("nodes"))
+    windows = Windows(IndexSet(read("indices"), VariableTable.of(read("variables"))), memories, read("nodes"))
     if windows.window_steps.max() >= len(system.steps.grid) or max(description["ends"]) > len(windows):
         raise ValueError("the windows do not fit the steps and the saved times")
     return system, windows

@@ -65,13 +65,6 @@ class _Search:
             required = np.zeros_like(required)
         degree = MOST_DEGREE if settings.degree is None else settings.degree
         importance = ranking.importance[kept, :modes]
-        if discretisation.assembly.has_random_start:
-            # Its variables are one more source, after all the terms.
-            rows = self._operators.term_count + 1 - len(importance)
-            importance = np.pad(
-                importance, ((0, rows), (0, max(len(discretisation.assembly.initial) - importance.shape[1], 0)))
-            )
-            required = np.pad(required, (0, rows))
         self._selection = Selection(self._operators, importance, required, degree)
         self._examiner = Examiner(settings, self._workspace, self._stages, self._selection, self._series_tail)
 
@@ -148,7 +141,7 @@ class _Search:
         bound = np.concatenate([trial.bound for trial in trials])
         noises = self._kept_terms
         if settings.discretisation.assembly.term_count is None and settings.noises is None:
-            noises = int(indices.variables[:, 0].max(initial=0)) + 1
+            noises = max(indices.variables.term_count, 1)
         remedy = self._remedy(noises, limit)
         warnings = []
         worst = int(bound.argmax())

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from fechaos.chaos.indices import IndexSet, variable_grid
+from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.tail import above_top_degree
+from fechaos.chaos.variables import VariableTable
 from fechaos.discrete.coefficients import PARTITION_BYTES, Truncation, expand, mean_shifts, squared_norms
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
@@ -64,8 +65,7 @@ class _Footprint:
         self._ordinary = any(term.ordinary and not term.stratonovich for term in leading)
         self._parents = _count(modes * noises, degree - 1) if degree else 0.0
         assembly = settings.discretisation.assembly
-        if assembly.has_random_start:
-            self.count += self._parents * (len(assembly.initial) - len(assembly.fleeting)) + len(assembly.fleeting)
+        self.count += self._parents * (assembly.start_variables - len(assembly.fleeting)) + len(assembly.fleeting)
         count = f"{self.count:,.0f}" if self.count < 1e15 else f"{self.count:.2g}"
         self._what = f"{count} coefficients (degree={degree}, modes={modes}, noises={noises})"
 
@@ -97,12 +97,12 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     warn_about_problem(discretisation, noises, settings.grid)
 
     timing = Timing(discretisation, noises, settings.budget, settings.grid, settings.progress)
-    variables = variable_grid(noises, modes)
+    variables = VariableTable.grid(noises, modes)
     steps = expected_steps(timing, modes)
     workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
     draw = (
         whole_noise(timing)
-        if settings.grid is None or discretisation.assembly.has_random_start
+        if settings.grid is None or discretisation.assembly.start_variables
         else _kept_modes(timing, settings.time_basis, variables)
     )
     subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress)
@@ -111,7 +111,7 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     row_length = dofs if subspace is None else operators.size
     footprint.require(row_length, len(grid))
 
-    indices = _with_random_start(IndexSet.full(degree, modes, noises), degree, discretisation.assembly)
+    indices = _full_set(degree, modes, noises, discretisation.assembly)
     basis = TimeBases(timing.noises_on(grid.times), settings.time_basis).modes(indices.variables)
     truncation = Truncation(indices, grid.steps_before(timing.times[1:]), [basis] * settings.frames)
     system = operators.on(grid)
@@ -140,27 +140,27 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     )
 
 
-def _with_random_start(indices: IndexSet, degree: int, assembly: Assembly) -> IndexSet:
+def _full_set(degree: int, modes: int, noises: int, assembly: Assembly) -> IndexSet:
     """u is linear in a random start, so each of its lasting variables goes with every index below the top degree."""
-    variables = sorted(index[0] for index in assembly.initial if index and assembly.has_random_start)
-    if not variables or degree == 0:
+    indices, start = IndexSet.full(degree, modes, noises), assembly.start_variables
+    if not start or degree == 0:
         return indices
-    numbers = len(indices.variables) + np.arange(len(variables))
-    lasting = numbers[: len(variables) - len(assembly.fleeting)]
+    numbers = len(indices.variables) + np.arange(start)
+    lasting = numbers[: start - len(assembly.fleeting)]
     tables: list[Array] = [indices.table, numbers[:, None]]
     for rows in indices.levels[:degree]:
         lower = indices.table[rows, : indices.degrees[rows.start]]
         tables.append(np.column_stack([np.tile(lower, (len(lasting), 1)), np.repeat(lasting, len(lower))]))
-    return IndexSet.closure(tables, np.vstack([indices.variables, variables]))
+    return IndexSet.closure(tables, VariableTable.grid(noises, modes, start))
 
 
-def _kept_modes(timing: Timing, time_basis: str, variables: Array) -> DrawPaths:
+def _kept_modes(timing: Timing, time_basis: str, variables: VariableTable) -> DrawPaths:
     """Draws of the kept variables alone, which need a smaller subspace than the whole noise."""
     bases = TimeBases(timing.noises_on(timing.survey.times), time_basis)
 
     def draw(count: int, sweep: int) -> NoisePaths:
         z = complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, sweep]), len(variables), count)
-        real = np.isin(variables[:, 0], timing.full.ordinary)
+        real = variables.belong_to(timing.full.ordinary)
         z[real] = as_real(z[real])
         return paths_of(variables, bases.modes(variables), z, len(timing.noises))
 

@@ -10,7 +10,8 @@ from enum import Enum, auto
 import numpy as np
 
 from fechaos.chaos.growth import TooManyIndices, children, descendants, new_indices
-from fechaos.chaos.indices import IndexSet, variable_grid
+from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import START, VariableTable
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array, Index
 
@@ -39,33 +40,39 @@ class Selection:
     def __init__(self, operators: Operators, importance: Array, required: Array, degree: int) -> None:
         self._operators = operators
         self._degree = degree
-        self._variables = variable_grid(*importance.shape)
-        self._importance: Array = np.zeros(importance.shape)
+        self._shape = terms, modes = importance.shape
+        start = max(
+            (mode + 1 for index in operators.data_indices for source, mode in index if source == START), default=0
+        )
+        self._variables = variables = VariableTable.grid(terms, modes, start)
         self.rank_by(importance)
         forced = [self._row(index) for index in operators.data_indices if self._allows(index)]
         if degree > 0:
-            forced.append(np.flatnonzero(self._variables[:, 1] < required[self._variables[:, 0]])[:, None])
-        self.indices = IndexSet.closure(forced, self._variables)
+            forced.append(np.flatnonzero(np.arange(modes) < required[:, None])[:, None])
+        self.indices = IndexSet.closure(forced, variables)
         self.growth = _FIRST_GROWTH
         self.held_back = False  # whether the last round stopped at its degree, with more to add at the same threshold
         self._energies = np.zeros(len(self.indices))
         self._gains = self.growth * self._acting_importance
-        self._unexplained: Array = np.zeros(importance.shape)
+        self._unexplained = np.zeros(len(variables))
 
     def rank_by(self, importance: Array) -> None:
         """Take the importance of the first terms and modes in another norm. The next energies must be in that too."""
-        terms, modes = np.minimum(importance.shape, self._importance.shape)
-        self._importance[:] = 0.0
-        self._importance[:terms, :modes] = importance[:terms, :modes]
-        acts = np.isin(np.arange(len(self._importance)), self._operators.acting)
-        acting = (self._importance * acts[:, None]).ravel()
+        terms, modes = np.minimum(importance.shape, self._shape)
+        self._importance = np.zeros(len(self._variables))
+        self._by_term(self._importance)[:terms, :modes] = importance[:terms, :modes]
+        acting = self._importance * self._variables.belong_to(self._operators.acting)
         self._acting_importance = acting / (acting.sum() or 1.0)
 
+    def _by_term(self, values: Array) -> Array:
+        """The values of the noises' variables, as a view in the shape (terms, modes)."""
+        return values[: self._shape[0] * self._shape[1]].reshape(self._shape)
+
     def _allows(self, index: Index) -> bool:
-        return len(index) <= self._degree and all(np.all(np.less(pair, self._importance.shape)) for pair in index)
+        return len(index) <= self._degree and all(pair in self._variables.numbers for pair in index)
 
     def _row(self, index: Index) -> Array:
-        return np.array([[term * self._importance.shape[1] + mode for term, mode in index]], np.int32).reshape(1, -1)
+        return np.array([[self._variables.numbers[pair] for pair in index]], np.int32).reshape(1, -1)
 
     def record(self, energies: Array) -> None:
         """Take each index's energy, and fit the gains."""
@@ -84,19 +91,18 @@ class Selection:
         prior = self.growth * self._acting_importance
         weight = _PRIOR_WEIGHT * energies.sum()
         self._gains = np.where(acts, gained + weight * prior, 0.0) / np.maximum(offered + weight, np.finfo(float).tiny)
-        unexplained = self._importance.ravel() - explained / (explained.sum() or 1.0)
-        self._unexplained = np.maximum(unexplained, 0.0).reshape(self._importance.shape)
+        self._unexplained = np.maximum(self._importance - explained / (explained.sum() or 1.0), 0.0)
 
     def _close_pairs(self, threshold: float, limit: int) -> list[tuple[Array, Array]]:
         """Operators that do not commute put energy on pairs of nearly equal modes, far more than either mode has alone.
 
         Such pairs are where the importance goes that the solved indices do not explain.
         """
-        left = self._unexplained
+        left = self._by_term(self._unexplained)
         modes = left.shape[1]
-        acts = self._acting_importance.reshape(left.shape) > 0
+        acts = self._by_term(self._acting_importance) > 0
         pairs = []
-        for mode in np.flatnonzero(left.max(axis=0) >= threshold):
+        for mode in np.flatnonzero(left.max(axis=0, initial=0.0) >= threshold):
             distance = np.abs(np.arange(modes) - mode)
             nearness = np.where(distance <= _WIDEST_BAND, 1.0 / np.maximum(distance, 1) ** 2, 0.0)
             partners = (left * acts * nearness).ravel()
@@ -109,13 +115,13 @@ class Selection:
         one = np.ones(1)
         additive = self._operators.additive
         seeds = [
-            children(self._row(()), one, self._importance.ravel(), threshold, limit),
+            children(self._row(()), one, self._importance, threshold, limit),
             children(self.indices.table[1:], self._energies[1:], self._gains, threshold, limit),
             *self._close_pairs(threshold, limit),
         ]
         for term, index in zip(additive.terms, additive.indices, strict=True):
             if index and self._allows(index):
-                of_term = np.where(self._variables[:, 0] == term, self._importance.ravel(), 0.0)
+                of_term = np.where(self._variables.sources == term, self._importance, 0.0)
                 seeds.append(children(self._row(index), one, of_term, threshold, limit))
         return seeds
 

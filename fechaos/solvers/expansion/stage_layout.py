@@ -28,7 +28,7 @@ _COSINE_MODES = 64  # for which a grid is made. More gain little, since cosines 
 def leading_modes(operators: Operators) -> int:
     """How many modes `Expansion` data refer to."""
     variables = data_variables(operators)
-    return int(variables[variables[:, 0] < operators.term_count, 1].max(initial=-1)) + 1
+    return int(variables.modes.max(initial=-1, where=~variables.of_start)) + 1
 
 
 def make_stages(

@@ -129,7 +129,7 @@ class FieldRun(Generic[Result]):
             discretisation, start = with_fitted_start(self._discretisation(), self.budget)
         plan = SecondMoment(FieldEquation(discretisation), self._terms, self.budget)
         self._require_room([plan])
-        inner = self.plain(with_assembly(self.problem, self._assembly.with_terms([], random_start=False)))
+        inner = self.plain(with_assembly(self.problem, self._assembly.with_terms([]).without_random_start()))
         with Threads(), Progress(self.progress) as bar:
             found, paths = plan.run(bar)
         if start is not None:
@@ -221,7 +221,7 @@ class FieldRun(Generic[Result]):
         """Also raises the warnings."""
         report = source_of(inner).report
         count = len(self._terms)
-        has_start = self._assembly.has_random_start
+        has_start = self._assembly.random_start is not None
         for _, own in found:
             self._notes += own.notes
             self._warnings += own.warnings

@@ -8,6 +8,7 @@ import numpy as np
 from fechaos.chaos.growth import TooManyIndices, children, descendants
 from fechaos.chaos.hermite import monomials
 from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import VariableTable
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.noise.memory import Memory
@@ -43,19 +44,18 @@ class WindowIndices:
     """Chosen first among groups of variables: each mode of a noise without memory, or all of a noise with memory."""
 
     def __init__(self, memories: list[Memory], strengths: Array, additive: list[bool], degree: int) -> None:
-        self._variables = np.array(
-            [(term, mode) for term, memory in enumerate(memories) for mode in range(memory.width)]
+        self._variables = VariableTable.of(
+            (term, mode) for term, memory in enumerate(memories) for mode in range(memory.width)
         )
-        self._variables = self._variables.reshape(-1, 2).astype(np.int64)
-        terms, modes = self._variables.T
+        terms, modes = self._variables.sources, self._variables.modes
         starts_group = (modes == 0) | np.array([not memories[term].count for term in terms], dtype=bool)
         self._group_of = np.cumsum(starts_group) - 1
         groups = self._variables[starts_group]
-        gains = np.minimum(strengths[groups[:, 0]], degree) * np.where(groups[:, 1] > 0, _HIGHER_MODE, 1.0)
+        gains = np.minimum(strengths[groups.sources], degree) * np.where(groups.modes > 0, _HIGHER_MODE, 1.0)
         if len(terms) <= _UNWEIGHTED_UP_TO:
             gains = np.where(gains > 0, float(degree), 0.0)
         try:
-            self._patterns = _weighted(groups, gains, np.array(additive, dtype=bool)[groups[:, 0]], degree)
+            self._patterns = _weighted(groups, gains, np.array(additive, dtype=bool)[groups.sources], degree)
         except TooManyIndices:
             raise MemoryLimitError(
                 f"A window would need more than {MOST_PATTERNS:,} coefficients, and too much memory. "
@@ -87,7 +87,7 @@ class WindowIndices:
         return IndexSet.closure([table], self._variables)
 
 
-def _weighted(groups: Array, gains: Array, additive: Array, degree: int) -> IndexSet:
+def _weighted(groups: VariableTable, gains: Array, additive: Array, degree: int) -> IndexSet:
     """Patterns by their energy if the noises commuted, Π gain^α / α!, until those left out hold next to none."""
     mean = IndexSet.closure([], groups)
     strength = float(gains.sum())

@@ -34,7 +34,7 @@ class Windows:
     @cached_property
     def is_memory(self) -> Array:
         """For each variable, whether it is a z'."""
-        return np.array([mode < self.memories[term].count for term, mode in self.indices.variables], dtype=bool)
+        return np.array([mode < self.memories[term].count for term, mode in self.indices.variables.numbers], dtype=bool)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ class Windows:
     @cached_property
     def _patterns(self) -> list[tuple[slice, slice, list[tuple[int, int]]]]:
         """For each choice of degrees in the noises: its rows, its part of a state, and those (term, degree)."""
-        terms = self.indices.terms_of_rows()
+        terms = self.indices.sources_of_rows()
         bounds = [0, *(np.flatnonzero((terms[1:] != terms[:-1]).any(axis=1)) + 1), len(terms)]
         patterns = []
         for first, last in pairwise(bounds):
