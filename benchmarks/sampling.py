@@ -8,10 +8,10 @@ from scipy.stats import norm, qmc
 
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.run import Run
 from fechaos.fem.problem import assembly_of
 from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
-from fechaos.probes.grids.timing import Timing
 from fechaos.probes.subspace.reduction import Reduction, Workload
 from fechaos.probes.subspace.search import find_subspace, whole_noise
 from fechaos.stepping.grid import TimeGrid
@@ -81,8 +81,8 @@ class SubspaceSampler:
         grid = TimeGrid.even(np.linspace(0, 1, steps + 1))
         count = self.discretisation.assembly.term_count
         with Threads():
-            timing = Timing(self.discretisation, count, ErrorBudget(DEFAULT_TOL), grid, Progress())
-            found = find_subspace(timing, whole_noise(timing), Reduction.of(True), Workload(steps, 0), Progress())
+            run = Run.of(self.discretisation, count, ErrorBudget(DEFAULT_TOL), grid, Progress())
+            found = find_subspace(run, whole_noise(run), Reduction.of(True), Workload(steps, 0))
         self.vectors, self.system = found.operators.vectors, found.operators.on(grid)
         self.setup = time.perf_counter() - start
 

@@ -81,6 +81,8 @@ def _step(
 
 def mean_shifts(system: System, saved_steps: Array, means: Sequence[Array]) -> list[Array]:
     """What the ordinary product adds to the mean: `means` at the saved times, less the solution without noise."""
+    if not system.ordinary:
+        return []
     nothing = Modes(*np.zeros((2, len(system.steps.grid) - 1, 0)))
     plain = _step(system, Truncation(IndexSet.full(0, 1, 0), saved_steps, [nothing] * len(saved_steps)))
     return [mean[: system.size] - own[0] for mean, own in zip(means, plain, strict=True)]

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import exprel
 
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.scales import Growth, NoiseStrength
+from fechaos.discrete.run import Run
+from fechaos.discrete.scales import NoiseStrength
 from fechaos.fem.data.signal import Signal
 from fechaos.fem.forms.assembled import Assembled
 from fechaos.noise.increments import increment_covariance
@@ -25,8 +26,8 @@ from fechaos.stepping.grading import Bisection, Rule, length_unit
 from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
 from fechaos.support.types import Array
 
-FADED = 1e-20  # of its earlier peak. A variance below this is close to rounding, and is not pursued.
-FADED_BESIDE_DATA = 1e-8  # the same where it fades because the mean settles: its load is then a small difference
+_FADED = 1e-20  # of its earlier peak. A variance below this is close to rounding, and is not pursued.
+_FADED_BESIDE_DATA = 1e-8  # the same where it fades because the mean settles: its load is then a small difference
 MOST_STEPS = 1 << 15  # for one saved time: a few seconds a sweep
 _STEPS_A_LAG = 3  # gives every rate's variance to 0.02 % for white noise, and to 0.5 % for a Hurst index of 0.3
 _LEAST_STEPS = 24  # over the remembered time: the rod's variance is then right to 0.02 %
@@ -78,31 +79,19 @@ class Design:
 
 
 class GridDesigner:
-    """`growth` bounds that of a solution without data, and `load` follows what the mean feeds the noise.
+    """For the fluctuation of a run. `load` follows what the mean feeds the noise."""
 
-    The grid may cost the fraction `aim` of the variance. A variance below `level` times its earlier peak is not
-    pursued. The probes' steps may differ from the S-system's by the fraction `mismatch` of the variance.
-    """
-
-    def __init__(
-        self,
-        discretisation: Discretisation,
-        count: int,
-        growth: Growth,
-        load: Signal | None,
-        aim: float,
-        level: float,
-        mismatch: float,
-    ) -> None:
+    def __init__(self, run: Run, load: Signal | None) -> None:
+        discretisation, count = run.discretisation, run.leading.term_count
         terms = discretisation.assembly.first_terms(count)
         self.unit = length_unit(discretisation.times)
         self.strength = NoiseStrength.of(discretisation, count)
         self._most_steps = most_steps(discretisation.noises(count))
-        self._level = level
-        self._growth = growth
-        self._decay = growth.decay
-        self._aim = aim
-        self._mismatch = mismatch
+        self._level = faded_level(run)
+        self._growth = run.growth
+        self._decay = run.growth.decay
+        self._aim = run.aim
+        self._mismatch = run.budget.probe_mismatch
         self._load = load
         self._has_operators = any(term.operator is not None for term in terms)
         self._starts_random = bool(set(discretisation.assembly.initial) - {()})
@@ -203,6 +192,11 @@ class GridDesigner:
         return min(from_mean, least(self._additive), fadings.get(_START, np.inf))
 
 
+def faded_level(run: Run) -> float:
+    """The fraction of its earlier peak below which a variance is not pursued."""
+    return _FADED_BESIDE_DATA if len(run.full.acting) and run.full.source.indices else _FADED
+
+
 def most_steps(noises: Sequence[Noise]) -> int:
     """Of a saved time's grid, before the halving that checks it."""
     return DENSE_LIMIT // 2 if any(isinstance(noise, Custom) for noise in noises) else 2 * MOST_STEPS
@@ -247,7 +241,7 @@ def _fading(signal: Signal, grid: TimeGrid, decay: float) -> float:
     squares, _ = _mean_squares(signal, grid.times[:-1], grid.times[1:])
     weights = _weights(np.array([max(decay, 0.0)]), grid.times[-1] - grid.times[1:], grid.lengths)[0]
     remembered = weights @ squares / weights.sum()
-    return float(squares.max() / remembered) if remembered > FADED**2 * squares.max() else np.inf
+    return float(squares.max() / remembered) if remembered > _FADED**2 * squares.max() else np.inf
 
 
 class _ScalarModel:

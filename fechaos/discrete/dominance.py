@@ -10,12 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.run import Run
 from fechaos.fem.assembly import AssembledTerm
 from fechaos.noise.increments import increment_covariance
+from fechaos.stepping.grading import dyadic_below, length_unit
+from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.system import System
 from fechaos.support.types import Array
 
 _MEANS = 4  # saved times at which the load of a multiplier is looked at
+_STEPS_A_SPAN = 64  # In so short a step a noise acts near its load, as it does early on and on a flux.
 _HIDDEN = 10.0  # times its overall share, from which a term's local one says that it has a region to itself
 _ROUNDING = 1e-24  # of the largest squared effect
 _MOST_BOOST = 1e8  # A noise that is weaker still is at the rounding of the others.
@@ -39,14 +43,16 @@ class Dominance:
         return np.sqrt(np.clip(self.local / np.maximum(self.overall, 1e-300), 1.0, _MOST_BOOST**2))
 
     @classmethod
-    def of(cls, discretisation: Discretisation, step: System, means: list[Array], span: float) -> "Dominance":
-        """`step` is one short step on the full mesh, and `span` the time over which the noise adds up.
-
-        `means` are the unknowns at the saved times after 0, if the noise depends on them.
-        """
-        count = step.term_count
+    def of(cls, run: Run, means: list[Array] | None = None) -> "Dominance":
+        """`means` are the unknowns at the saved times after 0. Until they are known, the survey's will do."""
+        discretisation, count, times, decay = run.discretisation, run.count, run.times, run.growth.decay
         if count == 1:
             return cls(np.ones(1), np.ones(1))
+        means = (means or run.mean_solver(run.leading).on(run.survey)) if len(run.full.acting) else []
+        span = min(times[-1], 1 / decay) if run.given is None and decay > 0 else times[-1]  # over which noise adds up
+        # The survey and the mean have such steps too, so their LU serves.
+        length = dyadic_below(min(times[1], span / _STEPS_A_SPAN), length_unit(times))
+        step = run.full.on(TimeGrid.even(np.array([0.0, length if run.given is None else run.given.lengths[0]])))
         total = sum(_effects(discretisation, step, means, span), np.zeros(step.size))
         if not 0 < total.max() < np.inf:
             return cls(np.zeros(count), np.zeros(count))

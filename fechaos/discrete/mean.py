@@ -27,7 +27,7 @@ from fechaos.stepping.stepper import Stepper
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
-_LEAST_STEPS = 64  # over the run, before the halving: a default of less would surprise users who had 100
+_LEAST_STEPS = 64  # over the run, before the halving. A smooth transient is then right at the first try.
 _STEPS_A_LAG = 3  # A step is at most this many times shorter than its distance from the start or from a saved time.
 _RESOLVED = 0.05  # A datum that varies within a step by this part of its standard deviation has 35 steps a cycle.
 _FIRST_STEP = 1 / 32  # of the first saved time. What decays within a few such steps is gone by then.
@@ -99,9 +99,6 @@ class MeanSolver:
         """The unknowns on the mesh at the saved times, by a given grid."""
         return self._grown(self._follow(grid).values)
 
-    def ranges_on(self, grid: TimeGrid) -> Array:
-        return self._follow(grid).ranges
-
     def to_accuracy(self, aim: float, polished: bool = False) -> Mean:
         """The mean on a grid that is halved until its error is below `aim` of its range, or that costs too much.
 
@@ -122,7 +119,7 @@ class MeanSolver:
             cheap = polished and 4 * len(grid) * step_seconds < _CHEAP_SECONDS
             failing = np.flatnonzero(errors > (_CHEAP_AIM * aim if cheap else aim))
             if not len(failing) or 2 * len(grid) > affordable:
-                return Mean(self._grown(fine.values), errors, fine.ranges, grid, fine.load)
+                return Mean(self._grown(fine.values), errors, self._grown_ranges(fine), grid, fine.load)
             # An error can come from any earlier time, but not from a later one.
             pieces[: failing[-1] + 1] *= 2
             grid = TimeGrid.joined([own.split(count) for own, count in zip(intervals, pieces, strict=True)])
@@ -131,9 +128,7 @@ class MeanSolver:
     def guided_by(self, guide: Mean) -> Mean:
         """The mean on the grid of a more accurate one from a subspace, with its errors measured against that."""
         found = self._follow(guide.grid)
-        values = self._grown(found.values)
-        with np.errstate(over="ignore", under="ignore"):
-            ranges = found.ranges * np.exp(self._operators.growth_rate * self._times[1:, None]) + np.finfo(float).tiny
+        values, ranges = self._grown(found.values), self._grown_ranges(found)
         return replace(guide, values=values, errors=guide.errors + self.gaps(values, guide.values, ranges))
 
     def gaps(self, first: list[Array], second: list[Array], ranges: Array) -> Array:
@@ -150,6 +145,10 @@ class MeanSolver:
             ]
         require_finite(grown[-1])
         return grown
+
+    def _grown_ranges(self, found: _Trajectory) -> Array:
+        with np.errstate(over="ignore", under="ignore"):
+            return found.ranges * np.exp(self._operators.growth_rate * self._times[1:, None]) + np.finfo(float).tiny
 
     def _interval(self, start: float, end: float) -> TimeGrid:
         first_step = self._shortest if self._feeds_noise else max(self._shortest, _FIRST_STEP * self._times[1])

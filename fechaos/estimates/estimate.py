@@ -8,11 +8,14 @@ import numpy as np
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.coefficients import truncated_sum
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.dominance import Dominance
+from fechaos.discrete.run import Run
 from fechaos.discrete.series import least_terms, remaining_share
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.probes.grids.run_grids import given_errors
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.check_choice import check_for
+from fechaos.probes.grids.mean_grid import measured_mean, solve_mean
+from fechaos.probes.grids.run_grids import RunGrids
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction, probe_norms
 from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
@@ -167,11 +170,11 @@ class _Estimator:
         self._step = int(np.abs(times - source.times[position]).argmin())
         count = least_terms(discretisation.assembly, variables.kept)
         budget = ErrorBudget(source.report.tol or DEFAULT_TOL)
-        self._timing = Timing(discretisation, count, budget, self._grid if self._grid.given else None, progress)
-        self._operators = self._timing.full
+        self._run = Run.of(discretisation, count, budget, self._grid if self._grid.given else None, progress)
+        self._operators = self._run.full
         self._system = self._operators.on(self._grid)
-        self._check = self._timing.check(self._operators, seed=seed + 1)
-        self._noises = self._timing.noises_on(times)
+        self._check = check_for(self._run, self._operators, seed=seed + 1)
+        self._noises = self._run.noises_on(times)
         self._bases = TimeBases(self._noises, "cosine" if source.report.time_basis == "cosine" else "legendre")
         self._kept = np.isin(np.arange(count), self._indices.variables.sources)
         silent = NoisePaths(np.zeros((len(self._grid), count, PROBE_GROUP), complex))
@@ -183,30 +186,26 @@ class _Estimator:
         """In the variance and in the mean. A stored mean that this problem does not give is refused."""
         if self._position == 0:
             return 0.0, 0.0
-        timing = self._timing
-        own = self._position - 1
-        stored = self._frame.mean[self._order]
+        run, position = self._run, self._position - 1
+        mean, stored = solve_mean(run, None), self._frame.mean[self._order]
+        gap = stored - mean.values[position]
         # Format version 1 sampled data where they are now averaged.
-        comparable = self._checked_when_solved or not timing.discretisation.mean_histories()
+        comparable = self._checked_when_solved or not run.discretisation.mean_histories()
         allowed = _SAME_MEAN * np.abs(stored).max()
-        if timing.given is None:
-            allowed += timing.budget.time_grid * timing.chosen_mean.ranges[own].max()
-        comparable &= not self._operators.ordinary  # Its mean is the expansion's, and a wrong one shows as an error.
-        if comparable and np.abs(timing.means[own] - stored).max() > allowed:
+        if run.given is None:
+            allowed += run.budget.time_grid * mean.ranges[position].max()
+        if self._operators.ordinary:  # Its mean is the expansion's, and a wrong one shows as an error.
+            self._mean = self._mean + gap[:, None]
+        elif comparable and np.abs(gap).max() > allowed:
             raise _other_problem("its mean differs")
-        if self._operators.ordinary:
-            self._mean = self._mean + (stored - timing.means[own])[:, None]
-        if timing.given is not None:
-            if not self._operators.ordinary:
-                timing.means[own] = stored
-            errors = given_errors(timing, self._check, only=own)
-            return float(errors.variance[own]), float(errors.mean[own])
-        mean_error = float(timing.chosen_mean.errors[own])
-        if not self._operators.is_random:
-            return 0.0, mean_error
-        design = timing.designer.design(timing.times[self._position], timing.shortest(self._operators))
-        reference = self._check.refined(design, timing.budget.time_grid_aim)
-        return self._check.error_of(self._grid, self._step, reference), mean_error
+        elif not comparable and run.given is not None:
+            mean = measured_mean(run, None, [*mean.values[:position], stored, *mean.values[position + 1 :]])
+        grids, error = RunGrids(run, mean, self._operators, self._check), 0.0
+        if run.given is not None:
+            error = grids.given_errors(only=position).variance[position]
+        elif self._operators.is_random:
+            error = self._check.error_of(self._grid, self._step, self._check.refined(grids.design(position), run.aim))
+        return float(error), float(mean.errors[position])
 
     def samples(self, count: int, workers: Workers) -> Array:
         """Weighted squared errors from the noises, the modes and the degree, shape (3, probes)."""
@@ -229,15 +228,15 @@ class _Estimator:
 
     def _laws(self) -> tuple[list[ImportanceLaw], float]:
         """Laws for the importance sampling, and the far terms of a series over the assembled ones that were cut."""
-        timing = self._timing
+        run = self._run
         functionals = self._check.functionals
         paths = self._check.paths(self._noises)
         [found] = sensitivities(self._operators, self._grid, self._noises, paths, functionals.starts, [self._step])
-        ranking = VariableRanking(self._operators, functionals, timing.dominance, timing.budget, _RANKED_MODES)
+        ranking = VariableRanking(self._operators, functionals, Dominance.of(run), run.budget, _RANKED_MODES)
         laws = ranking.add(found, TimeBases(self._noises, "auto"), np.ones(len(functionals.groups)), _RANKED_MODES)
         shares = found.term_shares(functionals)
         cut = shares[~self._kept].sum()
-        rest = remaining_share(timing.discretisation.assembly, shares)
+        rest = remaining_share(run.discretisation.assembly, shares)
         return laws, min(rest / cut, _LARGEST_TAIL) if cut > 0 else 0.0
 
     def _whole_noise(self, sample: NoiseSample) -> NoisePaths:

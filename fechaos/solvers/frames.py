@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.run import Run
 from fechaos.probes.grids.run_grids import GridErrors
-from fechaos.probes.grids.timing import Timing
 from fechaos.probes.start_cut import StartErrors
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import MeasuredErrors
@@ -65,14 +65,14 @@ def measured_errors(grid: GridErrors, truncation: Array | None, start: StartErro
     )
 
 
-def node_findings(errors: Array, start: StartErrors | None, timing: Timing, remedy: str) -> tuple[str, list[str]]:
+def node_findings(errors: Array, start: StartErrors | None, run: Run, remedy: str) -> tuple[str, list[str]]:
     """The line to print, and any warning, for the fraction that the worst node lacks at each saved time after 0."""
-    line = node_line(np.append(0.0, errors) + (0.0 if start is None else start.at_nodes), timing.times)
+    line = node_line(np.append(0.0, errors) + (0.0 if start is None else start.at_nodes), run.times)
     worst = int(errors.argmax())
-    if not errors[worst] > max(timing.budget.gauge_limit, 0.0 if timing.given is None else GAUGE_LIMIT_BY_HAND):
+    if not errors[worst] > max(run.budget.gauge_limit, 0.0 if run.given is None else GAUGE_LIMIT_BY_HAND):
         return line, []
     return line, [
         f"The variance at the worst node is about {100 * min(errors[worst], 0.99):.2g} % too low at t = "
-        f"{timing.times[worst + 1]:g}, though the field as a whole is better. The aim is "
-        f"{100 * timing.budget.gauge:.2g} %. {remedy}"
+        f"{run.times[worst + 1]:g}, though the field as a whole is better. The aim is "
+        f"{100 * run.budget.gauge:.2g} %. {remedy}"
     ]

@@ -146,7 +146,7 @@ def march(
         )
         workers = Workers(executor)
         plan = MarchPlan(settings)
-        marched = plan.run()
+        marched = plan.march()
     for message in plan.warnings:
         warn_accuracy(message)
     ends = [plan.saved_windows[position] for position in marched.positions]
@@ -190,9 +190,9 @@ def _report(settings: MarchSettings, plan: MarchPlan, marched: Marched) -> Repor
         scheme=settings.discretisation.scheme,
         time_basis=settings.time_basis,
         terms=settings.discretisation.assembly.term_count,
-        noise_names=[repr(noise) for noise in plan.timing.noises],
+        noise_names=[repr(noise) for noise in plan.run.noises],
         rank=None if plan.operators.vectors is None else plan.operators.size,
         errors=MeasuredErrors(held(errors.truncation), held(errors.grid_variance), held(errors.grid_mean)),
         notes=plan.notes + plan.warnings,
-        gaussian=plan.timing.is_gaussian,
+        gaussian=plan.run.is_gaussian,
     )

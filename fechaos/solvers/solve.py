@@ -142,7 +142,7 @@ def solve(
             noises=checked_noises(assembly, noises),
             tol=tol if by_hand else tol or DEFAULT_TOL,
             budget=budget,
-            reduction=Reduction.of(reduce),
+            reduction=Reduction.of(reduce, 1.0 if by_hand else budget.subspace),
             moments_only=moments_only,
             workers=Workers(executor),
             progress=bar,
@@ -169,9 +169,9 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
     times = discretisation.times
     maker = FrameMaker(discretisation, outcome.operators)
     frames = [first_frame(discretisation, settings.start_errors, outcome.indices)]
-    for position, (mean, rows) in enumerate(zip(outcome.timing.means, outcome.coefficients, strict=True)):
+    for position, (mean, rows) in enumerate(zip(outcome.means, outcome.coefficients, strict=True)):
         missing = None if outcome.missing is None else outcome.missing[position]
-        if outcome.mean_shifts is not None:
+        if outcome.mean_shifts:
             mean = mean + outcome.operators.on_mesh(outcome.mean_shifts[position])
         frames.append(maker.frame(mean, times[position + 1], rows[1:], missing))
     report = _report(settings, outcome)
@@ -192,14 +192,14 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
 def _report(settings: Settings, outcome: Outcome) -> Report:
     """Also raises the run's warnings."""
     assembly, start = settings.discretisation.assembly, settings.start_errors
-    warnings, notes = grid_findings(outcome.timing, outcome.grid_errors, "Leave steps out to have it chosen.")
+    warnings, notes = grid_findings(outcome.run, outcome.grid_errors, "Leave steps out to have it chosen.")
     warnings += outcome.warnings
     if outcome.node_errors is not None:
-        line, at_nodes = node_findings(outcome.node_errors, start, outcome.timing, outcome.node_remedy)
+        line, at_nodes = node_findings(outcome.node_errors, start, outcome.run, outcome.node_remedy)
         notes.insert(0, line)
         warnings = warnings or at_nodes  # Any other warning has named the cause.
     if start is not None:
-        warnings += start.warnings(outcome.timing.times, settings.budget)
+        warnings += start.warnings(outcome.run.times, settings.budget)
     if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
         warnings.append(
             f"The truncation leaves out the index {list(left_out[0])}, for which the data have a coefficient. "
@@ -217,5 +217,5 @@ def _report(settings: Settings, outcome: Outcome) -> Report:
         tol=settings.tol,
         errors=measured_errors(outcome.grid_errors, outcome.truncation_errors, start),
         notes=notes + warnings,
-        gaussian=outcome.timing.is_gaussian,
+        gaussian=outcome.run.is_gaussian,
     )

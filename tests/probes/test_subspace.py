@@ -126,8 +126,8 @@ def test_noises_of_any_size_and_kind_share_a_subspace(name, run):
 
 
 def test_the_witnesses_catch_builders_that_are_blind_to_a_noise(monkeypatch):
-    def blinded(paths, first_builder, timing):
-        paths = varied(paths, first_builder, timing)
+    def blinded(paths, first_builder, *others):
+        paths = varied(paths, first_builder, *others)
         paths.increments[:, 0, first_builder:] = 0.0
         sweeps.append(paths.count)
         return paths

@@ -42,7 +42,7 @@ def test_every_node_and_the_flux_are_held(slab, rows, run):
 
 
 def test_a_node_that_solve_cannot_afford_is_warned_of_with_its_true_error(monkeypatch):
-    monkeypatch.setattr(adaptive, "hold_gauges", lambda indices, *_: (indices, None))
+    monkeypatch.setattr(adaptive, "hold_gauges", lambda *_: None)
     with pytest.warns(fc.AccuracyWarning, match="at the worst node is about"):
         solution = solved(fc.solve, MULTIPLIER)
     true = worst_errors(MULTIPLIER, solution)[1]
@@ -64,7 +64,7 @@ def test_the_meter_sees_a_coarse_subspace_that_is_too_small(monkeypatch):
 
     coarse = workspace.Workspace.coarse
     monkeypatch.setattr(workspace.Workspace, "coarse", property(blind))
-    monkeypatch.setattr(workspace, "_DEAR_SECONDS", 0.0)
+    monkeypatch.setattr(workspace, "_COSTLY_SECONDS", 0.0)
     mesh = skfem.MeshTri().refined(4)
     term = fc.Term(fc.White(), multiplier=lambda x: 1.2 * np.cos(np.pi * x[0]))
     with pytest.warns(fc.AccuracyWarning, match="not reached"):

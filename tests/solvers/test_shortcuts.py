@@ -53,7 +53,7 @@ def test_landmarks_speak_for_other_saved_times_only_if_nothing_flows(velocity, m
 
 
 def test_a_time_between_landmarks_keeps_their_set_where_sets_are_dear(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.expansion.workspace._DEAR_SECONDS", 0.0)
+    monkeypatch.setattr("fechaos.solvers.expansion.workspace._COSTLY_SECONDS", 0.0)
     times = np.linspace(0, 0.8, 33)[1:]
     solution, exact = rod(times)
     for t, variance in zip(times, exact, strict=True):
@@ -75,7 +75,7 @@ def test_the_error_between_landmarks_is_not_understated():
 
 @pytest.mark.parametrize("additive", [0.0, 0.3])
 def test_a_dear_set_in_two_spaces_keeps_the_variance_and_early_times_keep_less(additive, monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.expansion.workspace._DEAR_SECONDS", 0.0)
+    monkeypatch.setattr("fechaos.solvers.expansion.workspace._COSTLY_SECONDS", 0.0)
     stages = calls_of(monkeypatch, Stage, "solve_in_two_spaces")
     times = [0.05, 0.4, 1.0]
     solution, exact = rod(times, velocity=0.2, additive=additive)
@@ -93,7 +93,7 @@ def test_a_dear_set_in_two_spaces_keeps_the_variance_and_early_times_keep_less(a
 def test_the_subspace_gives_the_mean_of_a_varying_flow_only_if_its_survey_followed_the_data(
     cycles, on_mesh, monkeypatch
 ):
-    monkeypatch.setattr("fechaos.probes.grids.timing._DEAR_MEAN_SECONDS", 0.0)
+    monkeypatch.setattr("fechaos.probes.grids.mean_grid._COSTLY_SECONDS", 0.0)
     guided = calls_of(monkeypatch, MeanSolver, "guided_by")
     data = {"diffusion": 0.06, "initial": blob, "velocity": lambda x, t: [np.cos(6 * t) * (0.5 - x[1]), 0.3 + 0 * x[0]]}
     data["source"] = lambda x, t: np.sin(2 * np.pi * cycles * t) * x[0]

@@ -101,7 +101,7 @@ def test_error_in_the_number_of_noises_follows_the_tail():
 
 
 def test_a_series_that_does_not_decay_is_reported(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.expansion.series_pool.MOST_TERMS", 128)
+    monkeypatch.setattr("fechaos.probes.series_pool.MOST_TERMS", 128)
     with pytest.warns(fc.AccuracyWarning, match="decays too slowly"):
         fc.solve(lognormal(fc.Series(lambda k: fc.Term(fc.White(), multiplier=0.05))), 1.0, steps=10)
 

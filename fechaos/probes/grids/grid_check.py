@@ -42,7 +42,8 @@ _OTHER_COMPONENT = 1e-24  # of the largest component's variance, which rounding 
 _EXTRA_SECONDS = 20.0  # that halvings may add to a run, by the cost model
 _GAUGE_SECONDS = 6.0  # for looking at the gauges at every saved time, and not just at those with a thorough check
 _EXTRA_FACTOR = 8  # times the cost of the designs, if that is more
-_LEAST_GAIN = 0.9  # Two halvings that leave more of the error than this have met something else than the grid.
+_LEAST_GAIN = 0.9  # Two halvings that leave more of the error than this have met something else than the grid,
+_UNRESOLVED = 0.9  # unless the error is above this: a grid that misses nearly all shows no gain while it makes one.
 _FINEST_STEP = SHORTEST_STEP / 64  # of the time: four floats
 
 #: The windows that a march would lay over a grid.
@@ -132,7 +133,7 @@ class GridCheck:
             if not tried and checked.error > aim and checked.is_local:
                 checked = self._shortened(checked, aim, windowing)
                 design = checked.design
-            stalled = len(tried) > 1 and _LEAST_GAIN * tried[-2].error < checked.error < _LEAST_GAIN
+            stalled = len(tried) > 1 and _LEAST_GAIN * tried[-2].error < checked.error < _UNRESOLVED
             if self._noisy and tried and tried[-1].error < min(checked.error, _MOST_EXPLAINED):
                 # The difference was already no more than the probes' own noise.
                 checked = tried[-1]

@@ -12,11 +12,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from fechaos.discrete.design import Design
+from fechaos.discrete.design import Design, GridDesigner
+from fechaos.discrete.mean import Mean
+from fechaos.discrete.run import TYPICAL_STEPS, Run
 from fechaos.probes.grids.grid_check import CheckedGrid, GridCheck, Windowing
-from fechaos.probes.grids.timing import TYPICAL_STEPS, Timing
 from fechaos.stepping.grading import damped_where_needed, dyadic_below, finest_of, length_unit
 from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.operators import Operators
 from fechaos.stepping.windows.layout import WindowLayout
 from fechaos.support.types import Array
 
@@ -37,134 +39,124 @@ class GridErrors:
     faded: Array  # whether the variance there has faded too far below its earlier peak to be pursued
     checked: dict[int, CheckedGrid] = field(default_factory=dict)
 
-
-def is_faded(checked: CheckedGrid) -> bool:
-    return bool(checked.variances.any() and not checked.relevance.any())
-
-
-def own_grids(timing: Timing, check: GridCheck, positions: list[int]) -> Iterator[CheckedGrid]:
-    """A checked grid for each of these saved times after 0."""
-    times = timing.times[1:][positions]
-    aim = timing.aim
-    if (len(timing.times) - 1) * check.seconds(TYPICAL_STEPS) < _CHEAP_SECONDS:
-        aim *= _CHEAP_AIM
-    return _checked_grids(timing, check, times, aim, sparing=len(check.operators.acting) > 0)
+    def record(self, position: int, checked: CheckedGrid, error: float) -> None:
+        self.variance[position] = error
+        self.faded[position] = checked.variances.any() and not checked.relevance.any()
 
 
-def design_between(timing: Timing, t: float, before: CheckedGrid, after: CheckedGrid) -> tuple[Design, int]:
-    """For a time between two landmarks, with its halvings: as many as the first had, and to the second's steps."""
-    design = timing.designer.design(t, timing.finest).within(min(before.design.step_limit, after.design.step_limit))
-    head_start = max(round(math.log2(after.design.usual_step / design.usual_step)), 0)
-    return design, max(before.halvings, after.halvings - head_start)
+class RunGrids:
+    """For a run with this `mean`, whose fluctuation is stepped with `operators`."""
 
+    def __init__(self, run: Run, mean: Mean, operators: Operators, check: GridCheck) -> None:
+        self.run = run
+        self.mean = mean
+        self.check = check
+        self._shortest = run.shortest(operators)
+        self._designer = GridDesigner(run, mean.load)
 
-def _checked_grids(
-    timing: Timing, check: GridCheck, times: Array, aim: float, sparing: bool, windowing: Windowing | None = None
-) -> Iterator[CheckedGrid]:
-    """The first degree is checked at each of the `times`.
+    def no_errors(self) -> GridErrors:
+        """With the mean's alone."""
+        count = len(self.mean.errors)
+        return GridErrors(np.zeros(count), self.mean.errors, np.zeros(count, bool))
 
-    The higher ones are dear. With `sparing` they are checked at only as many as can be afforded, and each of the others
-    takes over what the next of those needs.
-    """
-    shortest = timing.finest
-    count = len(times)
-    designer = timing.designer
-    timing.progress.stage("Choosing the time grids", count)
-    seconds = _THOROUGH_SECONDS if timing.has_derivatives else _MULTIPLIER_SECONDS
-    thorough = int(np.clip(seconds / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
-    # Among many saved times, the gauges change little from one to the next unless data vary.
-    varies = bool(timing.discretisation.all_histories(timing.full.term_count))
-    at_gauges = varies or (count <= _FEW_TIMES and not timing.only_spreads)
-    first_degree = check.without_noise(count * TYPICAL_STEPS if at_gauges else 0)
-    for first, last in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
-        checked = check.refined(designer.design(times[last - 1], shortest), aim, windowing)
-        for t in times[first : last - 1]:
-            light = first_degree.refined(
-                designer.design(t, shortest).within(checked.design.step_limit), aim, windowing, checked.halvings
-            )
-            yield replace(light, error=max(light.error, min(checked.error, aim)) if light.relevance.any() else 0.0)
-            timing.progress.tick()
-        yield checked
-        timing.progress.tick()
+    def design(self, position: int) -> Design:
+        """For a saved time after 0, graded down to the fastest rate."""
+        return self._designer.design(self.run.times[position + 1], self._shortest)
 
+    def one_for_each(self, positions: list[int]) -> Iterator[CheckedGrid]:
+        """A checked grid for each of these saved times after 0."""
+        run = self.run
+        is_cheap = (len(run.times) - 1) * self.check.seconds(TYPICAL_STEPS) < _CHEAP_SECONDS
+        aim = _CHEAP_AIM * run.aim if is_cheap else run.aim
+        return self._checked(positions, aim, sparing=len(self.check.operators.acting) > 0)
 
-def shared_grid(
-    timing: Timing, check: GridCheck, edges: Array, windowing: Windowing | None = None
-) -> tuple[TimeGrid, GridErrors]:
-    """One grid through all `edges`, among which are the saved times, and its errors."""
-    errors = GridErrors(
-        np.zeros(len(timing.times) - 1), timing.chosen_mean.errors, np.zeros(len(timing.times) - 1, bool)
-    )
-    grids = []
-    if timing.full.is_random:
-        pruned = _pruned_grids(timing, check, windowing, errors)
-        for position, t in enumerate(timing.times[1:]):
-            # A saved time that was not measured takes the more careful settings of its two neighbours.
-            before = max(known for known in pruned if known <= position)
-            after = min(known for known in pruned if known >= position)
-            shortest = min(pruned[before], pruned[after])
-            halvings = max(errors.checked[known].halvings for known in (before, after))
-            errors.variance[position] = max(errors.variance[before], errors.variance[after])
-            errors.faded[position] = errors.faded[before] and errors.faded[after]
-            limit = min(errors.checked[known].design.step_limit for known in (before, after))
-            grids.append(timing.designer.design(t, shortest).within(limit).grid.split(2**halvings))
-    return damped_where_needed(finest_of(grids, edges, length_unit(edges)), timing.decay), errors
+    def between(self, position: int, before: CheckedGrid, after: CheckedGrid) -> tuple[Design, int]:
+        """For a time between two landmarks, with its halvings: as many as the first had, and to the second's steps."""
+        design = self.design(position).within(min(before.design.step_limit, after.design.step_limit))
+        head_start = max(round(math.log2(after.design.usual_step / design.usual_step)), 0)
+        return design, max(before.halvings, after.halvings - head_start)
 
+    def _checked(
+        self, positions: list[int], aim: float, sparing: bool, windowing: Windowing | None = None
+    ) -> Iterator[CheckedGrid]:
+        """The first degree is checked at each saved time.
 
-def _pruned_grids(
-    timing: Timing, check: GridCheck, windowing: Windowing | None, errors: GridErrors
-) -> dict[int, float]:
-    """For some saved times, the shortest step that the design needs. Their errors go into `errors`."""
-    full_depth = timing.finest
-    shortest = dyadic_below(timing.times[-1], timing.unit)
-    aim = timing.budget.time_grid_aim
-    pruned = {}
-    positions = timing.some_positions()
-    found = _checked_grids(timing, check, timing.times[1:][positions], aim, timing.has_derivatives, windowing)
-    for position, checked in zip(positions, found, strict=True):
-        t = timing.times[position + 1]
-        error = checked.error
-        if timing.has_additive or timing.has_derivatives:
-            shortest = full_depth  # Such noise excites the fastest modes, and a flux at one place shows them all.
-        while shortest > full_depth:
-            grid = timing.designer.design(t, shortest).within(checked.design.step_limit).grid.split(2**checked.halvings)
-            gap = check.error_of(grid, len(grid), checked, None if windowing is None else windowing(grid))
-            if gap <= max(aim, checked.error):
-                error = gap
-                break
-            shortest = max(min(shortest, grid.lengths[-1] * 2**checked.halvings * 2) / _PRUNING_RATIO, full_depth)
-        pruned[position] = shortest
-        shortest = min(shortest * _PRUNING_RATIO, dyadic_below(timing.times[-1], timing.unit))
-        errors.variance[position] = error
-        errors.faded[position] = is_faded(checked)
-        errors.checked[position] = checked
-    return pruned
+        The higher ones are costly. With `sparing` they are checked at only as many as can be afforded, and each of the
+        others takes over what the next of those needs.
+        """
+        run, check, count = self.run, self.check, len(positions)
+        run.progress.stage("Choosing the time grids", count)
+        seconds = _THOROUGH_SECONDS if run.has_derivatives else _MULTIPLIER_SECONDS
+        thorough = int(np.clip(seconds / check.seconds(TYPICAL_STEPS), 1, count)) if sparing else count
+        # Among many saved times, the gauges change little from one to the next unless data vary.
+        at_gauges = run.varies or (count <= _FEW_TIMES and not run.only_spreads)
+        first_degree = check.without_noise(count * TYPICAL_STEPS if at_gauges else 0)
+        for first, last in pairwise(np.linspace(0, count, thorough + 1).round().astype(int)):
+            checked = check.refined(self.design(positions[last - 1]), aim, windowing)
+            for position in positions[first : last - 1]:
+                design = self.design(position).within(checked.design.step_limit)
+                light = first_degree.refined(design, aim, windowing, checked.halvings)
+                yield replace(light, error=max(light.error, min(checked.error, aim)) if light.relevance.any() else 0.0)
+                run.progress.tick()
+            yield checked
+            run.progress.tick()
 
+    def one_for_all(self, edges: Array, windowing: Windowing | None = None) -> tuple[TimeGrid, GridErrors]:
+        """One grid through all `edges`, among which are the saved times, and its errors."""
+        errors, grids = self.no_errors(), []
+        if self.run.full.is_random:
+            pruned = self._pruned(windowing, errors)
+            for position, t in enumerate(self.run.times[1:]):
+                # A saved time that was not measured takes the more careful settings of its two neighbours.
+                before = max(known for known in pruned if known <= position)
+                after = min(known for known in pruned if known >= position)
+                shortest = min(pruned[before], pruned[after])
+                halvings = max(errors.checked[known].halvings for known in (before, after))
+                errors.variance[position] = max(errors.variance[before], errors.variance[after])
+                errors.faded[position] = errors.faded[before] and errors.faded[after]
+                limit = min(errors.checked[known].design.step_limit for known in (before, after))
+                grids.append(self._designer.design(t, shortest).within(limit).grid.split(2**halvings))
+        return damped_where_needed(finest_of(grids, edges, length_unit(edges)), self.run.growth.decay), errors
 
-def given_errors(
-    timing: Timing, check: GridCheck, layout: WindowLayout | None = None, only: int | None = None
-) -> GridErrors:
-    """The errors of the user's grid, with the windows of a march if it has any. `only` picks one saved time."""
-    assert timing.given is not None
-    operators = check.operators
-    reference, mean = timing.reference_mean()
-    variance = np.zeros(len(timing.times) - 1)
-    errors = GridErrors(variance, mean, np.zeros(len(variance), bool))
-    if not operators.is_random:
+    def _pruned(self, windowing: Windowing | None, errors: GridErrors) -> dict[int, float]:
+        """For some saved times, the shortest step that the design needs. Their errors go into `errors`."""
+        run, positions = self.run, self.run.some_positions()
+        shortest = longest = dyadic_below(run.times[-1], length_unit(run.times))
+        found = self._checked(positions, run.aim, run.has_derivatives, windowing)
+        pruned = {}
+        for position, checked in zip(positions, found, strict=True):
+            error = checked.error
+            if run.has_additive or run.has_derivatives:
+                shortest = self._shortest  # Such noise excites the fastest modes, and a flux shows them all.
+            while shortest > self._shortest:
+                design = self._designer.design(run.times[position + 1], shortest).within(checked.design.step_limit)
+                grid = design.grid.split(2**checked.halvings)
+                gap = self.check.error_of(grid, len(grid), checked, None if windowing is None else windowing(grid))
+                if gap <= max(run.aim, checked.error):
+                    error = gap
+                    break
+                shortest = max(min(shortest, 2 * design.grid.lengths[-1]) / _PRUNING_RATIO, self._shortest)
+            pruned[position] = shortest
+            shortest = min(shortest * _PRUNING_RATIO, longest)
+            errors.checked[position] = checked
+            errors.record(position, checked, error)
+        return pruned
+
+    def given_errors(self, layout: WindowLayout | None = None, only: int | None = None) -> GridErrors:
+        """The errors of the user's grid, with the windows of a march if it has any. `only` picks one saved time."""
+        run, errors = self.run, self.no_errors()
+        assert run.given is not None
+        if not self.check.operators.is_random:
+            return errors
+        saved_steps = run.given.steps_before(run.times[1:])
+        positions = run.some_positions(all_if_varying=False) if only is None else [only]
+        run.progress.stage("Checking the time grid", len(positions))
+        for position in positions:
+            errors.checked[position] = checked = self.check.refined(self.design(position), run.aim)
+            error = self.check.error_of(run.given, saved_steps[position], checked, layout, run.discretisation.scheme)
+            errors.record(position, checked, error)
+            run.progress.tick()
+        everywhere = np.arange(len(errors.variance))
+        errors.variance[:] = np.interp(everywhere, positions, errors.variance[positions])
+        errors.faded[:] = np.interp(everywhere, positions, errors.faded[positions]) > 0
         return errors
-    designer = timing.designer_for(reference)
-    saved_steps = timing.given.steps_before(timing.times[1:])
-    positions = timing.some_positions(all_if_varying=False) if only is None else [only]
-    timing.progress.stage("Checking the time grid", len(positions))
-    for position in positions:
-        design = designer.design(timing.times[position + 1], timing.finest)
-        errors.checked[position] = checked = check.refined(design, timing.aim)
-        variance[position] = check.error_of(
-            timing.given, saved_steps[position], checked, layout, timing.discretisation.scheme
-        )
-        errors.faded[position] = is_faded(checked)
-        timing.progress.tick()
-    everywhere = np.arange(len(variance))
-    variance[:] = np.interp(everywhere, positions, variance[positions])
-    errors.faded[:] = np.interp(everywhere, positions, errors.faded[positions]) > 0
-    return errors

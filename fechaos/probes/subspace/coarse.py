@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fechaos.probes.grids.timing import Timing
+from fechaos.discrete.run import Run
 from fechaos.probes.subspace.survey_sweep import Witnesses
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array
@@ -24,23 +24,23 @@ class Coarse:
     lift: Array
 
 
-def find_coarse(ordered: Operators, fine: Operators, timing: Timing, witnesses: Witnesses) -> Coarse | None:
+def find_coarse(ordered: Operators, fine: Operators, run: Run, witnesses: Witnesses) -> Coarse | None:
     """The first few of the `ordered` vectors, which span `fine`, that hold each witness's fluctuation roughly."""
 
     def fluctuations(operators: Operators) -> Array:
         values = np.array(witnesses.stepped(operators))
         return np.pad(values[:, :, 1:] - values[:, :, :1], ((0, 0), (0, fine.size - operators.size), (0, 0)))
 
-    if not len(fine.acting) or timing.has_derivatives or fine.space.component_count > 1:
+    if not len(fine.acting) or run.has_derivatives or fine.space.component_count > 1:
         return None  # Derivatives pass variance through fast modes, and a norm would not notice a weak component.
     wanted = fluctuations(ordered)
-    allowed = timing.budget.coarse_subspace * np.linalg.norm(wanted, axis=1)
+    allowed = run.budget.coarse_subspace * np.linalg.norm(wanted, axis=1)
     for fraction in _FRACTIONS:
         coarse = ordered.leading(math.ceil(fraction * fine.size))
         with np.errstate(over="ignore", invalid="ignore"):
             if np.all(np.linalg.norm(fluctuations(coarse) - wanted, axis=1) <= allowed):
-                coarse = coarse.diagonalised(timing.survey.times[-1])
+                coarse = coarse.diagonalised(run.survey.times[-1])
                 assert coarse.vectors is not None
                 assert fine.vectors is not None
-                return Coarse(coarse, timing.discretisation.space.mass_times(coarse.vectors).T @ fine.vectors)
+                return Coarse(coarse, run.discretisation.space.mass_times(coarse.vectors).T @ fine.vectors)
     return None

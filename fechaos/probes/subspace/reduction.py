@@ -26,18 +26,19 @@ class Reduction:
     """What the argument `reduce` asks for."""
 
     allowed: bool
-    forced: bool = False
-    tolerance: float = DEFAULT_TOLERANCE
+    forced: bool
+    tolerance: float
 
     @classmethod
-    def of(cls, reduce: Any) -> "Reduction":
+    def of(cls, reduce: Any, loosest: float = 1.0) -> "Reduction":
+        """The `loosest` tolerance is that which the run's own allows."""
         if isinstance(reduce, bool | np.bool_):
-            return cls(bool(reduce), bool(reduce))
+            return cls(bool(reduce), bool(reduce), min(DEFAULT_TOLERANCE, loosest))
         if isinstance(reduce, str) or reduce is None:
             if reduce != "auto":
                 raise InputError(f"reduce must be 'auto', False, or a tolerance between 0 and 1; got {reduce!r}.")
-            return cls(True)
-        return cls(True, True, number_between("reduce", reduce, 0.0, 1.0))
+            return cls(True, False, min(DEFAULT_TOLERANCE, loosest))
+        return cls(True, True, min(number_between("reduce", reduce, 0.0, 1.0), loosest))
 
 
 @dataclass(frozen=True)

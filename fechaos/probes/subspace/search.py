@@ -11,9 +11,10 @@ from functools import cache, partial
 
 import numpy as np
 
+from fechaos.discrete.dominance import Dominance
+from fechaos.discrete.run import Run
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.linalg.sketch import SketchedBasis
-from fechaos.probes.grids.timing import Timing
 from fechaos.probes.sampling import NoiseSample
 from fechaos.probes.subspace.check import Judge
 from fechaos.probes.subspace.coarse import Coarse, find_coarse
@@ -22,7 +23,6 @@ from fechaos.probes.subspace.snapshots import Snapshots
 from fechaos.probes.subspace.survey_sweep import Sweep
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths
-from fechaos.support.progress import Progress
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
@@ -42,18 +42,20 @@ DrawPaths = Callable[[int, int], NoisePaths]  # (probes, number of the sweep)
 class Subspace:
     """The projected `operators`, and the relative `errors` in L2 measured at the saved times after 0.
 
+    `means` are the unknowns at those times on the full mesh and the survey grid, if the search came by them all.
     `coarse()` looks for a part of it that is good enough for work of less weight.
     """
 
     operators: Operators
     errors: Array
+    means: list[Array] | None
     coarse: Callable[[], Coarse | None]
 
 
-def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
+def whole_noise(run: Run, leading: int = 0) -> DrawPaths:
     """Draws of all the noise, as the problem states it."""
-    operators = timing.full
-    noises = timing.noises_on(timing.survey.times)
+    operators = run.full
+    noises = run.noises_on(run.survey.times)
     bases = TimeBases(noises, "legendre", leading)
 
     def draw(count: int, sweep: int) -> NoisePaths:
@@ -62,28 +64,28 @@ def whole_noise(timing: Timing, leading: int = 0) -> DrawPaths:
     return draw
 
 
-def find_subspace(
-    timing: Timing, draw: DrawPaths, reduction: Reduction, workload: Workload, progress: Progress
-) -> Subspace | None:
+def find_subspace(run: Run, draw: DrawPaths, reduction: Reduction, workload: Workload) -> Subspace | None:
     """A subspace in which fresh probes meet the tolerance at each surveyed time, or None."""
-    operators = timing.full
-    most_rank = largest_rank(operators, reduction, workload, len(timing.survey))
-    initial = operators.without_start(timing.discretisation.assembly.fleeting).initial.values.parts
+    operators = run.full
+    most_rank = largest_rank(operators, reduction, workload, len(run.survey))
+    initial = operators.without_start(run.discretisation.assembly.fleeting).initial.values.parts
     if most_rank < max(initial.shape[1], 1):
         return None
     resolution = reduction.tolerance * _RESOLUTION * (1.0 if len(operators.acting) else _ADDITIVE_RESOLUTION)
     snapshots = Snapshots(SketchedBasis(operators.size, resolution), initial)
     judge = Judge(operators, reduction.tolerance)
     seconds_left = np.inf if reduction.forced or not workload.fits else workload.seconds(operators)
+    boosts = Dominance.of(run).boosts if run.has_additive else np.ones(run.count)
+    boosts[operators.acting] = 1.0
     earlier = np.inf
     for number, count in enumerate(_PROBES_BY_SWEEP[operators.term_count > _FEW_TERMS :]):
-        seconds_left -= Workload(len(timing.survey), 0, 2 * count).seconds(operators)
+        seconds_left -= Workload(len(run.survey), 0, 2 * count).seconds(operators)
         if seconds_left < 0 and number > 0:
             break
-        progress.stage("Finding the subspace", len(timing.survey))
-        sweep = Sweep(timing, draw(count, number))
+        run.progress.stage("Finding the subspace", len(run.survey))
+        sweep = Sweep(run, draw(count, number), boosts)
         try:
-            sweep.run(snapshots, 2 * most_rank + _SPARE_RANK, progress)
+            sweep.run(snapshots, 2 * most_rank + _SPARE_RANK)
         except OverflowError:
             break
         dropped = resolution**2 * snapshots.count
@@ -95,10 +97,9 @@ def find_subspace(
             trial = widest.leading(rank)
             excess, errors = sweep.judged(trial, judge)
             if excess.max() <= 1:
-                fine = trial.diagonalised(timing.survey.times[-1])
-                timing.use_subspace(fine, sweep.means())
-                coarse = cache(partial(find_coarse, trial, fine, timing, sweep.witnesses))
-                return Subspace(fine, sweep.at_saved_times(errors), coarse)
+                fine = trial.diagonalised(run.survey.times[-1])
+                coarse = cache(partial(find_coarse, trial, fine, run, sweep.witnesses))
+                return Subspace(fine, sweep.at_saved_times(errors), sweep.means(), coarse)
         if number > 1 and errors.max() > max(earlier / 2, _HOPELESS_FACTOR * reduction.tolerance):
             break
         earlier = errors.max()

@@ -10,8 +10,8 @@ from itertools import compress, pairwise
 
 import numpy as np
 
+from fechaos.discrete.run import Run
 from fechaos.linalg.tall import tall_times
-from fechaos.probes.grids.timing import Timing
 from fechaos.probes.subspace.check import Judge, mean_and_fluctuations
 from fechaos.probes.subspace.snapshots import Snapshots
 from fechaos.stepping.grid import TimeGrid
@@ -20,7 +20,6 @@ from fechaos.stepping.pathwise import NoisePaths, Probes
 from fechaos.stepping.schedule import Weighted
 from fechaos.stepping.system import System
 from fechaos.support.chunks import chunks
-from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes
 from fechaos.support.streams import Stream
 from fechaos.support.threads import Threads
@@ -68,28 +67,29 @@ class Witnesses:
 
 
 class Sweep:
-    """The first probe has no noise, and the witnesses come next."""
+    """The first probe has no noise, and the witnesses come next. Some builders scale each term by its `boosts`."""
 
-    def __init__(self, timing: Timing, paths: NoisePaths) -> None:
-        self._timing = timing
+    def __init__(self, run: Run, paths: NoisePaths, boosts: Array) -> None:
+        self._run = run
         first_builder = 1 + _WITNESSES[paths.count > _NARROW]
-        self._paths = _varied(paths, first_builder, timing)
-        grid = timing.survey
-        self._system = timing.full.on(grid)
+        self._paths = _varied(paths, first_builder, run, boosts)
+        grid = run.survey
+        self._system = run.full.on(grid)
         steps = self._system.steps
-        self._saved = [steps.before(step) for step in grid.steps_before(timing.surveyed)]
-        orders = _series_orders(timing, self._system, self._saved[0])
+        self._saved = [steps.before(step) for step in grid.steps_before(run.surveyed)]
+        orders = _series_orders(run, self._system, self._saved[0])
         self.witnesses = Witnesses(grid, self._paths.first(first_builder), orders, self._saved)
         lengths = grid.lengths[steps.grid_step]
         self._graded = np.append(False, np.abs(np.diff(np.log(lengths))) > 0.5) & (not grid.given)
         self._seen: dict[int, Array] = {}  # the first probe and the witnesses, after some numbers of substeps
 
-    def run(self, snapshots: Snapshots, most_directions: int, progress: Progress) -> None:
+    def run(self, snapshots: Snapshots, most_directions: int) -> None:
         """Raises OverflowError if the probes overflow, or the snapshots have too many directions."""
         probes = Probes(self._system, self._paths)
         first_builder = self.witnesses.paths.count
         fitting = int(_WITNESS_MEMORY * available_bytes() / (16 * first_builder * self._system.size))
-        kept = set(self._saved[:: -(1 + len(self._saved) // max(fitting, 1))]) | {self._saved[0]}
+        spacing = 1 + len(self._saved) // max(fitting, 1)
+        kept = {self._saved[0], *self._saved[::-spacing]}  # as many saved times as fit, with the first and the last
         stride = max(self._saved[-1] // (_LOOKS if self._paths.count < _NARROW else _LOOKS // 2), 1)
         orders = self.witnesses.orders
         few_saved = set(self._saved) if len(self._saved) < _LOOKS else set()
@@ -109,7 +109,7 @@ class Sweep:
                     earlier = mean
                 if snapshots.basis.rank > most_directions:
                     raise OverflowError
-                progress.tick()
+                self._run.progress.tick()
             snapshots.flush()
 
     def judged(self, trial: Operators, judge: Judge) -> tuple[Array, Array]:
@@ -134,8 +134,8 @@ class Sweep:
 
     def at_saved_times(self, errors: Array) -> Array:
         """Each saved time after 0 takes the error of the next at which the witnesses were kept."""
-        kept = self._timing.surveyed[np.isin(self._saved, list(self._seen))]
-        return errors[np.searchsorted(kept, self._timing.times[1:])]
+        kept = self._run.surveyed[np.isin(self._saved, list(self._seen))]
+        return errors[np.searchsorted(kept, self._run.times[1:])]
 
     def give_witnesses(self, snapshots: Snapshots, failed: Array) -> None:
         """At the times where they were not held. They are spent, so they may as well build."""
@@ -144,33 +144,31 @@ class Sweep:
             snapshots.take_mean(mean)
             snapshots.take_fluctuations(probes[:, 1:].copy(), mean)
 
-    def means(self) -> list[Array]:
-        """The probe without noise, at the saved times at which it was kept."""
-        return [own[:, 0].real.copy() for own in self._seen.values()]
+    def means(self) -> list[Array] | None:
+        """The probe without noise, if it was kept at all saved times."""
+        means = [probes[:, 0].real.copy() for probes in self._seen.values()]
+        return means if len(means) == len(self._run.times) - 1 else None
 
 
-def _varied(paths: NoisePaths, first_builder: int, timing: Timing) -> NoisePaths:
+def _varied(paths: NoisePaths, first_builder: int, run: Run, boosts: Array) -> NoisePaths:
     """The paths of the three kinds of probe.
 
     Builders turn their multipliers round, so that a few get far. Every other one also boosts the weak additive noises.
     """
-    acting = timing.full.acting
+    acting = run.full.acting
     builders = paths.count - first_builder
     scales = [np.zeros(1), np.geomspace(*_WITNESS_SCALES, first_builder - 1), np.geomspace(*_BUILDER_SCALES, builders)]
     paths = paths.scaled(np.concatenate(scales))
     steps = len(paths.increments)
     signs = np.random.default_rng([paths.count, Stream.BUILDER_SIGNS]).choice([-1, 1], (_TURNS, len(acting), builders))
     paths.increments[:, acting, first_builder:] *= signs[np.arange(steps) * _TURNS // steps]
-    for (variable,) in timing.discretisation.assembly.fleeting & {(pair,) for pair in paths.variables}:
+    for (variable,) in run.discretisation.assembly.fleeting & {(pair,) for pair in paths.variables}:
         paths.variables[variable][first_builder:] = 0.0  # Their rough shapes would only swell the basis.
-    if timing.has_additive:
-        boosts = timing.dominance.boosts
-        boosts[acting] = 1.0
-        paths.increments[:, :, first_builder + 1 :: 2] *= boosts[:, None]
+    paths.increments[:, :, first_builder + 1 :: 2] *= boosts[:, None]
     return paths
 
 
-def _series_orders(timing: Timing, system: System, first_saved: int) -> list[int]:
+def _series_orders(run: Run, system: System, first_saved: int) -> list[int]:
     """For each substep. Explicit noise is cheap, and over many steps reaches the same space as the series does.
 
     Not so over the first few, nor where a single step holds much of a multiplier's effect.
@@ -181,7 +179,7 @@ def _series_orders(timing: Timing, system: System, first_saved: int) -> list[int
         orders[:_FEW_STEPS] = _EARLY_ORDER
     else:
         orders[:_OPENING_STEPS] = _OPENING_ORDER
-    noises = timing.noises_on(steps.grid)
+    noises = run.noises_on(steps.grid)
     sizes = np.ones((len(steps), len(system.acting)))
     if isinstance(system.noise, Weighted):
         sizes = np.add.reduceat(system.noise.weights**2, system.noise.firsts, axis=1)

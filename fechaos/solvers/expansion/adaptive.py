@@ -1,201 +1,121 @@
 """`solve` with a tolerance: a sparse index set, enlarged until its measured error passes at every saved time.
 
-Each round solves the set on one stage after another and measures what it misses, until a few have failed. It then
-lowers the threshold of the selection by as much as should bring those to the aim. A stage that has passed is not
-measured again. Once all have passed over the domain, `gauge_rounds` goes on to single nodes and fluxes.
+1. Assemble enough terms of a series, look for a subspace, and solve for the mean.
+2. Give each saved time a checked grid and ranked variables, which make its stage.
+3. Enlarge one index set until it passes over the whole domain (`domain_rounds`).
+4. Enlarge it further until each node and flux passes (`gauge_rounds`).
+5. Step the final set on every stage, and warn if it fell short.
 """
 
 import math
 
 import numpy as np
 
-from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.budget import RUNAWAY_ERROR
 from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
+from fechaos.discrete.run import Run
 from fechaos.discrete.series import least_terms
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.mean_grid import solve_mean
+from fechaos.probes.ranking import VariableRanking
+from fechaos.probes.series_pool import with_enough_terms
 from fechaos.solvers.expansion import remedies
-from fechaos.solvers.expansion.examiner import FIRST_PROBES, PILOT_STAGES, PROBE_COLUMNS, Examiner
+from fechaos.solvers.expansion.domain_rounds import hold_domain
+from fechaos.solvers.expansion.examiner import FIRST_PROBES, PROBE_COLUMNS, Examiner
 from fechaos.solvers.expansion.gauge_rounds import hold_gauges
-from fechaos.solvers.expansion.pace import Pace
 from fechaos.solvers.expansion.selection import Limit, Selection
-from fechaos.solvers.expansion.series_pool import assemble_enough
 from fechaos.solvers.expansion.settings import Outcome, Settings
 from fechaos.solvers.expansion.stage_layout import leading_modes, make_stages
-from fechaos.solvers.expansion.stages import Trial
+from fechaos.solvers.expansion.stages import Stage, Trial
 from fechaos.solvers.expansion.workspace import Workspace
-from fechaos.stepping.operators import Operators
-from fechaos.support.types import Array
 
 MOST_DEGREE = 60  # Hermite polynomials of higher degree lose too many digits when sampled.
-_BIAS_FACTOR = 0.1  # of the threshold, while the bias is unknown or too large: the next set then misses a quarter
 _CHECK_COLUMNS = 512  # real columns that the sensitivities and the check of the grid cost together
-_EXPECTED_INDICES = 100  # for judging whether a subspace pays, before anything is known
-_RECONSIDER_FACTOR = 6  # A set this much larger than expected may repay a subspace that the expected one did not.
 
 
 def solve_to_tolerance(settings: Settings) -> Outcome:
-    return _Search(settings).outcome()
+    discretisation, asked = settings.discretisation, settings.noises
+    count = least_terms(discretisation.assembly, asked or 0)
+    warn_about_problem(discretisation, count if asked is None else asked, settings.grid)
+    run = Run.of(discretisation, count, settings.budget, settings.grid, settings.progress)
+    run, series_tail, _ = with_enough_terms(run, asked)
+    terms = run.count if asked is None else asked
+    workspace = Workspace(settings, run, _CHECK_COLUMNS + PROBE_COLUMNS * FIRST_PROBES)
+    mean = solve_mean(run, workspace.subspace)
+
+    stages, ranking, grid_errors = make_stages(settings, run, mean, workspace.operators, workspace.coarse)
+    workspace.steps = sum(int(stage.saved_steps.sum()) for stage in stages)
+    selection = _first_selection(settings, workspace, stages, ranking, terms)
+    examiner = Examiner(settings, workspace, mean, stages, selection, series_tail)
+
+    limit = hold_domain(examiner, selection, workspace)
+    if not examiner.failing(math.inf):
+        limit = hold_gauges(examiner, selection, workspace, terms)
+        examiner.failing(math.inf, at_gauges=True)
+
+    trials = examiner.final_trials()
+    indices, operators = selection.chosen, workspace.operators
+    if discretisation.assembly.term_count is None and asked is None:
+        terms = max(indices.variables.term_count, 1)
+    lacks_terms = series_tail > settings.budget.series_tail and asked is None
+    remedy = remedies.for_series(run.count) if lacks_terms else remedies.for_truncation(settings, terms, limit)
+    shifts = []
+    for stage, trial in zip(stages, trials, strict=True):
+        shifts += mean_shifts(operators.on(stage.grid), stage.saved_steps, [rows[0] for rows in trial.coefficients])
+    return Outcome(
+        run=run,
+        operators=operators,
+        indices=indices,
+        noises=terms,
+        grids=[stage.grid for stage in stages for _ in stage.positions],
+        modes=[modes for trial in trials for modes in trial.truncation.modes],
+        means=mean.values,
+        coefficients=[rows for trial in trials for rows in trial.coefficients],
+        grid_errors=grid_errors,
+        adapted=any(stage.bases.has_adapted for stage in stages),
+        truncation_errors=np.sqrt(np.concatenate([trial.missing for trial in trials])),
+        node_errors=np.concatenate([trial.gauges.at_nodes for trial in trials]),
+        node_remedy=remedy,
+        missing=[rows for trial in trials for rows in trial.rows],
+        mean_shifts=shifts,
+        warnings=_warnings(settings, trials, terms, limit, remedy, lacks_terms),
+    )
 
 
-class _Search:
-    """The stages of one solve, the space that they are solved in, and the index set so far."""
+def _first_selection(
+    settings: Settings, workspace: Workspace, stages: list[Stage], ranking: VariableRanking, terms: int
+) -> Selection:
+    """With the modes that the ranking requires of the first `terms`, if those fit."""
+    modes = settings.modes or max(*(len(stage.grid) for stage in stages), leading_modes(workspace.operators))
+    required = ranking.required[:terms]
+    if required.sum() >= workspace.index_limit()[0]:
+        required = np.zeros_like(required)
+    degree = MOST_DEGREE if settings.degree is None else settings.degree
+    return Selection(workspace.operators, ranking.importance[:terms, :modes], required, degree)
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._budget = settings.budget
-        discretisation = settings.discretisation
-        count = least_terms(discretisation.assembly, settings.noises or 0)
-        warn_about_problem(discretisation, count if settings.noises is None else settings.noises, settings.grid)
-        self._timing = Timing(discretisation, count, self._budget, settings.grid, settings.progress)
-        self._series_tail = assemble_enough(self._timing, settings.noises)
-        self._kept_terms = self._timing.full.term_count if settings.noises is None else settings.noises
-        self._workspace = Workspace(settings, self._timing)
-        self._expected = max(_EXPECTED_INDICES, len(self._timing.full.data_indices))
-        self._workspace.look_for_subspace(self._expected, _CHECK_COLUMNS + PROBE_COLUMNS * FIRST_PROBES)
-        self._stages, ranking, self._grid_errors = make_stages(
-            settings, self._timing, self._operators, self._workspace.coarse
-        )
-        self._workspace.steps = sum(int(stage.saved_steps.sum()) for stage in self._stages)
-        kept = slice(self._kept_terms)
-        modes = settings.modes or max(max(len(stage.grid) for stage in self._stages), leading_modes(self._operators))
-        required = ranking.required[kept]
-        if required.sum() >= self._workspace.index_limit()[0]:
-            required = np.zeros_like(required)
-        degree = MOST_DEGREE if settings.degree is None else settings.degree
-        importance = ranking.importance[kept, :modes]
-        self._selection = Selection(self._operators, importance, required, degree)
-        self._examiner = Examiner(settings, self._workspace, self._stages, self._selection, self._series_tail)
 
-    @property
-    def _operators(self) -> Operators:
-        return self._workspace.operators
-
-    def _enlarge(self, threshold: float, lowest: float) -> tuple[float, Limit | None]:
-        """Grow the set, in a subspace if that has become the better way. Returns the threshold used, and any limit."""
-        most, cause = self._workspace.index_limit()
-        threshold, limit = self._selection.enlarge(threshold, lowest, most)
-        limit = cause if limit is Limit.WORK else limit
-        count = len(self._selection.indices)
-        held_back = limit in (Limit.MEMORY, Limit.WORK)
-        worth_a_look = (
-            count > _RECONSIDER_FACTOR * self._expected
-            or (held_back and count > self._expected)
-            or limit is Limit.MEMORY
-        )
-        if self._workspace.subspace is None and not self._settings.reduction.forced and worth_a_look:
-            self._expected = count
-            self._workspace.look_for_subspace(2.0 * count, 0.0, fits=limit is not Limit.MEMORY)
-            if self._workspace.subspace is not None:
-                for stage in self._stages:
-                    stage.meter = None
-                    stage.trial = None
-                if held_back:
-                    return self._enlarge(threshold, lowest)
-        return threshold, limit
-
-    def _search(self) -> tuple[IndexSet, Limit | None]:
-        selection = self._selection
-        pace = Pace(self._budget)
-        threshold, limit = self._enlarge(pace.first_threshold, pace.first_lowest(len(selection.indices) > 1))
-        worst = None
-        while True:
-            indices = selection.indices.trimmed()
-            if self._operators.ordinary and worst is None:
-                self._examiner.failing(indices, math.inf)  # Each stage needs a crude set to compare later ones with.
-            pilots = self._examiner.failing(indices, PILOT_STAGES)
-            if not pilots:
-                return indices, None
-            if worst not in pilots:
-                pace.restart()
-            trials = [stage.trial for stage in pilots if stage.trial is not None]
-            errors = [float(trial.missing.max()) for trial in trials]
-            worst = pilots[int(np.argmax(errors))]
-            selection.record(np.max([trial.energies for trial in trials], axis=0))
-            floor = float(self._examiner.unmeasured(worst).max())
-            most, cause = self._workspace.index_limit()
-            if (limit is not None and len(indices) >= most / 2) or pace.has_stalled(len(indices), max(errors), floor):
-                return indices, limit
-            if pace.is_hopeless(most, self._workspace.index_seconds):
-                return indices, cause
-            factor = 1.0 if selection.held_back else pace.threshold_factor(max(errors), floor)
-            if max(trial.bias for trial in trials) > self._budget.bias:
-                factor = min(factor, _BIAS_FACTOR)
-            threshold, limit = self._enlarge(factor * threshold, pace.lowest_threshold)
-            # A round that adds little costs as much as the one before, and tells nothing new.
-            while limit is None and not selection.held_back and len(selection.indices) < pace.least_size(floor):
-                threshold, limit = self._enlarge(threshold / 2, pace.lowest_threshold)
-            if len(selection.indices) == len(indices):
-                return indices, limit
-
-    def outcome(self) -> Outcome:
-        indices, limit = self._search()
-        settings = self._settings
-        if not self._examiner.failing(indices, math.inf):
-            indices, limit = hold_gauges(indices, self._examiner, self._selection, self._workspace, self._kept_terms)
-            self._examiner.failing(indices, math.inf, at_gauges=True)
-        self._examiner.complete(indices)
-        trials = [stage.trial for stage in self._stages if stage.trial is not None]
-        missing = np.concatenate([trial.missing for trial in trials])
-        bound = np.concatenate([trial.bound for trial in trials])
-        noises = self._kept_terms
-        if settings.discretisation.assembly.term_count is None and settings.noises is None:
-            noises = max(indices.variables.term_count, 1)
-        remedy = self._remedy(noises, limit)
-        warnings = []
-        worst = int(bound.argmax())
-        where = f"at t = {self._timing.times[worst + 1]:g}, with {len(indices):,} coefficients"
-        if np.sqrt(missing[worst]) > RUNAWAY_ERROR and len(indices) > 1 and not self._lacks_terms:
-            warnings.append(
-                f"tol={self._budget.tol:g} was not reached, and the error is unknown {where}: a few probes grew far "
-                "beyond the expansion. The variance then rests on rare values of the noise, or does not exist. "
-                + remedies.for_runaway(settings, noises)
-            )
-        elif bound[worst] > self._budget.truncation:
-            warnings.append(
-                f"tol={self._budget.tol:g} was not reached: the relative error is {np.sqrt(missing[worst]):.3g} "
-                f"(at most {np.sqrt(bound[worst]):.3g}) {where}. {remedy}"
-            )
-        elif limit is not Limit.NO_CANDIDATES and max(trial.bias for trial in trials) > 2 * self._budget.bias:
-            warnings.append(
-                f"With {len(indices):,} coefficients, the mean or the variance still moves as more are added. "
-                + remedies.for_bias(settings, noises)
-            )
-        return Outcome(
-            timing=self._timing,
-            operators=self._operators,
-            indices=indices,
-            noises=noises,
-            grids=[stage.grid for stage in self._stages for _ in stage.positions],
-            modes=[modes for trial in trials for modes in trial.truncation.modes],
-            coefficients=[rows for trial in trials for rows in trial.coefficients],
-            grid_errors=self._grid_errors,
-            adapted=any(stage.bases.has_adapted for stage in self._stages),
-            truncation_errors=np.sqrt(missing),
-            node_errors=np.concatenate([trial.gauges.at_nodes for trial in trials]),
-            node_remedy=remedy,
-            missing=[rows for trial in trials for rows in trial.rows],
-            mean_shifts=self._mean_shifts(trials) if self._operators.ordinary else None,
-            warnings=warnings,
-        )
-
-    def _mean_shifts(self, trials: list[Trial]) -> list[Array]:
-        shifts = []
-        for stage, trial in zip(self._stages, trials, strict=True):
-            shifts += mean_shifts(
-                self._operators.on(stage.grid), stage.saved_steps, [rows[0] for rows in trial.coefficients]
-            )
-        return shifts
-
-    @property
-    def _lacks_terms(self) -> bool:
-        return self._series_tail > self._budget.series_tail and self._settings.noises is None
-
-    def _remedy(self, noises: int, limit: Limit | None) -> str:
-        if self._lacks_terms:
-            return (
-                f"The series decays too slowly for its first {self._operators.term_count:,} terms to do. Raise tol. "
-                "For noise that is a field in space, use one Term with space."
-            )
-        return remedies.for_truncation(self._settings, noises, limit)
+def _warnings(
+    settings: Settings, trials: list[Trial], terms: int, limit: Limit | None, remedy: str, lacks_terms: bool
+) -> list[str]:
+    budget, count = settings.budget, len(trials[0].truncation.indices)
+    errors = np.sqrt(np.concatenate([trial.missing for trial in trials]))
+    bounds = np.sqrt(np.concatenate([trial.bound for trial in trials]))
+    worst = int(bounds.argmax())
+    where = f"at t = {settings.discretisation.times[worst + 1]:g}, with {count:,} coefficients"
+    if errors[worst] > RUNAWAY_ERROR and count > 1 and not lacks_terms:
+        return [
+            f"tol={budget.tol:g} was not reached, and the error is unknown {where}: a few probes grew far beyond the "
+            "expansion. The variance then rests on rare values of the noise, or does not exist. "
+            + remedies.for_runaway(settings, terms)
+        ]
+    if bounds[worst] > budget.tol:
+        return [
+            f"tol={budget.tol:g} was not reached: the relative error is {errors[worst]:.3g} "
+            f"(at most {bounds[worst]:.3g}) {where}. {remedy}"
+        ]
+    if limit is not Limit.NO_CANDIDATES and max(trial.bias for trial in trials) > 2 * budget.bias:
+        return [
+            f"With {count:,} coefficients, the mean or the variance still moves as more are added. "
+            + remedies.for_bias(settings, terms)
+        ]
+    return []

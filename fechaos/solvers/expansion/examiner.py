@@ -1,4 +1,4 @@
-"""Tries an index set on the stages: solves it, measures what it misses, and says which stages fail."""
+"""Tries the selected index set on the stages: solves it, measures what it misses, and says which stages fail."""
 
 import math
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fechaos.chaos.indices import IndexSet
+from fechaos.discrete.mean import Mean
 from fechaos.probes.subspace.reduction import Workload
 from fechaos.solvers.expansion.selection import Selection
 from fechaos.solvers.expansion.settings import Settings
@@ -22,7 +23,7 @@ _CHEAP_SECONDS = 0.3
 _GAUGE_PROBES = 96  # give the missing variance at one place to a quarter, even where high degrees cause it
 _MOST_PROBES = 1536  # Their interval is a tenth wide, so more cannot change the verdict.
 _PROBE_SECONDS = 0.5  # that the probes of one stage may cost before they are no longer doubled
-_DEAR_AIM = 0.75  # A dear set passes with this fraction of the budget, which a few hundred probes can confirm.
+_COSTLY_AIM = 0.75  # A costly set passes with this fraction of the budget, which a few hundred probes can confirm.
 PROBE_COLUMNS = 8  # real columns that a probe costs: two parts, and about four solves a step
 
 
@@ -30,11 +31,18 @@ class Examiner:
     """`series_tail` is the fraction of the noise that lies in terms of a series which were never assembled."""
 
     def __init__(
-        self, settings: Settings, workspace: Workspace, stages: list[Stage], selection: Selection, series_tail: float
+        self,
+        settings: Settings,
+        workspace: Workspace,
+        mean: Mean,
+        stages: list[Stage],
+        selection: Selection,
+        series_tail: float,
     ) -> None:
         self._settings = settings
         self._budget = settings.budget
         self._workspace = workspace
+        self._mean = mean
         self._stages = stages
         self._measured = [stage for stage in stages if stage.between is None]
         self._selection = selection
@@ -59,7 +67,7 @@ class Examiner:
 
     def _try(self, stage: Stage, indices: IndexSet, progress: Progress) -> Trial:
         """Solve and measure a set, with more probes while only their interval is in the way."""
-        settings, gauges = self._settings, self._workspace.timing.gauges
+        settings, gauges = self._settings, self._workspace.run.gauges
         stage.trial = None
         truncation, coefficients = self._workspace.solve(stage, indices, progress)
         if stage.meter is None:
@@ -73,7 +81,7 @@ class Examiner:
             )
             if not self._needs_more_probes(stage, trial, stage.meter.probes):
                 if self._workspace.operators.ordinary:
-                    trial = stage.with_bias(trial, self._workspace.operators, self._workspace.timing)
+                    trial = stage.with_bias(trial, self._workspace.operators, self._workspace.run, self._mean)
                 stage.trial = trial
                 return trial
             stage.add_probes(self._workspace.operators, stage.meter.probes, settings)
@@ -89,9 +97,9 @@ class Examiner:
         return bool(probes < np.clip(_PROBE_SECONDS / each, _GAUGE_PROBES, _MOST_PROBES))
 
     def _aim(self, trial: Trial) -> float:
-        """What the estimate must reach. Where indices are dear, more probes are the cheaper way to lower its bound."""
-        dear = self._workspace.is_dear(trial.truncation.indices)
-        return _DEAR_AIM * self._budget.truncation if dear else self._budget.truncation_aim
+        """What the estimate must reach. Where indices are costly, more probes lower its bound more cheaply."""
+        costly = self._workspace.is_costly(trial.truncation.indices)
+        return _COSTLY_AIM * self._budget.truncation if costly else self._budget.truncation_aim
 
     def _passes(self, trial: Trial | None, at_gauges: bool) -> bool:
         if trial is None:
@@ -106,37 +114,39 @@ class Examiner:
 
         Its mean and its bias would move with an ordinary product.
         """
-        return self._workspace.is_dear(indices) and not self._workspace.operators.ordinary
+        return self._workspace.is_costly(indices) and not self._workspace.operators.ordinary
 
-    def failing(self, indices: IndexSet, most: float, at_gauges: bool = False) -> list[Stage]:
-        """Try a set on the stages that have not passed, the likeliest to fail first, until `most` have failed.
+    def start_again(self) -> None:
+        """Forget all trials and probes, since the space has changed."""
+        for stage in self._stages:
+            stage.meter = stage.trial = None
+
+    def failing(self, most: float, at_gauges: bool = False) -> dict[Stage, Trial]:
+        """Try the set on the stages that have not passed, the likeliest to fail first, until `most` have failed.
 
         With `at_gauges`, a stage must pass at each node and flux too, and not just over the domain.
         Where a stage keeps the set that it passes with, the earliest come next, since they need the least.
         """
-        progress = self._settings.progress
+        indices, progress = self._selection.chosen, self._settings.progress
+
+        def likelihood(stage: Stage) -> tuple[float, int, int]:
+            trial = stage.trial
+            error = 0.0 if trial is None else (trial.gauges.worst if at_gauges else trial.missing).max()
+            return error, len(stage.grid), stage.positions[0]
+
         waiting = [stage for stage in self._measured if not self._passes(stage.trial, at_gauges)]
-        waiting.sort(
-            key=lambda stage: (
-                -1.0
-                if stage.trial is None
-                else -1.0 - (stage.trial.gauges.worst if at_gauges else stage.trial.missing).max(),
-                -len(stage.grid),
-                -stage.positions[0],
-            )
-        )
+        waiting.sort(key=likelihood, reverse=True)
         if self._stages_keep_their_sets(indices) and most < math.inf:
             waiting[1:] = sorted(waiting[1:], key=lambda stage: stage.positions[0])
         alone = len(self._stages) == 1
         if not alone:
             progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
-        failing = []
+        failing = {}
         for stage in waiting:
-            if not self._is_current(stage, indices):
-                self._try(stage, indices, progress if alone else Progress())
-            if not self._passes(stage.trial, at_gauges):
-                failing.append(stage)
-            if len(failing) > PILOT_STAGES or self._passes(stage.trial, at_gauges):
+            trial = stage.trial_of(indices) or self._try(stage, indices, progress if alone else Progress())
+            if not self._passes(trial, at_gauges):
+                failing[stage] = trial
+            if len(failing) > PILOT_STAGES or stage not in failing:
                 stage.meter = None  # The probes of all stages would fill the memory.
             if len(failing) >= most:
                 break
@@ -144,10 +154,10 @@ class Examiner:
                 progress.tick()
         return failing
 
-    def complete(self, indices: IndexSet) -> None:
+    def final_trials(self) -> list[Trial]:
         """Give every stage the final set. Where fewer indices passed, their measured error is a bound."""
-        progress = self._settings.progress
-        waiting = [stage for stage in self._stages if not self._is_current(stage, indices)]
+        indices, progress = self._selection.chosen, self._settings.progress
+        waiting = [stage for stage in self._stages if stage.trial_of(indices) is None]
         if waiting:
             progress.stage(f"Stepping {len(indices):,} coefficients", len(waiting))
         spared = self._stages_keep_their_sets(indices)
@@ -156,13 +166,10 @@ class Examiner:
             if stage.trial is None:
                 solved = self._workspace.solve(stage, stage.set_of_landmarks() if spared else indices, Progress())
                 stage.trial = stage.unmeasured_trial(self._workspace.operators, *solved)
-            if not self._is_current(stage, indices):
+            if stage.trial_of(indices) is None:
                 truncation, rows = (
                     stage.padded(indices) if spared else self._workspace.solve(stage, indices, Progress())
                 )
                 stage.trial = replace(stage.trial, truncation=truncation, coefficients=rows)
             progress.tick()
-
-    @staticmethod
-    def _is_current(stage: Stage, indices: IndexSet) -> bool:
-        return stage.trial is not None and stage.trial.truncation.indices is indices
+        return [stage.trial for stage in self._stages if stage.trial is not None]

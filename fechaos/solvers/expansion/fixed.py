@@ -11,12 +11,14 @@ from fechaos.chaos.variables import VariableTable
 from fechaos.discrete.coefficients import PARTITION_BYTES, Truncation, expand, mean_shifts, squared_norms
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
+from fechaos.discrete.run import Run
 from fechaos.discrete.series import least_terms
 from fechaos.discrete.time_bases import GridNoises, TimeBases
 from fechaos.fem.assembly import Assembly
 from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.grids.run_grids import GridErrors
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.check_choice import check_for
+from fechaos.probes.grids.mean_grid import solve_mean
+from fechaos.probes.grids.run_grids import GridErrors, RunGrids
 from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
 from fechaos.probes.sampling import NoiseSample, as_real, paths_of
 from fechaos.probes.subspace.reduction import LEAST_RANK, Workload
@@ -96,43 +98,42 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     footprint.require(min(LEAST_RANK, dofs) if settings.reduction.allowed else dofs, len(settings.grid or ()))
     warn_about_problem(discretisation, noises, settings.grid)
 
-    timing = Timing(discretisation, noises, settings.budget, settings.grid, settings.progress)
+    run = Run.of(discretisation, noises, settings.budget, settings.grid, settings.progress)
     variables = VariableTable.grid(noises, modes)
-    steps = expected_steps(timing, modes)
+    steps = expected_steps(run, modes)
     workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
     draw = (
-        whole_noise(timing)
+        whole_noise(run)
         if settings.grid is None or discretisation.assembly.start_variables
-        else _kept_modes(timing, settings.time_basis, variables)
+        else _kept_modes(run, settings.time_basis, variables)
     )
-    subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress)
-    operators = timing.full if subspace is None else subspace.operators
-    grid, grid_errors = whole_run_grid(timing, timing.check(operators, workload.seconds(operators)), modes)
+    subspace = find_subspace(run, draw, settings.reduction, workload)
+    operators = run.full if subspace is None else subspace.operators
+    mean = solve_mean(run, subspace)
+    check = check_for(run, operators, workload.seconds(operators))
+    grid, grid_errors = whole_run_grid(RunGrids(run, mean, operators, check), modes)
     row_length = dofs if subspace is None else operators.size
     footprint.require(row_length, len(grid))
 
     indices = _full_set(degree, modes, noises, discretisation.assembly)
-    basis = TimeBases(timing.noises_on(grid.times), settings.time_basis).modes(indices.variables)
-    truncation = Truncation(indices, grid.steps_before(timing.times[1:]), [basis] * settings.frames)
+    basis = TimeBases(run.noises_on(grid.times), settings.time_basis).modes(indices.variables)
+    truncation = Truncation(indices, grid.steps_before(run.times[1:]), [basis] * settings.frames)
     system = operators.on(grid)
     coefficients = expand(system, truncation, settings.workers, settings.progress, row_length, settings.moments_only)
     missing = node_errors = None
     if not settings.moments_only and available != 0:
-        missing, node_errors = _missing_fractions(
-            settings, timing, operators, grid, truncation, coefficients, grid_errors
-        )
+        missing, node_errors = _missing_fractions(settings, run, operators, grid, truncation, coefficients, grid_errors)
     return Outcome(
-        timing=timing,
+        run=run,
         operators=operators,
         indices=indices,
         noises=noises,
         grids=[grid] * settings.frames,
         modes=truncation.modes,
+        means=mean.values,
         coefficients=coefficients,
         grid_errors=grid_errors,
-        mean_shifts=mean_shifts(system, truncation.saved_steps, [rows[0] for rows in coefficients])
-        if system.ordinary
-        else None,
+        mean_shifts=mean_shifts(system, truncation.saved_steps, [rows[0] for rows in coefficients]),
         truncation_errors=None if missing is None or settings.tol is None else np.sqrt(missing),
         node_errors=node_errors,
         node_remedy="Raise degree, modes or noises, or give tol alone.",
@@ -154,22 +155,22 @@ def _full_set(degree: int, modes: int, noises: int, assembly: Assembly) -> Index
     return IndexSet.closure(tables, VariableTable.grid(noises, modes, start))
 
 
-def _kept_modes(timing: Timing, time_basis: str, variables: VariableTable) -> DrawPaths:
+def _kept_modes(run: Run, time_basis: str, variables: VariableTable) -> DrawPaths:
     """Draws of the kept variables alone, which need a smaller subspace than the whole noise."""
-    bases = TimeBases(timing.noises_on(timing.survey.times), time_basis)
+    bases = TimeBases(run.noises_on(run.survey.times), time_basis)
 
     def draw(count: int, sweep: int) -> NoisePaths:
         z = complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, sweep]), len(variables), count)
-        real = variables.belong_to(timing.full.ordinary)
+        real = variables.belong_to(run.full.ordinary)
         z[real] = as_real(z[real])
-        return paths_of(variables, bases.modes(variables), z, len(timing.noises))
+        return paths_of(variables, bases.modes(variables), z, len(run.noises))
 
     return draw
 
 
 def _missing_fractions(
     settings: Settings,
-    timing: Timing,
+    run: Run,
     operators: Operators,
     grid: TimeGrid,
     truncation: Truncation,
@@ -192,7 +193,7 @@ def _missing_fractions(
     if every > operators.term_count:
         # The cut noises were never projected, so these probes are on the full mesh.
         expansion = TruncatedExpansion(truncation, coefficients, operators.size, operators.vectors)
-        operators = timing.with_terms(every)
+        operators = run.with_terms(every).full
         system = operators.on(grid)
     noises = GridNoises(discretisation.noises(every), grid.times, operators.ordinary)
     cut = partial(NoiseSample.paths, operators=operators, bases=TimeBases(noises, settings.time_basis))
@@ -204,7 +205,7 @@ def _missing_fractions(
     for count in _QUICK_PROBES if settings.tol is None else _TOL_PROBES:
         meter.add_probes(count)
         found = meter.measure(
-            settings.progress, expansion, None if settings.tol is None else partial(timing.gauges.variances, operators)
+            settings.progress, expansion, None if settings.tol is None else partial(run.gauges.variances, operators)
         )
         error = found.samples[:, 0].mean(axis=-1)
         missing = missing_fraction(np.maximum(np.where(error > rounding, error, 0.0), beyond), variance).max(axis=1)
@@ -213,9 +214,9 @@ def _missing_fractions(
             break
     if settings.tol is None:
         return missing, None
-    kept = np.array([timing.gauges.variances(solved_in, rows[1:]) for rows in coefficients])
+    kept = np.array([run.gauges.variances(solved_in, rows[1:]) for rows in coefficients])
     relevance = (error > rounding) & ~grid_errors.faded[:, None]
-    return missing, GaugeErrors.of(timing.gauges, kept, found.at_gauges, 1.0 * relevance).at_nodes
+    return missing, GaugeErrors.of(run.gauges, kept, found.at_gauges, 1.0 * relevance).at_nodes
 
 
 def _threshold(settings: Settings) -> float:

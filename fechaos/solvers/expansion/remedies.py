@@ -10,18 +10,16 @@ _MARCHED_MEMORIES = 8  # coloured noises. A window for more has too many coeffic
 _MILDER = "Weaken the noise that multiplies u, or shorten the run."
 
 
-def _march(settings: Settings, count: int) -> str | None:
-    """How to call `march` for the first `count` terms, or None if it would refuse them or do no better."""
+def _march_helps(settings: Settings, count: int) -> bool:
+    """Whether `march` would take the first `count` terms, and do better with them."""
     assembly = settings.discretisation.assembly
     terms = assembly.first_terms(count)
     # Windows help with a noise that forgets, and a frozen one is the same variable in all of them.
     forgets = any(term.operator is not None and not isinstance(term.noise, Frozen) for term in terms)
     coloured = sum(not is_white(term.noise) for term in terms)
     if assembly.expansion_indices or not forgets or count > _MARCHED_TERMS or coloured > _MARCHED_MEMORIES:
-        return None
-    if negative_coefficient(assembly, count, settings.discretisation.t_end) is not None:
-        return None
-    return "march" if assembly.term_count is not None else f"march with noises={count}"
+        return False
+    return negative_coefficient(assembly, count, settings.discretisation.t_end) is None
 
 
 def _given(settings: Settings) -> str:
@@ -32,14 +30,12 @@ def for_runaway(settings: Settings, count: int) -> str:
     """For probes that no set came near."""
     if given := _given(settings):
         return f"Raise or leave out {given}."
-    march = _march(settings, count)
-    return _MILDER if march is None else f"Use {march}, which suits strong or rough noise."
+    return "Use march, which suits strong or rough noise." if _march_helps(settings, count) else _MILDER
 
 
 def for_truncation(settings: Settings, count: int, limit: Limit | None) -> str:
     """`count` terms were kept, and `limit` held the index set back."""
-    march = _march(settings, count)
-    other_way = "" if march is None else f" Or use {march}, which suits strong or rough noise."
+    other_way = " Or use march, which suits strong or rough noise." if _march_helps(settings, count) else ""
     if limit is Limit.MEMORY:
         return f"More do not fit in memory. Raise tol, save fewer times, or use a coarser mesh.{other_way}"
     if given := _given(settings):
@@ -55,7 +51,14 @@ def for_truncation(settings: Settings, count: int, limit: Limit | None) -> str:
 
 def for_bias(settings: Settings, count: int) -> str:
     """For an ordinary product whose moments have not settled."""
-    march = _march(settings, count)
-    if march is not None:
-        return f"The ordinary product with a short memory converges slowly in one expansion: use {march}."
+    if _march_helps(settings, count):
+        return "The ordinary product with a short memory converges slowly in one expansion: use march."
     return f"The moments may rest on rare values of the noise, or not exist. {_MILDER}"
+
+
+def for_series(count: int) -> str:
+    """For a series of which `count` terms were assembled."""
+    return (
+        f"The series decays too slowly for its first {count:,} terms to do. Raise tol. "
+        "For noise that is a field in space, use one Term with space."
+    )

@@ -11,7 +11,8 @@ import numpy as np
 
 from fechaos.chaos.growth import TooManyIndices, children, descendants, new_indices
 from fechaos.chaos.indices import IndexSet
-from fechaos.chaos.variables import START, VariableTable
+from fechaos.chaos.variables import VariableTable
+from fechaos.probes.sampling import data_variables
 from fechaos.stepping.operators import Operators
 from fechaos.support.types import Array, Index
 
@@ -29,30 +30,32 @@ class Limit(Enum):
     WORK = auto()
     MEMORY = auto()
     NO_CANDIDATES = auto()
+    NO_GAIN = auto()
 
 
 class Selection:
     """A growing downward-closed set. `importance` has the shape (terms, modes).
 
     It starts with the indices of random data, and with the first `required[l]` modes of each term l.
+    `chosen` is the set so far, in the variables that it uses, and `threshold` the last that it grew at.
     """
 
     def __init__(self, operators: Operators, importance: Array, required: Array, degree: int) -> None:
         self._operators = operators
         self._degree = degree
         self._shape = terms, modes = importance.shape
-        start = max(
-            (mode + 1 for index in operators.data_indices for source, mode in index if source == START), default=0
-        )
+        start = int(data_variables(operators).of_start.sum())
         self._variables = variables = VariableTable.grid(terms, modes, start)
         self.rank_by(importance)
         forced = [self._row(index) for index in operators.data_indices if self._allows(index)]
         if degree > 0:
             forced.append(np.flatnonzero(np.arange(modes) < required[:, None])[:, None])
-        self.indices = IndexSet.closure(forced, variables)
+        self._indices = IndexSet.closure(forced, variables)
+        self.chosen = self._indices.trimmed()
+        self.threshold = 1.0
         self.growth = _FIRST_GROWTH
         self.held_back = False  # whether the last round stopped at its degree, with more to add at the same threshold
-        self._energies = np.zeros(len(self.indices))
+        self._energies = np.zeros(len(self._indices))
         self._gains = self.growth * self._acting_importance
         self._unexplained = np.zeros(len(variables))
 
@@ -78,8 +81,8 @@ class Selection:
         """Take each index's energy, and fit the gains."""
         self._energies = energies
         explained, gained, offered = np.zeros((3, len(self._variables)))
-        for degree in range(1, len(self.indices.levels)):
-            child, parent, variable, power = self.indices.parents(degree)
+        for degree in range(1, len(self._indices.levels)):
+            child, parent, variable, power = self._indices.parents(degree)
             held = np.bincount(variable, energies[child] * power, len(explained))
             explained += held
             if degree > 1:
@@ -116,7 +119,7 @@ class Selection:
         additive = self._operators.additive
         seeds = [
             children(self._row(()), one, self._importance, threshold, limit),
-            children(self.indices.table[1:], self._energies[1:], self._gains, threshold, limit),
+            children(self._indices.table[1:], self._energies[1:], self._gains, threshold, limit),
             *self._close_pairs(threshold, limit),
         ]
         for term, index in zip(additive.terms, additive.indices, strict=True):
@@ -125,13 +128,13 @@ class Selection:
                 seeds.append(children(self._row(index), one, of_term, threshold, limit))
         return seeds
 
-    def grow(self, threshold: float, limit: int) -> bool:
+    def _grow(self, threshold: float, limit: int) -> bool:
         """Add what is predicted to hold `threshold` of the variance; say if there was any. May raise TooManyIndices."""
-        degree = min(self._degree, self.indices.table.shape[1] + _NEW_DEGREES)
-        added = descendants(self.indices, self._candidates(threshold, limit), self._gains, threshold, degree, limit)
+        degree = min(self._degree, self._indices.table.shape[1] + _NEW_DEGREES)
+        added = descendants(self._indices, self._candidates(threshold, limit), self._gains, threshold, degree, limit)
         if not any(map(len, added)):
             return False
-        grown = IndexSet.closure([self.indices.table, *added], self._variables)
+        grown = IndexSet.closure([self._indices.table, *added], self._variables)
         if len(grown) > limit:
             raise TooManyIndices
         self._take(grown)
@@ -142,29 +145,31 @@ class Selection:
         """Add up to `count` of the best candidates above `threshold`, with their parents but not their descendants."""
         while True:
             try:
-                best, _ = new_indices(self.indices, self._candidates(threshold, limit), self._degree)
+                best, _ = new_indices(self._indices, self._candidates(threshold, limit), self._degree)
                 break
             except TooManyIndices:
                 threshold *= _THRESHOLD_STEP
-        self._take(IndexSet.closure([self.indices.table, best[:count]], self._variables))
+        if len(best):
+            self._take(IndexSet.closure([self._indices.table, best[:count]], self._variables))
 
     def _take(self, grown: IndexSet) -> None:
         energies = np.zeros(len(grown))
-        energies[grown.find(self.indices.keys)] = self._energies
-        self.indices = grown
+        energies[grown.find(self._indices.keys)] = self._energies
+        self._indices, self.chosen = grown, grown.trimmed()
         self._energies = energies
 
-    def enlarge(self, threshold: float, lowest: float, limit: int) -> tuple[float, Limit | None]:
-        """Grow at a threshold near the given one, to at most `limit` indices.
+    def enlarge(self, threshold: float, lowest: float, most: int, cause: Limit) -> Limit | None:
+        """Grow at a threshold near the given one, to the `most` indices that a `cause` allows.
 
-        Returns it, and what held the set back.
+        Returns what held the set back.
         """
         upper = np.inf  # the lowest threshold known to add nothing
         lower = 0.0  # the highest known to add too much
+        has_grown = False
         while threshold > lowest and lower < 1.0 and upper > _THRESHOLD_RESOLUTION * lower:
             try:
-                if self.grow(threshold, limit):
-                    return threshold, Limit.WORK if lower else None
+                if has_grown := self._grow(threshold, most):
+                    break
                 upper = threshold
             except TooManyIndices:
                 lower = threshold
@@ -174,4 +179,5 @@ class Selection:
                 threshold = upper / 2
             else:
                 threshold = float(np.sqrt(upper * lower))
-        return threshold, Limit.WORK if lower else Limit.NO_CANDIDATES
+        self.threshold = threshold
+        return cause if lower else None if has_grown else Limit.NO_CANDIDATES

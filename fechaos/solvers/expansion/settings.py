@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.run import Run
 from fechaos.noise.modes import Modes
 from fechaos.probes.grids.run_grids import GridErrors
-from fechaos.probes.grids.timing import Timing
 from fechaos.probes.start_cut import StartErrors
 from fechaos.probes.subspace.reduction import Reduction
 from fechaos.stepping.grid import TimeGrid
@@ -49,15 +49,16 @@ class Outcome:
     fields.
     """
 
-    timing: Timing
+    run: Run
     operators: Operators
     indices: IndexSet
     noises: int
     grids: list[TimeGrid]
     modes: list[Modes]
+    means: list[Array]  # without noise, on the mesh
     coefficients: list[Array]
     grid_errors: GridErrors
-    mean_shifts: list[Array] | None = None  # by the ordinary product
+    mean_shifts: list[Array]  # by the ordinary product, and empty without one
     adapted: bool = False
     truncation_errors: Array | None = None
     node_errors: Array | None = None  # the fraction of its variance that the worst node lacks

@@ -5,10 +5,13 @@ By default every saved time is a stage of its own. A user's grid, cosines and `E
 
 import numpy as np
 
+from fechaos.discrete.dominance import Dominance
+from fechaos.discrete.mean import Mean
+from fechaos.discrete.run import Run
 from fechaos.discrete.time_bases import TimeBases
-from fechaos.probes.grids.grid_check import CheckedGrid, GridCheck
-from fechaos.probes.grids.run_grids import GridErrors, design_between, is_faded, own_grids
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.check_choice import check_for
+from fechaos.probes.grids.grid_check import CheckedGrid
+from fechaos.probes.grids.run_grids import GridErrors, RunGrids
 from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import data_variables
 from fechaos.probes.sensitivity import sensitivities
@@ -32,24 +35,27 @@ def leading_modes(operators: Operators) -> int:
 
 
 def make_stages(
-    settings: Settings, timing: Timing, operators: Operators, coarse: Coarse | None
+    settings: Settings, run: Run, mean: Mean, operators: Operators, coarse: Coarse | None
 ) -> tuple[list[Stage], VariableRanking, GridErrors]:
     """The stages with their bases, the variables that they need, and the errors of their grids."""
-    check = timing.check(operators, coarse=None if coarse is None else coarse.operators)
+    dominance = Dominance.of(run, mean.values)
+    # A coarse subspace lacks the fast modes that an additive noise excites, and the small region of a weak noise.
+    coarse_alone = not run.has_additive and not dominance.hidden.any()
+    check = check_for(run, operators, coarse=None if coarse is None else coarse.operators, coarse_alone=coarse_alone)
+    grids = RunGrids(run, mean, operators, check)
     leading = leading_modes(operators)
     modes = settings.modes or max(MOST_MODES, leading)
-    ranking = VariableRanking(operators, check.functionals, timing.dominance, settings.budget, modes)
+    ranking = VariableRanking(operators, check.functionals, dominance, settings.budget, modes)
     if settings.grid is not None or leading or settings.time_basis == "cosine":
-        stage, errors = _one_stage(settings, timing, check, ranking, _ranked(list(range(settings.frames))))
+        stage, errors = _one_stage(settings, grids, ranking, _ranked(list(range(settings.frames))))
         return [stage], ranking, errors
-    landmarks = timing.landmarks()
+    landmarks = run.landmarks()
     ranked = _ranked(landmarks)
-    errors = GridErrors(np.zeros(settings.frames), timing.chosen_mean.errors, np.zeros(settings.frames, bool))
+    errors = grids.no_errors()
     stages: dict[int, Stage] = {}
 
     def add_checked(position: int, checked: CheckedGrid) -> None:
-        errors.variance[position] = checked.error
-        errors.faded[position] = is_faded(checked)
+        errors.record(position, checked, checked.error)
         steps = len(checked.grid)
         bases = TimeBases(checked.noises, settings.time_basis)
         count = min(steps, modes if position in ranked or settings.time_basis != "auto" else _USUAL_MODES)
@@ -59,18 +65,17 @@ def make_stages(
 
     first_degree = check.without_noise()
     earlier: tuple[int, CheckedGrid] | None = None
-    for last, after in zip(landmarks, own_grids(timing, check, landmarks), strict=True):
+    for last, after in zip(landmarks, grids.one_for_each(landmarks), strict=True):
         add_checked(last, after)
         first, before = earlier or (last, after)
         neighbours = stages[first], stages[last]
         for position in range(first + 1, last):
-            t = timing.times[position + 1]
-            design, halvings = design_between(timing, t, before, after)
+            design, halvings = grids.between(position, before, after)
             if any(stage.bases.has_adapted or not stage.relevance.all() for stage in neighbours):
-                add_checked(position, first_degree.refined(design, timing.aim, least_halvings=halvings))
+                add_checked(position, first_degree.refined(design, run.aim, least_halvings=halvings))
             else:
                 grid = design.grid.split(2**halvings)
-                bases = TimeBases(timing.noises_on(grid.times), settings.time_basis)
+                bases = TimeBases(run.noises_on(grid.times), settings.time_basis)
                 stages[position] = Stage(grid, [position], np.array([len(grid)]), bases, neighbours[1].relevance)
                 stages[position].between = neighbours
             if not errors.faded[position]:
@@ -84,14 +89,14 @@ def _ranked(positions: list[int]) -> set[int]:
 
 
 def _one_stage(
-    settings: Settings, timing: Timing, check: GridCheck, ranking: VariableRanking, ranked: set[int]
+    settings: Settings, grids: RunGrids, ranking: VariableRanking, ranked: set[int]
 ) -> tuple[Stage, GridErrors]:
-    operators = check.operators
+    run, check, operators = grids.run, grids.check, grids.check.operators
     leading = leading_modes(operators)
-    grid, errors = whole_run_grid(timing, check, max(leading, _COSINE_MODES if settings.time_basis == "cosine" else 1))
-    noises = timing.noises_on(grid.times)
+    grid, errors = whole_run_grid(grids, max(leading, _COSINE_MODES if settings.time_basis == "cosine" else 1))
+    noises = run.noises_on(grid.times)
     bases = TimeBases(noises, settings.time_basis, leading)
-    saved_steps = grid.steps_before(timing.times[1:])
+    saved_steps = grid.steps_before(run.times[1:])
     relevance = np.ones((settings.frames, len(check.functionals.groups)))
     for position, checked in errors.checked.items():
         relevance[position] = checked.relevance
@@ -101,8 +106,8 @@ def _one_stage(
     settings.progress.stage("Ranking the variables", settings.frames)
     for position, sensitivity in enumerate(found):
         count = len(grid) if position in ranked or not bases.may_adapt else _USUAL_MODES
-        own = ranking.add(sensitivity, bases, relevance[position], min(count, len(grid)))
-        laws += own if position in np.linspace(0, settings.frames - 1, _LAW_TIMES).astype(int) else []
+        at_time = ranking.add(sensitivity, bases, relevance[position], min(count, len(grid)))
+        laws += at_time if position in np.linspace(0, settings.frames - 1, _LAW_TIMES).astype(int) else []
         settings.progress.tick()
     positions = list(range(settings.frames))
     return Stage(grid, positions, saved_steps, bases, relevance[:, : check.functionals.components], laws), errors

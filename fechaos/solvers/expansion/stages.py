@@ -8,9 +8,10 @@ import numpy as np
 from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.coefficients import Truncation, expand, squared_norms
 from fechaos.discrete.gauges import Gauges
+from fechaos.discrete.mean import Mean
+from fechaos.discrete.run import Run
 from fechaos.discrete.time_bases import TimeBases
 from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.grids.timing import Timing
 from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
 from fechaos.probes.subspace.coarse import Coarse
@@ -94,9 +95,13 @@ class Stage:
         refined = IndexSet.closure([indices.table[strong], indices.table[indices.degrees <= 1]], indices.variables)
         better = expand(operators.on(self.grid), truncation.restricted(refined), settings.workers, Progress())
         coefficients = [rows @ coarse.lift for rows in rough]
-        for rows, own in zip(coefficients, better, strict=True):
-            rows[indices.find(refined.keys)] = own
+        for rows, refined_rows in zip(coefficients, better, strict=True):
+            rows[indices.find(refined.keys)] = refined_rows
         return truncation, coefficients
+
+    def trial_of(self, indices: IndexSet) -> Trial | None:
+        """Its latest trial, if that was of this very set."""
+        return self.trial if self.trial is not None and self.trial.truncation.indices is indices else None
 
     def truncation(self, indices: IndexSet) -> Truncation:
         return Truncation(indices, self.saved_steps, self.bases.for_each(indices.variables, self.saved_steps))
@@ -106,8 +111,8 @@ class Stage:
         assert self.trial is not None
         places = indices.rows_of(self.trial.truncation.indices)
         coefficients = [np.zeros((len(indices), rows.shape[1])) for rows in self.trial.coefficients]
-        for rows, own in zip(coefficients, self.trial.coefficients, strict=True):
-            rows[places] = own
+        for rows, solved in zip(coefficients, self.trial.coefficients, strict=True):
+            rows[places] = solved
         return self.truncation(indices), coefficients
 
     def add_probes(self, operators: Operators, count: int, settings: Settings) -> None:
@@ -151,7 +156,11 @@ class Stage:
         return max((stage.trial.truncation.indices for stage in self.between or () if stage.trial is not None), key=len)
 
     def unmeasured_trial(self, operators: Operators, truncation: Truncation, coefficients: list[Array]) -> Trial:
-        """With the larger error of its landmarks, in the shape of the earlier one's, which has reached no new place."""
+        """It takes the larger error of its two landmarks.
+
+        The rows that tell where that error lies come from the earlier one. The later one's would put some at places
+        that the noise has not yet reached.
+        """
         assert self.between is not None
         before, after = (stage.trial for stage in self.between)
         assert before is not None
@@ -166,18 +175,18 @@ class Stage:
             worse, truncation=truncation, coefficients=coefficients, rows=rows, variances=variances, gauges=at_gauges
         )
 
-    def with_bias(self, trial: Trial, operators: Operators, timing: Timing) -> Trial:
+    def with_bias(self, trial: Trial, operators: Operators, run: Run, mean: Mean) -> Trial:
         """With the ordinary product, what is cut changes what is kept, by an amount that the probes cannot resolve.
 
         It falls at least as the root of what is missing. So the change since a set that missed much more bounds it.
         """
-        space, gauges = timing.discretisation.space, timing.gauges
+        space, gauges = run.discretisation.space, run.gauges
         components = space.components
         volume = space.mass.entries.sum() / space.component_count
         means = np.array([operators.on_mesh(rows[0, : operators.size]) for rows in trial.coefficients])
         at_gauges = np.array([gauges.variances(operators, rows[1:]) for rows in trial.coefficients])
         now = Snapshot(trial.missing, trial.variances, at_gauges, means)
-        cruder = [own for own in self.earlier if own.missing.max() >= _CRUDER * now.missing.max()]
+        cruder = [past for past in self.earlier if past.missing.max() >= _CRUDER * now.missing.max()]
         self.earlier.append(now)
         if now.missing.max() < _NOTHING_MISSING:
             return trial
@@ -188,7 +197,7 @@ class Stage:
             self.relevance * np.abs(now.variances - before.variances) / np.maximum(now.variances, np.finfo(float).tiny)
         )
         # The range is that of the solution without noise, which may not move at all.
-        scales = timing.ranges[self.positions][:, components] + np.ptp(means, axis=1, keepdims=True)
+        scales = mean.ranges[self.positions][:, components] + np.ptp(means, axis=1, keepdims=True)
         scales += np.sqrt(now.variances / volume)[:, components]
         by_mean = np.abs(now.means - before.means) / scales
         inverses = np.array([gauges.inverse_scales(*pair) for pair in zip(at_gauges, self.relevance, strict=True)])

@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 
 from fechaos.discrete.gauges import Gauges
+from fechaos.discrete.run import Run
 from fechaos.noise.processes import Custom
 from fechaos.noise.structures import DENSE_LIMIT
-from fechaos.probes.grids.grid_check import CheckedGrid, GridCheck
-from fechaos.probes.grids.run_grids import GridErrors, given_errors, shared_grid
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.grid_check import CheckedGrid
+from fechaos.probes.grids.run_grids import GridErrors, RunGrids
 from fechaos.probes.meter import ErrorMeter, Measurement, ProbeDesign
 from fechaos.probes.sampling import NoiseSample, on_other_grid
 from fechaos.solvers.marching.settings import MarchSettings
@@ -29,14 +29,15 @@ _PROBES = 32  # give the variance that a point misses to about a third, as the r
 _PROBE_ACCURACY = 1e-2  # of their series
 
 
-def lay_out(settings: MarchSettings, timing: Timing, check: GridCheck) -> tuple[TimeGrid, WindowLayout, GridErrors]:
-    if timing.given is not None:
-        layout = WindowLayout(timing.given.steps_before(settings.edges), settings.modes, settings.time_basis)
-        return timing.given, layout, given_errors(timing, check, layout)
+def lay_out(settings: MarchSettings, grids: RunGrids) -> tuple[TimeGrid, WindowLayout, GridErrors]:
+    run = grids.run
+    if run.given is not None:
+        layout = WindowLayout(run.given.steps_before(settings.edges), settings.modes, settings.time_basis)
+        return run.given, layout, grids.given_errors(layout)
     windowing = partial(
         WindowLayout.along, edges=np.zeros(0, int), modes=settings.modes, time_basis=settings.time_basis
     )
-    coarse, errors = shared_grid(timing, check, settings.edges, windowing)
+    coarse, errors = grids.one_for_all(settings.edges, windowing)
     windows = WindowLayout.along(coarse, coarse.steps_before(settings.edges), settings.modes, settings.time_basis)
     longest = settings.discretisation.t_end / settings.least_steps
     steps_before = np.append(0, np.cumsum(coarse.pieces_for(longest)))
@@ -44,9 +45,9 @@ def lay_out(settings: MarchSettings, timing: Timing, check: GridCheck) -> tuple[
     return coarse.no_longer_than(longest), layout, errors
 
 
-def most_steps(timing: Timing) -> int:
+def most_steps(run: Run) -> int:
     """Of a whole march."""
-    return DENSE_LIMIT if any(isinstance(noise, Custom) for noise in timing.noises) else MOST_STEPS
+    return DENSE_LIMIT if any(isinstance(noise, Custom) for noise in run.noises) else MOST_STEPS
 
 
 def beyond_modes(

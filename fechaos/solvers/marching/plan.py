@@ -9,11 +9,14 @@ from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes
+from fechaos.discrete.run import Run
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
+from fechaos.probes.grids.check_choice import check_for
 from fechaos.probes.grids.grid_findings import grid_findings
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.mean_grid import solve_mean
+from fechaos.probes.grids.run_grids import RunGrids
 from fechaos.probes.meter import Measurement
 from fechaos.probes.subspace.reduction import Workload
 from fechaos.probes.subspace.search import find_subspace, whole_noise
@@ -60,7 +63,7 @@ class Marched:
 
 
 class MarchPlan:
-    """Makes all the choices of a march. `run` then steps it."""
+    """Makes all the choices of a march. `march` then steps it."""
 
     def __init__(self, settings: MarchSettings) -> None:
         self._settings = settings
@@ -68,52 +71,48 @@ class MarchPlan:
         self.notes: list[str] = []
         warn_about_problem(settings.discretisation, settings.noises, settings.grid)
         self._lay_out(settings.grid)
-        if len(self._grid) > most_steps(self.timing):
+        if len(self._grid) > most_steps(self.run):
             # The even grid is then the best that can be had, and its errors are reported.
             times, _ = subdivide(
-                settings.edges, settings.edges[-1], max(settings.least_steps, most_steps(self.timing) // 2)
+                settings.edges, settings.edges[-1], max(settings.least_steps, most_steps(self.run) // 2)
             )
             self._lay_out(TimeGrid.even(times))
         self.system = self.operators.on(self._grid)
         self.saved_windows = np.searchsorted(
-            self._layout.window_steps, self._grid.steps_before(self.timing.times)
+            self._layout.window_steps, self._grid.steps_before(self.run.times)
         ).tolist()
-        self._noises = self.timing.noises_on(self._grid.times)
+        self._noises = self.run.noises_on(self._grid.times)
         self._memories = self._noise_memories()
-        self._strengths = term_strengths(self.timing.full, self._noises, self._memories, self._layout.window_steps)
+        self._strengths = term_strengths(self.run.full, self._noises, self._memories, self._layout.window_steps)
         chosen = self._indices(settings.degree or _FIRST_DEGREE)
         self._require_memory(chosen.count)
         self.windows = Windows(chosen.build(), self._memories, self._layout.window_steps)
 
     def _lay_out(self, given: TimeGrid | None) -> None:
         settings = self._settings
-        timing = Timing(settings.discretisation, settings.noises, ErrorBudget(DEFAULT_TOL), given, settings.progress)
+        run = Run.of(settings.discretisation, settings.noises, ErrorBudget(DEFAULT_TOL), given, settings.progress)
         steps = (
-            len(given)
-            if given is not None
-            else settings.least_steps + (timing.typical_steps if timing.has_additive else 0)
+            len(given) if given is not None else settings.least_steps + (run.typical_steps if run.has_additive else 0)
         )
-        indices = (
-            _USUAL_INDICES * max(len(timing.full.acting), 1) ** 2 if len(timing.full.acting) else 3 * settings.noises
-        )
-        fits = self._bytes_needed(indices, _USUAL_COLUMNS, timing.full.size) < available_bytes()
+        indices = _USUAL_INDICES * max(len(run.full.acting), 1) ** 2 if len(run.full.acting) else 3 * settings.noises
+        fits = self._bytes_needed(indices, _USUAL_COLUMNS, run.full.size) < available_bytes()
         workload = Workload(steps, indices * (_USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
-        draw = whole_noise(timing)
-        subspace = find_subspace(timing, draw, settings.reduction, workload, settings.progress)
-        self.timing = timing
-        self.operators = timing.full if subspace is None else subspace.operators
-        check = timing.check(self.operators, workload.seconds(self.operators))
-        self._grid, self._layout, self.grid_errors = lay_out(settings, timing, check)
+        draw = whole_noise(run)
+        subspace = find_subspace(run, draw, settings.reduction, workload)
+        self.run, self._mean = run, solve_mean(run, subspace)
+        self.operators = run.full if subspace is None else subspace.operators
+        check = check_for(run, self.operators, workload.seconds(self.operators))
+        self._grid, self._layout, self.grid_errors = lay_out(settings, RunGrids(run, self._mean, self.operators, check))
 
     def _noise_memories(self) -> list[Memory]:
         layout = self._layout
         memories = {}
-        for term, noise in enumerate(self.timing.noises):
+        for term, noise in enumerate(self.run.noises):
             if noise not in memories:
                 increments = self._noises.increments(term)
                 memories[noise] = remember(noise, increments, layout.window_steps, layout.shapes, self._settings.memory)
                 self._judge_memory(noise, memories[noise])
-        return [memories[noise] for noise in self.timing.noises]
+        return [memories[noise] for noise in self.run.noises]
 
     def _judge_memory(self, noise: Noise, memory: Memory) -> None:
         asked = self._settings.memory
@@ -164,13 +163,13 @@ class MarchPlan:
             "Lower degree, modes, memory or noises, save fewer times, or export them as they are made.",
         )
 
-    def run(self) -> Marched:
-        gauges, space = self.timing.gauges, self.timing.discretisation.space
+    def march(self) -> Marched:
+        gauges, space = self.run.gauges, self.run.discretisation.space
         missing = self._beyond_modes()
         degree = self._settings.degree or _FIRST_DEGREE
         weighting = Weighting(self.operators, gauges, space.mass.entries.sum() / space.component_count)
         strength, variances = float(self._strengths.sum()), partial(gauges.variances, self.operators)
-        system = self.operators.without_start(self.timing.discretisation.assembly.fleeting).on(self._grid)
+        system = self.operators.without_start(self.run.discretisation.assembly.fleeting).on(self._grid)
         while True:
             marcher = Marcher(system, self.windows, degree, self._raised, strength, weighting, variances)
             marched = self._march(marcher, missing)
@@ -179,7 +178,7 @@ class MarchPlan:
                 continue
             # The marcher watches the total, and a node under a strong multiplier of its own can need more.
             by_degree = max((loss for loss, _ in marched.at_nodes.values()), default=0.0)
-            if by_degree <= self.timing.budget.truncation or self._raised(degree + 1, marcher.columns) is None:
+            if by_degree <= self.run.budget.truncation or self._raised(degree + 1, marcher.columns) is None:
                 self._judge(marcher, marched)
                 return marched
             degree += 1
@@ -189,12 +188,12 @@ class MarchPlan:
         if not len(self.operators.acting):
             return {}
         checked, faded = self.grid_errors.checked, self.grid_errors.faded
-        measure = partial(beyond_modes, self.operators, self.timing.gauges, self._grid, self._layout)
-        positions = self.timing.some_positions(all_if_varying=False)
+        measure = partial(beyond_modes, self.operators, self.run.gauges, self._grid, self._layout)
+        positions = self.run.some_positions(all_if_varying=False)
         return {position: measure(checked[position]) for position in positions if not faded[position]}
 
     def _node_losses(self, position: int, rows: Array, by_degree: Array, by_modes: Array) -> tuple[float, float]:
-        gauges = self.timing.gauges
+        gauges = self.run.gauges
         relevance = self.grid_errors.checked[position].relevance[: self.operators.space.component_count]
         inverses = gauges.inverse_scales(gauges.variances(self.operators, rows) + by_degree + by_modes, relevance)
         losses = np.array([by_degree, by_degree + by_modes]) * inverses
@@ -229,7 +228,7 @@ class MarchPlan:
             # Between the times that were measured, what is missing keeps its shape and its fraction.
             lacking = None if relative is None or self.grid_errors.faded[position] else size * relative
             t = discretisation.times[position + 1]
-            mean = self.timing.means[position]
+            mean = self._mean.values[position]
             if plain:
                 mean = mean + self.operators.on_mesh(centre + plain[position])
             frame = maker.frame(mean, t, rows, lacking)
@@ -246,7 +245,7 @@ class MarchPlan:
         node_errors = np.full(len(marched.losses), marcher.compression_loss)
         node_errors[list(marched.at_nodes)] += [loss for _, loss in marched.at_nodes.values()]
         start = self._settings.start_errors
-        note, at_nodes = node_findings(node_errors, start, self.timing, "Use more windows, modes or degree.")
+        note, at_nodes = node_findings(node_errors, start, self.run, "Use more windows, modes or degree.")
         self.notes += [
             note,
             f"columns: at most {marcher.columns}",
@@ -266,11 +265,11 @@ class MarchPlan:
         remedy = "Leave steps out to have it chosen, or use more windows or modes."
         if self._settings.grid is None:
             remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
-        warnings, notes = grid_findings(self.timing, self.grid_errors, remedy)
+        warnings, notes = grid_findings(self.run, self.grid_errors, remedy)
         # A node's error is worth a warning only if no other has named its cause.
         self.warnings += warnings if warnings or self.warnings else at_nodes
         if start is not None:
-            self.warnings += start.warnings(self.timing.times, self.timing.budget)
+            self.warnings += start.warnings(self.run.times, self.run.budget)
         self.notes += notes
 
 

@@ -1,19 +1,21 @@
-"""How many terms of a series `tol` must assemble to choose from."""
+"""How many terms of a series must be assembled to choose from."""
 
 from functools import partial
 
 import numpy as np
 
+from fechaos.discrete.run import Run
 from fechaos.discrete.series import MOST_TERMS, TAIL_DECIDES_UP_TO, possible_share, remaining_share
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.data.terms import Series
 from fechaos.fem.histories.scan import ordinary_time
 from fechaos.fem.integration.projection import Content
-from fechaos.probes.grids.timing import Timing
+from fechaos.probes.grids.check_choice import check_for
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import available_bytes
+from fechaos.support.types import Array
 
 _TERM_BYTES = 64  # for each entry of a term's matrix, with the next doubling and the copies that restricting it makes
 _SAVED_TIMES = 3  # at which the importance of the terms is measured
@@ -21,28 +23,32 @@ _COMPARED_TERMS = 8  # at the end of the pool and at its middle. Sines and cosin
 _NOT_WEAKER = 0.8  # in mean square. Terms that fall like 1/l^0.16 or faster are below it.
 
 
-def assemble_enough(timing: Timing, noises: int | None) -> float:
-    """Double the terms of `timing` until the rest of a series is negligible. Returns the importance of that rest."""
-    assembly = timing.discretisation.assembly
+def with_enough_terms(run: Run, noises: int | None) -> tuple[Run, float, Array]:
+    """Double the terms until the rest of a series is negligible, unless the user has set the `noises`.
+
+    Also returns the importance of that rest, and of each term that was assembled.
+    """
+    assembly = run.discretisation.assembly
     series = assembly.terms
     if not isinstance(series, Series):
-        return 0.0
-    grid = timing.survey
-    saved_steps = grid.steps_before(timing.surveyed)
+        return run, 0.0, np.ones(run.count)
+    grid = run.survey
+    saved_steps = grid.steps_before(run.surveyed)
     saved_steps = saved_steps[np.unique(np.linspace(0, len(saved_steps) - 1, _SAVED_TIMES).astype(int))]
     while True:
-        count = timing.full.term_count
-        check = timing.check(timing.full)
-        on_grid = timing.noises_on(grid.times)
-        found = sensitivities(timing.full, grid, on_grid, check.paths(on_grid), check.functionals.starts, saved_steps)
-        rest = max(remaining_share(assembly, own.term_shares(check.functionals)) for own in found)
+        count = run.count
+        check = check_for(run, run.full)
+        on_grid = run.noises_on(grid.times)
+        found = sensitivities(run.full, grid, on_grid, check.paths(on_grid), check.functionals.starts, saved_steps)
+        shares = [sensitivity.term_shares(check.functionals) for sensitivity in found]
+        rest = max(remaining_share(assembly, at_time) for at_time in shares)
         possible = possible_share(series, count) if count < TAIL_DECIDES_UP_TO else 0.0
-        enough = max(rest, possible) <= timing.budget.series_tail or noises is not None
+        enough = max(rest, possible) <= run.budget.series_tail or noises is not None
         if enough or 2 * count > MOST_TERMS or _TERM_BYTES * count * assembly.mass.nnz > available_bytes():
             if noises is None:
-                _warn_if_white(assembly, count, ordinary_time(float(timing.times[-1])))
-            return rest
-        timing.use_terms(2 * count)
+                _warn_if_white(assembly, count, ordinary_time(float(run.times[-1])))
+            return run, rest, np.max(shares, axis=0)
+        run = run.with_terms(2 * count)
 
 
 def _warn_if_white(assembly: Assembly, count: int, t: float) -> None:
