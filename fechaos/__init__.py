@@ -28,9 +28,7 @@ from fechaos.noise.processes import (
 )
 from fechaos.results.base import BaseSolution
 from fechaos.results.loading import load_solution
-from fechaos.results.marched import MarchedSolution
-from fechaos.results.moments import MomentSolution
-from fechaos.results.solution import Solution
+from fechaos.results.solutions import MarchedSolution, MomentSolution, Solution
 from fechaos.results.stationary import StationaryQuantity, StationarySolution
 from fechaos.results.statistics.statistics import Quantity
 from fechaos.solvers.march import march

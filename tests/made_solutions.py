@@ -12,10 +12,13 @@ from fechaos.noise.adapted import Modes
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.modes import legendre_modes
 from fechaos.noise.processes import White
+from fechaos.results.base import source_of
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import MeasuredErrors, Report
-from fechaos.results.sampling.time_modes import Variables
-from fechaos.results.solution import Solution, expansion_of
+from fechaos.results.models.expansion import ExpansionModel
+from fechaos.results.models.source import Source
+from fechaos.results.sampling.time_modes import TimeModes
+from fechaos.results.solutions import Solution
 
 TIMES = (0.0, 0.25, 1.0)
 STEPS = 8
@@ -24,6 +27,10 @@ STRENGTHS = np.array([0.5, 0.3])
 
 def profile(x):
     return 1.0 + x[0] + 2.0 * x[1]
+
+
+def solution_of(basis, times, frames, indices, time_modes, report):
+    return Solution(Source(basis, report, ExpansionModel(np.array(times, dtype=float), frames, indices, time_modes)))
 
 
 def brownian_variables(noises, modes=1):
@@ -37,7 +44,7 @@ def brownian_variables(noises, modes=1):
             rows[mode, :count] = wave / np.sqrt(wave @ wave / STEPS)
         weights.append(np.tile(rows, (noises, 1)))
     modes = [Modes(w.T / STEPS, w.T) for w in weights]
-    return Variables([np.linspace(0, 1, STEPS + 1)] * len(TIMES), modes, [White()] * noises, noises)
+    return TimeModes([np.linspace(0, 1, STEPS + 1)] * len(TIMES), modes, [White()] * noises, noises)
 
 
 def report(noises, rank):
@@ -58,7 +65,7 @@ def lognormal(factored=True, degree=12):
         ]
         weights = np.reshape(sizes, (-1, 1))
         frames.append(Frame(mean, weights, vectors) if factored else Frame(mean, weights @ vectors.T))
-    return Solution(basis, TIMES, frames, indices, brownian_variables(2), report(2, 1 if factored else None))
+    return solution_of(basis, TIMES, frames, indices, brownian_variables(2), report(2, 1 if factored else None))
 
 
 def arbitrary(basis, rank=3, mean=None, seed=0, indices=None):
@@ -74,7 +81,7 @@ def arbitrary(basis, rank=3, mean=None, seed=0, indices=None):
         for t in TIMES
     ]
     noises, modes = indices.variables.term_count, indices.variables.modes.max() + 1
-    return Solution(basis, TIMES, frames, indices, brownian_variables(int(noises), modes), report(int(noises), rank))
+    return solution_of(basis, TIMES, frames, indices, brownian_variables(int(noises), modes), report(int(noises), rank))
 
 
 def graded_grid(t, steps=40, shortest=1e-13):
@@ -92,16 +99,16 @@ def on_own_grids(noises, times, steps=40, modes=2, t_end=None):
     for grid in grids:
         parts = [legendre_modes(increment_covariance(noise, grid), modes) for noise in noises]
         expansions.append(Modes(np.hstack([p.integrals for p in parts]), np.hstack([p.weights for p in parts])))
-    variables = Variables([grids[0], *grids], [expansions[0], *expansions], noises, len(noises), t_end)
+    variables = TimeModes([grids[0], *grids], [expansions[0], *expansions], noises, len(noises), t_end)
     mean, rows = np.zeros(basis.N), np.eye(basis.N)[indices.table[1:, 0]]
     frames = [Frame(mean, rows[:0])] + [Frame(mean, rows)] * len(times)
     description = Report("euler", "adapted", len(noises), [repr(noise) for noise in noises])
-    return Solution(basis, [0.0, *times], frames, indices, variables, description)
+    return solution_of(basis, [0.0, *times], frames, indices, variables, description)
 
 
 def remade(solution, last_frame=None, **changes):
     """The solution with another last frame, or with changes to its report."""
-    source = expansion_of(solution)
+    source = source_of(solution)
     frames = [*source.frames[:-1], last_frame or source.frames[-1]]
     changed = replace(source.report, **changes)
-    return Solution(source.basis, source.times, frames, source.indices, source.variables, changed)
+    return solution_of(source.basis, source.times, frames, source.model.indices, source.model.time_modes, changed)

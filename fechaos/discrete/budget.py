@@ -47,6 +47,16 @@ class ErrorBudget:
         return 0.2 * self.truncation
 
     @property
+    def uncoupled(self) -> float:
+        """The part for what multipliers would add to the fine scales of an additive field, which do not feel them."""
+        return 0.4 * self.truncation
+
+    @property
+    def strictness(self) -> float:
+        """Scales a fraction of the variance that was tuned for the default tol."""
+        return self.truncation / DEFAULT_TOL**2
+
+    @property
     def probe_mismatch(self) -> float:
         """The part for the difference between the steps of the probes and those of the S-system."""
         return 0.25 * self.truncation

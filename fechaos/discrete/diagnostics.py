@@ -47,7 +47,7 @@ def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGr
 def warn_about_mesh(discretisation: Discretisation, count: int) -> None:
     """Those that do not depend on how time is stepped."""
     _warn_about_flow(discretisation)
-    _warn_about_noise(discretisation, count, _warn_about_ito_drift(discretisation, count))
+    warn_about_transport(discretisation, count, _warn_about_ito_drift(discretisation, count))
 
 
 def _warn_about_causes_of_failure(discretisation: Discretisation, count: int) -> None:
@@ -141,7 +141,7 @@ def _warn_about_flow(discretisation: Discretisation) -> None:
         )
 
 
-def _warn_about_noise(discretisation: Discretisation, count: int, lacking: float) -> None:
+def warn_about_transport(discretisation: Discretisation, count: int, lacking: float = 0.0) -> None:
     """The mean square is finite only while Σ (Var X_l(t) / t) b_l b_lᵀ / capacity stays below twice the diffusion."""
     assembly = discretisation.assembly
     terms = assembly.first_terms(count)

@@ -1,6 +1,5 @@
 """From an assembled problem to the operators on its free degrees of freedom, and back to whole fields."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -45,11 +44,17 @@ class Discretisation:
         self.dofs = int(assembly.mass.shape[0])
         self._factors = FactorCache()
 
-    def with_start(self, lasting: Array, fleeting: Array) -> "Discretisation":
-        """As in `Assembly`. The order of the unknowns and the LUs are shared."""
-        other = copy.copy(self)
-        other.assembly = self.assembly.with_start(lasting, fleeting)
+    def with_assembly(self, assembly: Assembly) -> "Discretisation":
+        """The same run of a related equation. If that has the same drift and unknowns, it shares their LUs."""
+        other = Discretisation(assembly, self.times, self.t_end, self.scheme)
+        if assembly.drift is self.assembly.drift and assembly.free is self.assembly.free:
+            other._factors, other._ordered = self._factors, self._ordered
         return other
+
+    @cached_property
+    def without_noise(self) -> "Discretisation":
+        """With no terms, so that every Dirichlet value is fixed. Noise fields and stationary states are built on it."""
+        return self.with_assembly(self.assembly.with_terms([]))
 
     def noises(self, count: int) -> list[Noise]:
         return [term.noise for term in self.assembly.first_terms(count)]
@@ -78,8 +83,8 @@ class Discretisation:
         mass = SparseStack.restricted([assembly.mass], order)
         capacity = mass if assembly.capacity is assembly.mass else SparseStack.restricted([assembly.capacity], order)
         components = assembly.builder.components
-        own = None if components is None else components[order]
-        return order, SparseSpace(capacity, mass, pattern[order][:, order], own)
+        of_unknowns = None if components is None else components[order]
+        return order, SparseSpace(capacity, mass, pattern[order][:, order], of_unknowns)
 
     @property
     def order(self) -> Array:
@@ -100,7 +105,7 @@ class Discretisation:
         )
         terms = assembly.first_terms(count)
         by_term = {number: self.noise_parts(term) for number, term in enumerate(terms)}
-        acting = [number for number, own in by_term.items() if own]
+        acting = [number for number, found in by_term.items() if found]
         initial = [(index, [Parts([vector], np.ones(1))]) for index, vector in assembly.initial.items()]
         additive = [(number, load) for number, term in enumerate(terms) for load in self._additive(term)]
         matrices = partial(SparseStack.restricted, kept=self.order)
@@ -136,6 +141,13 @@ class Discretisation:
     def additive_parts(self, term: AssembledTerm) -> list[Parts]:
         """Those of the term's own additive data, for all chaos indices."""
         return [part for load in term.additive.values() for part in self._noise_load(load)]
+
+    def in_time(self, datum: Assembled) -> Parts:
+        """A matrix or a vector as values with a weight in each step. There is at least one."""
+        found = self._parts(datum, parts.at_middle)
+        if len(found) > 1:  # A function of time has a constant part that is zero.
+            found = [part for part in found if part.weights is not None or abs(part.values[0]).max() > 0]
+        return parts.joined(found or [Parts([0.0 * datum.at(0.0)], np.ones(1))])
 
     def boundary_parts(self, weigh: Callable[[History, Steps, bool], Array]) -> list[Parts]:
         """The Dirichlet values, or nothing where they are all zero."""
@@ -210,8 +222,8 @@ class Discretisation:
         def columns(vectors: list[Any]) -> Array:
             return np.array([vector[order] for vector in vectors]).reshape(len(vectors), len(order)).T.copy()
 
-        acting = [[part for part in own if columns(part.values).any()] for _, own in sums]
-        kept = [number for number, own in enumerate(acting) if own]
+        acting = [[part for part in summed if columns(part.values).any()] for _, summed in sums]
+        kept = [number for number, summed in enumerate(acting) if summed]
         values = parts.combination([acting[number] for number in kept], columns)
         return Loads(tuple(sums[k][0] for k in kept), values, tuple(terms[k] for k in kept) if terms else ())
 
@@ -230,7 +242,9 @@ class Discretisation:
         return whole
 
     def spread_rows(self, rows: Array) -> Array:
-        """In place: rows of whole length that begin with the unknowns become whole fields."""
+        """Rows that begin with the unknowns as whole fields: in place, if they are long enough."""
+        spare = self.dofs - rows.shape[1]
+        rows = np.pad(rows, ((0, 0), (0, spare))) if spare else np.ascontiguousarray(rows)
         source = np.zeros(self.dofs, np.intp)
         source[self.order] = np.arange(len(self.order))
         for part in chunks(len(rows), self.dofs, _CACHED_NUMBERS):

@@ -6,7 +6,7 @@ of growing length. With the step h of a stage, y = (C − h A)⁻¹ (B u + G) is
 h ago. So Σ h y² stands for the variance, and its error follows from that of y in the same way.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -14,10 +14,13 @@ from typing import Any
 import numpy as np
 
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.field_equation import FieldEquation, InTime
-from fechaos.discrete.scales import growth_of
+from fechaos.discrete.scales import fastest_rate, growth_of
 from fechaos.fem.forms.assembled import Assembled
+from fechaos.stepping.factors import FactorCache
 from fechaos.stepping.grid import TimeGrid
+from fechaos.stepping.noise_fields.system import mixed
+from fechaos.stepping.operators import Operators
+from fechaos.support.scales import FAINT_NODE
 from fechaos.support.types import Array
 
 _HARMLESS = 1e-3  # e-folds of a rough vector over the run
@@ -27,7 +30,6 @@ _STAGE_STEPS = 4
 _MOST_STAGE_STEPS = 256  # where the solution grows, which is enough for 64 e-folds
 _INSTANTS = np.array([0.06, 0.21, 0.38, 0.62, 0.79, 0.97])  # of the run, at which a noise that varies is looked at
 _MOST_TERMS = 16  # whose variance is followed. They stand for the others.
-_FAINT = 0.01  # of a component's largest variance: a node with less is measured against this
 _ROUNDING = 1e-8  # of the mean: a range or a noise's effect below this is not judged
 
 
@@ -72,16 +74,17 @@ class ItoCheck:
         if self.rough_rates[0] * discretisation.times[-1] <= _HARMLESS:
             return RunErrors(0.0, 0.0)
         with np.errstate(all="ignore"):  # A run that overflows says so itself.
-            found = np.nan_to_num(self._stage_errors(FieldEquation(discretisation)), nan=0.0, posinf=0.0)
+            found = np.nan_to_num(self._stage_errors(discretisation.without_noise), nan=0.0, posinf=0.0)
         return RunErrors(*np.max(found, axis=0).tolist())
 
-    def _stage_errors(self, equation: FieldEquation) -> list[tuple[float, float]]:
-        discretisation, order = self._discretisation, equation.order
+    def _stage_errors(self, discretisation: Discretisation) -> list[tuple[float, float]]:
+        order = discretisation.order
+        operators = replace(discretisation.operators(0), scheme="euler", factors=FactorCache())
         assembly, times = discretisation.assembly, discretisation.times
-        spanned = times[-1] * max(equation.rates.max(), 1 / times[1])
+        spanned = times[-1] * max(fastest_rate(operators), 1 / times[1])
         count = min(int(np.log(spanned) / np.log(_STAGE_RATIO)) + 1, _MOST_STAGES)
         edges = np.append(0.0, times[-1] / _STAGE_RATIO ** np.arange(count)[::-1])
-        growth = max(-growth_of(discretisation, discretisation.operators(0)).decay, 0.0)
+        growth = max(-growth_of(discretisation, operators).decay, 0.0)
 
         mean, error = assembly.lift.at(0.0).copy(), np.zeros(discretisation.dofs)
         mean[order] = assembly.initial.get((), error)[order]
@@ -90,7 +93,7 @@ class ItoCheck:
         found = []
         for start, end in pairwise(edges):
             steps = int(np.clip(_STAGE_STEPS * growth * (end - start), _STAGE_STEPS, _MOST_STAGE_STEPS))
-            stages.append(stage := _Stage(equation, start, end, steps))
+            stages.append(stage := _Stage(discretisation, operators, start, end, steps))
             matrices = self._matrices_at((start + end) / 2)
             held, source = stage.average(assembly.lift), stage.average(assembly.source.get(()))
             load = stage.length * (stage.average(assembly.drift) @ held + source)
@@ -119,7 +122,7 @@ class ItoCheck:
             response_error = stage.solve(stage.length * self._lacking(matrices, response) + load_errors)
             variance += stage.length * np.sum(response**2, axis=1)
             change += 2 * stage.length * np.sum(response * response_error, axis=1)
-        floor = _FAINT * self._largest(variance) + (_ROUNDING * self._largest(np.abs(mean))) ** 2
+        floor = FAINT_NODE * self._largest(variance) + (_ROUNDING * self._largest(np.abs(mean))) ** 2
         return float(np.max(np.abs(change) / np.maximum(variance, floor + np.finfo(float).tiny)))
 
     def _matrices_at(self, t: float) -> list[Any]:
@@ -141,15 +144,17 @@ class ItoCheck:
 class _Stage:
     """Backward Euler steps of one `length`, with the data averaged from `start` to `end`."""
 
-    def __init__(self, equation: FieldEquation, start: float, end: float, steps: int) -> None:
-        self._equation = equation
-        self._grid = TimeGrid(np.array([start, end]), np.array([end - start]), np.zeros(1, bool))
+    def __init__(
+        self, discretisation: Discretisation, operators: Operators, start: float, end: float, steps: int
+    ) -> None:
+        self._discretisation = discretisation
         self.length = (end - start) / steps
-        self._factors = equation.solver.factor(2 * self.length, equation.drift.weights(self._grid)[0])
+        system = operators.on(TimeGrid(np.array([start, end]), np.array([self.length]), np.zeros(1, bool)))
+        self._steps, self._factors = system.steps, system.factor(0)
 
     def solve(self, loads: Array) -> Array:
         """(C − length A)⁻¹ times loads over all degrees of freedom."""
-        order = self._equation.order
+        order = self._discretisation.order
         solution = np.zeros_like(loads)
         solution[order] = self._factors.solve(loads[order])
         return solution
@@ -157,12 +162,12 @@ class _Stage:
     def average(self, datum: Assembled | None) -> Any:
         if datum is None:
             return 0.0
-        parts = InTime(self._equation.discretisation, datum)
-        return sum(weight * value for weight, value in zip(parts.weights(self._grid)[0], parts.values, strict=True))
+        parts = self._discretisation.in_time(datum)
+        return mixed(parts.values, parts.over(self._steps, False)[0])
 
     def at_middle(self, datum: Assembled | None) -> Any:
         """A noise's size is not averaged, since only its square counts."""
-        return 0.0 if datum is None else _value_at(self._equation.discretisation, datum, self._grid.times.mean())
+        return 0.0 if datum is None else _value_at(self._discretisation, datum, self._steps.grid.mean())
 
 
 def _value_at(discretisation: Discretisation, datum: Assembled, t: float) -> Any:

@@ -18,7 +18,7 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.overflow import require_finite
 from fechaos.discrete.scales import Growth
 from fechaos.fem.data.signal import Signal
-from fechaos.linalg.costs import STEP_SECONDS
+from fechaos.linalg.costs import LONE_COLUMN, STEP_SECONDS
 from fechaos.stepping.grading import Bisection, dyadic_below, length_unit
 from fechaos.stepping.grid import DAMPED_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators
@@ -40,7 +40,6 @@ _MOST_STEPS = 1 << 17  # before the halving: half a minute on a small mesh
 _MOST_SECONDS = 20.0  # that halvings after the first may add, by the cost model
 _CHEAP_SECONDS = 0.5  # A halving that costs less is made until the error is below the next fraction of the aim,
 _CHEAP_AIM = 0.02  # so that a value near zero, such as a cycle's, is right beside its own size too.
-_LONE_COLUMN = 8  # times slower than a column of a wide panel
 _RANGE_SAMPLES = 64  # steps at which the range of the mean is looked at
 _RANGE_BATCH = 16  # of those are taken to the mesh together, so that a subspace's basis is read less often
 _EARLY_RANGE = 1e-3  # of the range over the whole run: the least that an early error is measured against
@@ -93,7 +92,7 @@ class MeanSolver:
     def step_seconds(self) -> float:
         space = self._operators.space
         factoring = 0.0 if self._operators.drift.weights is None else space.factor_seconds
-        return STEP_SECONDS + _LONE_COLUMN * space.column_seconds + factoring
+        return STEP_SECONDS + LONE_COLUMN * space.column_seconds + factoring
 
     def on(self, grid: TimeGrid) -> list[Array]:
         """The unknowns on the mesh at the saved times, by a given grid."""

@@ -66,15 +66,22 @@ def _product(left: Parts, right: Parts) -> Parts:
 def combination(sums: list[list[Parts]], stack: Callable[[list[Any]], Any]) -> Combination:
     """One matrix or vector for each list of parts. `stack` restricts values to the unknowns and holds them together."""
     merged = [_constants_added(parts) for parts in sums]
-    flat = [part for parts in merged for part in parts]
-    values = stack([value for part in flat for value in part.values])
-    if all(part.weights is None for part in flat):
-        return Combination.fixed(values)
+    flat = joined([part for parts in merged for part in parts])
+    if flat.weights is None:
+        return Combination.fixed(stack(flat.values))
     counts = np.array([sum(len(part.values) for part in parts) for parts in merged])
-    largest = np.concatenate([part.largest for part in flat])
-    return Combination(
-        values, np.cumsum(counts) - counts, largest, lambda *grid: np.hstack([part.over(*grid) for part in flat])
-    )
+    return Combination(stack(flat.values), np.cumsum(counts) - counts, flat.largest, flat.weights)
+
+
+def joined(parts: list[Parts]) -> Parts:
+    """All their values, with their weights side by side."""
+
+    def weights(steps: Steps, given: bool) -> Array:
+        return np.hstack([part.over(steps, given) for part in parts])
+
+    values, largest = [value for part in parts for value in part.values], [part.largest for part in parts]
+    varies = any(part.weights is not None for part in parts)
+    return Parts(values, np.concatenate([np.zeros(0), *largest]), weights if varies else None)
 
 
 def _constants_added(parts: list[Parts]) -> list[Parts]:

@@ -42,9 +42,15 @@ def fastest_rate(operators: Operators) -> float:
     """About the largest |λ| of A v = λ C v, at any time."""
     drift = operators.drift
     if isinstance(operators.space, SparseSpace):
-        diagonal = np.abs(operators.space.capacity.matrix().diagonal())
-        return _LUMPING * float(np.max(drift.parts.row_sums() @ drift.largest / diagonal))
+        return float(local_rates(operators).max())
     return float(np.linalg.norm(drift.parts.entries, 2, axis=(1, 2)) @ drift.largest)
+
+
+def local_rates(operators: Operators) -> Array:
+    """About the fastest rate at each unknown of the full mesh."""
+    assert isinstance(operators.space, SparseSpace)
+    drift, capacities = operators.drift, np.abs(operators.space.capacity.matrix().diagonal())
+    return _LUMPING * (drift.parts.row_sums() @ drift.largest) / capacities
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,7 @@ def growth_of(discretisation: Discretisation, operators: Operators) -> Growth:
     def factor() -> BlockLU:
         if drift.weights is not None:
             return space.factor(average, length / 2)
-        return operators.on(TimeGrid(np.array([0, length]), np.array([length]), np.zeros(1, bool))).factor(0)
+        return operators.on(TimeGrid.of_lengths(np.array([length]))).factor(0)
 
     return Growth(grid.times, tops(_krylov_basis(space, _ImplicitStep(space, average, length / 2, factor))))
 

@@ -9,6 +9,7 @@ from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.coefficients import truncated_sum
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.dominance import Dominance
+from fechaos.discrete.plan import Call
 from fechaos.discrete.run import Run
 from fechaos.discrete.series import least_terms, remaining_share
 from fechaos.discrete.time_bases import TimeBases
@@ -20,11 +21,12 @@ from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, 
 from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample, paths_of
 from fechaos.probes.sensitivity import sensitivities
-from fechaos.probes.start_cut import with_fitted_start
-from fechaos.results.fields import FieldSolution
+from fechaos.probes.split import split_problem
+from fechaos.results.base import source_of
 from fechaos.results.frames.arguments import saved_position
-from fechaos.results.models.expansion import ExpansionSource
-from fechaos.results.solution import Solution, expansion_of
+from fechaos.results.frames.report import Report
+from fechaos.results.models.expansion import ExpansionModel
+from fechaos.results.solutions import Solution
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real
 from fechaos.stepping.workers import Workers
@@ -114,26 +116,30 @@ def estimate_error(
             "estimate_error needs the global expansion that solve returns; march and keep='moments' keep none. "
             "Printing them shows the errors that they measured themselves."
         )
-    if isinstance(solution, FieldSolution):
-        raise _other_problem("that had a term with space")
     count = whole_number("probes", probes, 2)
     seed = whole_number("seed", seed, 0)
-    source = expansion_of(solution)
-    report = source.report
+    source = source_of(solution)
+    report, model, fields = source.report, source.model, source.fields
+    assert isinstance(model, ExpansionModel)
     position = saved_position(source.times, t)
     if problem.basis.N != solution.basis.N or report.terms != assembly.term_count:
         raise _other_problem("its mesh or its number of terms differs")
-    if list(report.noise_names) != [repr(term.noise) for term in assembly.first_terms(len(report.noise_names))]:
+    if list(report.noise_names) != [term.name for term in assembly.first_terms(len(report.noise_names))]:
         raise _other_problem("its noises differ")
     with Threads(), Progress(progress) as bar:
-        stated = Discretisation(assembly, source.times, source.variables.end, report.scheme)
-        discretisation, start = with_fitted_start(stated, ErrorBudget(report.tol or DEFAULT_TOL))
-        estimator = _Estimator(discretisation, source, position, seed, bar)
-        grid_errors = estimator.grid_errors()
+        stated = Discretisation(assembly, source.times, model.time_modes.end, report.scheme)
+        split = split_problem(stated, Call("solve", report.tol, len(report.noise_names) if fields else None))
+        kept = model.time_modes.kept
+        if fields is not None and split.owners[:kept] != fields.owners[:kept]:
+            raise _other_problem("the modes of its fields differ")
+        estimator = _Estimator(split.chaos, model, report, position, seed, bar)
+        grid_error, mean_error = estimator.grid_errors()
         samples = estimator.samples(count, Workers(executor))
     variance = np.array(solution.total_variance(t))
-    if start is not None:
-        samples[0] += start.total[position] * variance  # What was cut from it counts with the noises that were.
+    # What was cut from a start or a field counts with the noises that were.
+    samples[0] += split.left_out(position, assembly.mass.diagonal(), float(variance))
+    if fields is not None and fields.parts and report.errors.grid_variance is not None:
+        grid_error = max(grid_error, report.errors.grid_variance[position])  # The parts have no grid but their own.
     error = MeanSquare.of(samples.sum(axis=0))
     relative, low, high = (
         float(missing_fraction(part, variance) ** 0.5) for part in (error.value, error.low, error.high)
@@ -141,7 +147,7 @@ def estimate_error(
     noises, modes, degree = samples.mean(axis=1).tolist()
     time = float(source.times[position])
     return ErrorEstimate(
-        time, relative, (low, high), float(error.value), degree, modes, noises, samples.shape[1], *grid_errors
+        time, relative, (low, high), float(error.value), degree, modes, noises, samples.shape[1], grid_error, mean_error
     )
 
 
@@ -153,34 +159,40 @@ class _Estimator:
     """Probes with all noises, with the kept noises, and with the kept modes, against the stored expansion."""
 
     def __init__(
-        self, discretisation: Discretisation, source: ExpansionSource, position: int, seed: int, progress: Progress
+        self,
+        discretisation: Discretisation,
+        model: ExpansionModel,
+        report: Report,
+        position: int,
+        seed: int,
+        progress: Progress,
     ) -> None:
-        variables = source.variables
+        variables = model.time_modes
         times = variables.grids[position]
         self._position = position
         self._seed = seed
         self._progress = progress
-        self._frame = source.frames[position]
-        self._indices = source.indices
+        self._frame = model.frames[position]
+        self._indices = model.indices
         self._modes = variables.modes[position]
         self._order = discretisation.order
         self._grid = TimeGrid.even(times)
         if variables.damped is not None:
             self._grid = TimeGrid(times, self._grid.lengths, variables.damped[position])
-        self._step = int(np.abs(times - source.times[position]).argmin())
+        self._step = int(np.abs(times - model.times[position]).argmin())
         count = least_terms(discretisation.assembly, variables.kept)
-        budget = ErrorBudget(source.report.tol or DEFAULT_TOL)
+        budget = ErrorBudget(report.tol or DEFAULT_TOL)
         self._run = Run.of(discretisation, count, budget, self._grid if self._grid.given else None, progress)
         self._operators = self._run.full
         self._system = self._operators.on(self._grid)
         self._check = check_for(self._run, self._operators, seed=seed + 1)
         self._noises = self._run.noises_on(times)
-        self._bases = TimeBases(self._noises, "cosine" if source.report.time_basis == "cosine" else "legendre")
+        self._bases = TimeBases(self._noises, "cosine" if report.time_basis == "cosine" else "legendre")
         self._kept = np.isin(np.arange(count), self._indices.variables.sources)
         silent = NoisePaths(np.zeros((len(self._grid), count, PROBE_GROUP), complex))
         [values] = Probes(self._system, silent).at([self._system.steps.before(self._step)], 1.0)
         self._mean = values[:, :1]
-        self._checked_when_solved = source.report.errors.grid_mean is not None
+        self._checked_when_solved = report.errors.grid_mean is not None
 
     def grid_errors(self) -> tuple[float, float]:
         """In the variance and in the mean. A stored mean that this problem does not give is refused."""

@@ -53,6 +53,15 @@ class AssembledTerm:
         return self.term.noise
 
     @property
+    def name(self) -> str:
+        """Its noise, and its `space` if it has one."""
+        if (space := self.term.space) is None:
+            return repr(self.noise)
+        return (
+            f"{self.noise!r}, {space if isinstance(space, str) else getattr(space, '__name__', space)!s:.80} in space"
+        )
+
+    @property
     def ordinary(self) -> bool:
         """Whether u is multiplied by the ordinary product. Without an operator the two products agree."""
         return self.term.product == "ordinary" and self.operator is not None

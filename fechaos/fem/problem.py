@@ -111,11 +111,9 @@ class Problem:
             "robin": robin,
         }
         self._assembly = Assembly(self._triple.region, terms, **given)
-        self._statement: dict[str, Any] | None = _snapshot({"terms": terms, **given})
+        self._statement = _snapshot({"terms": terms, **given})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._statement is None:
-            raise TypeError("A problem that was derived from another cannot be pickled. Pickle the original.")
         basis = self._basis
         if not any(isinstance(leaf, skfem.ElementGlobal) for leaf in leaf_elements(basis.elem)):
             return _restated, (basis, self._statement)
@@ -123,12 +121,6 @@ class Problem:
         element = unbound_copy(basis.elem)
         recipe = partial(skfem.CellBasis, basis.mesh, element, basis.mapping, quadrature=basis.quadrature)
         return _restated, (recipe, self._statement)
-
-    def __copy__(self) -> Problem:
-        other = object.__new__(type(self))
-        for name in Problem.__slots__:
-            setattr(other, name, getattr(self, name))
-        return other
 
     @property
     def basis(self) -> skfem.CellBasis:
@@ -178,20 +170,8 @@ def _restated(basis: skfem.CellBasis | partial[skfem.CellBasis], statement: dict
     return Problem(basis() if isinstance(basis, partial) else basis, **statement)
 
 
-def assembly_of(problem: object, *, with_fields: bool = False) -> Assembly:
-    """The matrices of what a user passed as a problem. Only a caller `with_fields` is handed terms with `space`."""
+def assembly_of(problem: object) -> Assembly:
+    """The matrices of what a user passed as a problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument must be a fechaos.Problem; got {type(problem).__name__}.")
-    if problem._assembly.has_fields and not with_fields:
-        raise InputError(
-            "This function cannot take a term with space. The results of solve and march print their own measured "
-            "errors. For a list of terms without space, use fechaos.karhunen_loeve."
-        )
     return problem._assembly
-
-
-def with_assembly(problem: Problem, assembly: Assembly) -> Problem:
-    """A problem on the same basis with other matrices."""
-    other = copy.copy(problem)
-    other._assembly, other._statement = assembly, None
-    return other

@@ -1,12 +1,19 @@
 """A fixed model of what work costs, in seconds on a machine of two cores.
 
-Choices between the full mesh and a subspace follow this model and never a clock, so that they do not depend on how busy
-the machine is. Only the ratios matter. `benchmarks/cost_model.py` measures them anew.
+Every choice that depends on cost follows this model and never a clock, so that it does not depend on how busy the
+machine is. All rates are here. The limits in seconds that they are compared with, such as how long a check may take,
+stand beside the code that they limit. `benchmarks/cost_model.py` measures the rates of stepping anew.
 """
 
 FLOP_SECONDS = 3e-11  # one operation of a large matrix product
 STEP_SECONDS = 5e-5  # Python's part of one solve in one step
+LONE_COLUMN = 8  # times slower than a column of a wide panel
 SPARSE_FACTOR_COLUMNS = 50  # steps of one vector in a wide panel that an LU costs; more on large 3D meshes
+ENTRY_SECONDS = 2e-10  # one product in the load of a path
+NORMAL_SECONDS = 1e-8  # drawing one normal value
+SIGN_SECONDS = 5e-9  # drawing one random sign, with its part of a load
+VECCHIA_SECONDS = 4e-8  # predicting one node of a random field from its neighbours
+PAIR_SECONDS = 2e-8  # one pair of quadrature points of a correlated field, in a step of the second moment
 THREAD_SECONDS = 5e-4  # Less work than this does not repay waking a second thread.
 
 

@@ -22,7 +22,7 @@ from fechaos.noise.windowed import Latent, Recursive, Windowed, symmetric_roots
 from fechaos.support.types import Array
 
 MOST_VARIABLES = 16  # Rough fractional noise takes 10 on 20,000 graded windows. This leaves room for longer runs.
-_AIM = 7e-4  # For `Memory.error`. It keeps the rates between those measured within 0.1 %.
+_AIM = 7e-4  # for `Memory.error`, times a `strictness`. It keeps the rates between those measured within 0.1 %.
 _EXACT = 1e-9  # An error this small is rounding, so more variables cannot help.
 _TIE_BREAK = 1e-9  # Too small to sway the future's choice, and far above rounding.
 _SAME_DIGITS = 9  # Windows whose steps agree to this many digits share one covariance.
@@ -68,7 +68,9 @@ def window_shapes(nodes: Array, modes: int, time_basis: str) -> Array:
     return shapes
 
 
-def remember(noise: Noise, increments: Increments, nodes: Array, shapes: Array, count: int | None) -> Memory:
+def remember(
+    noise: Noise, increments: Increments, nodes: Array, shapes: Array, count: int | None, strictness: float = 1.0
+) -> Memory:
     """The noise with at most `count` memory variables, or as many as it needs for None. With 0 each window restarts."""
     nodes = np.asarray(nodes)
     if count == 0 or is_white(noise):
@@ -79,7 +81,7 @@ def remember(noise: Noise, increments: Increments, nodes: Array, shapes: Array, 
     most = min(MOST_VARIABLES if count is None else count, windowed.size)
     fewest = 1 if isinstance(increments, Markov) and len(nodes) > 2 else 0
     for variables in range(fewest, most):
-        limit = _AIM if variables and count is None else _EXACT
+        limit = max(strictness * _AIM, _EXACT) if variables and count is None else _EXACT
         memory = _sweep(windowed, past, future, nodes, shapes, variables, limit)
         if memory is not None:
             return memory

@@ -25,6 +25,7 @@ from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 ROUNDING = 1e-26  # A mean square below this fraction of the mean's squared norm is mere rounding.
+ROUGH_ACCURACY = 0.01  # of a step's noise, for a probe's series. What is cut is then too small to pass for an error.
 _WIDEST_BATCH = 192  # probes: wider ones gain nothing, and leave workers too few tasks
 _BATCH_BYTES = 1 << 28  # small beside the coefficients of any run that is short of memory
 _WORKING_COPIES = 4  # of each probe, in the stepper and in the comparison

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from fechaos.discrete.facts import TERM_BYTES
 from fechaos.discrete.run import Run
 from fechaos.discrete.series import MOST_TERMS, TAIL_DECIDES_UP_TO, possible_share, remaining_share
 from fechaos.fem.assembly import Assembly
@@ -17,7 +18,6 @@ from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import available_bytes
 from fechaos.support.types import Array
 
-_TERM_BYTES = 64  # for each entry of a term's matrix, with the next doubling and the copies that restricting it makes
 _SAVED_TIMES = 3  # at which the importance of the terms is measured
 _COMPARED_TERMS = 8  # at the end of the pool and at its middle. Sines and cosines, or components, may take turns.
 _NOT_WEAKER = 0.8  # in mean square. Terms that fall like 1/l^0.16 or faster are below it.
@@ -44,7 +44,7 @@ def with_enough_terms(run: Run, noises: int | None) -> tuple[Run, float, Array]:
         rest = max(remaining_share(assembly, at_time) for at_time in shares)
         possible = possible_share(series, count) if count < TAIL_DECIDES_UP_TO else 0.0
         enough = max(rest, possible) <= run.budget.series_tail or noises is not None
-        if enough or 2 * count > MOST_TERMS or _TERM_BYTES * count * assembly.mass.nnz > available_bytes():
+        if enough or 2 * count > MOST_TERMS or TERM_BYTES * count * assembly.mass.nnz > available_bytes():
             if noises is None:
                 _warn_if_white(assembly, count, ordinary_time(float(run.times[-1])))
             return run, rest, np.max(shares, axis=0)

@@ -16,6 +16,7 @@ from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.gauges import FAINT_NODE, own_scales
 from fechaos.discrete.overflow import require_finite
+from fechaos.discrete.plan import WHOLE_UNKNOWNS
 from fechaos.discrete.scales import fastest_rate
 from fechaos.discrete.survey import survey_grid
 from fechaos.fem.random_fields.random_start import RandomStart
@@ -34,8 +35,7 @@ _EXAMINED_TIMES = 12  # What a start leaves changes smoothly with the logarithm 
 _SMOOTH = 0.01  # of a node's variance at time 0. A few more vectors can hold a rest below this.
 _DEPENDENT = 1e-12  # of the largest variance among a block's functionals: rounding
 _FADED = 1e-10  # of the largest variance at time 0. The root of a smooth covariance is no more accurate than that.
-_WHOLE_DOFS = 5500  # The covariance of the rest then takes a quarter of a gigabyte,
-_WHOLE_BYTES = 2e9  # and its vectors may take this much at all saved times together.
+_WHOLE_BYTES = 2e9  # that the vectors of a whole rest may take at all saved times together
 _DRAWS = 200  # stand for a rest that does not fit, and give its variance to a tenth
 
 
@@ -57,7 +57,7 @@ class StartErrors:
         return [
             "The RandomField has more fine scales than this run can hold, so the variance at a node may be off by "
             f"{100 * min(self.at_nodes.max(), 0.99):.2g} % at the saved times up to t = {times[failing][-1]:g}. "
-            f"Use a smoother or longer covariance. `solve` holds any start on up to {_WHOLE_DOFS:,} nodes, at a few "
+            f"Use a smoother or longer covariance. `solve` holds any start on up to {WHOLE_UNKNOWNS:,} nodes, at a few "
             "saved times."
         ]
 
@@ -89,7 +89,8 @@ def with_fitted_start(
     if not is_held and not marching:
         lasting, rest = np.hstack([lasting, rest]), rest[:, :0]
     lasting, rest = (vectors[:, vectors[flow.inner].any(axis=0)] for vectors in (lasting, rest))
-    return discretisation.with_start(lasting, rest), StartErrors(total, at_nodes, np.sqrt(unknown) * left_out)
+    fitted = discretisation.with_assembly(discretisation.assembly.with_start(lasting, rest))
+    return fitted, StartErrors(total, at_nodes, np.sqrt(unknown) * left_out)
 
 
 class _Cut:
@@ -125,7 +126,7 @@ class _Cut:
     def rest(self, saved_times: int) -> tuple[Array, float]:
         """Vectors with the covariance of the rest, and the relative error of the variance that they give it."""
         size = self._root.size
-        if size > _WHOLE_DOFS or 8 * size**2 * saved_times > _WHOLE_BYTES:
+        if size > WHOLE_UNKNOWNS or 8 * size**2 * saved_times > _WHOLE_BYTES:
             return self.draws(_DRAWS)[1] / np.sqrt(_DRAWS), np.sqrt(2 / _DRAWS)
         covariance = np.empty((size, size))
         for part in chunks(size, size):

@@ -1,7 +1,6 @@
 """What every kind of solution offers to users, on top of its `Source`."""
 
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,15 +9,15 @@ import skfem
 from numpy.typing import ArrayLike
 
 from fechaos.fem.integration.triple import Triple
-from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.norms import Norms
 from fechaos.results.frames.quantities import functional_view, point_view
 from fechaos.results.frames.view import View
-from fechaos.results.models.source import MomentSource, no_expansion
+from fechaos.results.models.source import SAMPLES, Source
 from fechaos.results.output.exporting import Extras, export, to_meshio
 from fechaos.results.output.plotting import plot
-from fechaos.results.statistics.statistics import SAMPLES, Quantity, Statistics, warn_unless_finite
-from fechaos.results.storage.common import Packed, write_solution
+from fechaos.results.statistics.statistics import Quantity, Statistics, warn_unless_finite
+from fechaos.results.statistics.summary import summary
+from fechaos.results.storage.files import write_source
 from fechaos.support.checks import one_of
 from fechaos.support.types import Array
 
@@ -28,15 +27,13 @@ if TYPE_CHECKING:  # Matplotlib is optional.
     from matplotlib.figure import Figure
 
 
-class BaseSolution(Statistics[Array], ABC):
+class BaseSolution(Statistics[Array]):
     """A random field at saved times: any result of `solve`, `march`, `stationary` or `load_solution`.
 
     Fields are arrays over all degrees of freedom of `basis`.
     """
 
-    _source: MomentSource
-
-    def __init__(self, source: MomentSource, triple: Triple | None = None) -> None:
+    def __init__(self, source: Source, triple: Triple | None = None) -> None:
         super().__init__(source, View.whole(int(source.basis.N)))
         self._norms = Norms(Triple(source.basis) if triple is None else triple)
 
@@ -52,12 +49,12 @@ class BaseSolution(Statistics[Array], ABC):
 
     @property
     def indices(self) -> list[list[tuple[int, int]]]:
-        """The kept indices."""
-        raise no_expansion("indices")
+        """The kept indices by rising degree, each a list of pairs (term, mode). The first is [], the mean."""
+        return self._source.indices()
 
     def total_variance(self, t: float | None = None) -> float:
         """The integral of the variance over the domain."""
-        variance = self._total_variance(t)
+        variance = float(self._norms.of_rows(self._frame(t).compact, "L2").sum())
         warn_unless_finite("total variance", variance)
         return variance
 
@@ -157,31 +154,20 @@ class BaseSolution(Statistics[Array], ABC):
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole solution to one HDF5 file for `load_solution`, and return the path."""
-        kind, own = self._packed()
-        source = self._source
-        write_solution(path, MomentSource(source.basis, source.times, self._saved_frames(), source.report), kind, own)
+        write_source(path, self._source)
         return Path(path).expanduser()
 
     def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, str]:
         """A notebook shows the summary that `print` gives."""
         return {"text/plain": str(self)}
 
-    def _total_variance(self, t: float | None) -> float:
-        return float(self._norms.of_rows(self._frame(t).compact, "L2").sum())
+    def __str__(self) -> str:
+        return summary(self._source, self._norms)
 
-    def _saved_frames(self) -> Sequence[Frame]:
-        return self._source.frames
-
-    @abstractmethod
-    def _packed(self) -> tuple[str, Packed]:
-        """The name of this kind in saved files, and its own plain values and arrays."""
+    def __repr__(self) -> str:
+        return f"<fechaos.{type(self).__name__}: {self.basis.N:,} degrees of freedom, {len(self.times):,} saved times>"
 
 
-def source_of(solution: BaseSolution) -> MomentSource:
+def source_of(solution: BaseSolution) -> Source:
     """For the library to read and not to change."""
     return solution._source
-
-
-def packed_of(solution: BaseSolution) -> tuple[str, Packed]:
-    """The kind of a solution in saved files, and what it saves beside the frames."""
-    return solution._packed()

@@ -1,24 +1,13 @@
 """Opens a saved solution."""
 
 import os
-from collections.abc import Callable
 
-from fechaos.io.hdf5.store import Store, open_store
-from fechaos.results.marched import MarchedSolution, read_march
-from fechaos.results.moments import MomentSolution, read_moments
-from fechaos.results.solution import Solution, read_solution
-from fechaos.results.stationary import StationarySolution, read_stationary
-from fechaos.results.storage.fields import read_fields
-from fechaos.results.storage.migrations import migrated
-from fechaos.support.errors import MeshError
-
-_READERS: dict[str, Callable[[Store], Solution | MarchedSolution | MomentSolution | StationarySolution]] = {
-    "expansion": read_solution,
-    "fields": read_fields,
-    "march": read_march,
-    "moments": read_moments,
-    "stationary": read_stationary,
-}
+from fechaos.results.models.expansion import ExpansionModel
+from fechaos.results.models.settled import SettledModel
+from fechaos.results.models.windows import MarchModel
+from fechaos.results.solutions import MarchedSolution, MomentSolution, Solution
+from fechaos.results.stationary import StationarySolution
+from fechaos.results.storage.files import read_source
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution | MarchedSolution | MomentSolution | StationarySolution:
@@ -34,8 +23,12 @@ def load_solution(path: str | os.PathLike[str]) -> Solution | MarchedSolution | 
         >>> print(f"{fc.load_solution(path).at(0.5).std():.3f}")
         1.000
     """
-    with open_store(path) as store:
-        kind = store.description["kind"]
-        if kind not in _READERS:
-            raise MeshError(f"Cannot load {path}: it holds a newer kind of solution, {kind!r}. Upgrade fechaos.")
-        return _READERS[kind](migrated(store))
+    source = read_source(path)
+    match source.model:
+        case ExpansionModel():
+            return Solution(source)
+        case MarchModel():
+            return MarchedSolution(source)
+        case SettledModel():
+            return StationarySolution(source)
+    return MomentSolution(source)

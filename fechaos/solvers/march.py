@@ -2,39 +2,36 @@
 
 import math
 import os
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
-from fechaos.discrete.causes import naming_the_cause
+from fechaos.discrete.budget import DEFAULT_TOL
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.series import checked_noises
+from fechaos.discrete.plan import GAUSSIAN_ROUTES, Call
+from fechaos.discrete.run import Run
+from fechaos.discrete.series import checked_noises, least_terms
 from fechaos.discrete.time_bases import TIME_BASES
-from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
-from fechaos.probes.start_cut import with_fitted_start
+from fechaos.probes.series_cut import SeriesCut, cut_series
+from fechaos.probes.split import Split
 from fechaos.probes.subspace.reduction import Reduction
-from fechaos.results.frames.report import MeasuredErrors, Report
-from fechaos.results.marched import MarchedSolution
-from fechaos.results.models.windows import Model
-from fechaos.solvers.fields.run import FieldRun, refuse_noises
-from fechaos.solvers.frames import measured_errors
-from fechaos.solvers.marching.plan import Marched, MarchPlan
+from fechaos.results.solutions import MarchedSolution
+from fechaos.solvers.driver import solved_source
+from fechaos.solvers.findings import Solved
 from fechaos.solvers.marching.settings import MarchSettings
+from fechaos.solvers.marching.whole_march import March
 from fechaos.stepping.grid import TimeGrid, subdivide, window_edges
 from fechaos.stepping.saved_times import end_time, saved_times
 from fechaos.stepping.scheme import SCHEMES
 from fechaos.stepping.workers import Workers
-from fechaos.support.checks import one_of, whole_number
-from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.checks import number_between, one_of, whole_number
+from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
-from fechaos.support.threads import Threads
 
 _STEPS_A_WINDOW = 8  # at least, in each of a user's windows: a step costs far less than a window
 _LEAST_STEPS = 256  # over the run
@@ -52,6 +49,7 @@ def march(
     degree: int | None = None,
     modes: int = 2,
     noises: int | None = None,
+    tol: float | None = None,
     memory: int | str = "auto",
     time_basis: str = "auto",
     scheme: str = "crank-nicolson",
@@ -64,6 +62,7 @@ def march(
 
     Args:
         times: the saved times. By default the end, or with `windows` the end of each of those.
+        tol: as in `solve`. It also sets how much the windows' degree, memory and compression may lose.
         windows: by default they are chosen and checked. A number means that none is longer than t_end / windows;
             shorter ones are added where they are needed, unless `steps` is given too.
         steps: so many even steps over the whole run, with a warning if they or their windows are over 1 % off.
@@ -86,7 +85,7 @@ def march(
         >>> print(f"{fc.march(problem, t_end=5.0).at(0.5).std():.1f}")
         1.0
     """
-    assembly = assembly_of(problem, with_fields=True)
+    assembly = assembly_of(problem)
     saved = saved_times(t_end, times)
     t_end = end_time(t_end)
     modes = whole_number("modes", modes, 1)
@@ -108,91 +107,69 @@ def march(
     least_steps = _LEAST_STEPS
     if windows is not None:
         least_steps = windows * max(_STEPS_A_WINDOW, 2 * modes, math.ceil(_LEAST_STEPS / windows))
-    if assembly.has_fields:
-        refuse_noises(noises)
-    noises = _kept_noises(assembly, noises)
+    tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
+    call = Call("march", tol or DEFAULT_TOL, checked_noises(assembly, noises))
     kept_memory = (
         None if isinstance(memory, str) and one_of("memory", memory, ["auto"]) else whole_number("memory", memory, 0)
     )
-    if steps is None and kept_memory == 0 and not all(is_white(term.noise) for term in assembly.first_terms(noises)):
-        steps = max(least_steps, _STEPS_A_WINDOW * count)  # A restart makes the windows part of the equation.
     new_writer = None if export is None else partial(SeriesWriter, export, problem.basis)
     if new_writer is not None:
         new_writer()  # A bad name is refused before the work.
-    if assembly.has_fields:
-        plain = partial(march, t_end=t_end, windows=windows, steps=steps, times=times, degree=degree, modes=modes)
-        plain = partial(plain, memory=memory, time_basis=time_basis, scheme=scheme, reduce=reduce, executor=executor)
-        run = FieldRun(
-            problem, saved, t_end, ErrorBudget(DEFAULT_TOL), partial(plain, progress=progress), True, progress
-        )
-        return _with_fields(run, kept_memory, export)
-    with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):
-        stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
-        discretisation, start_errors = with_fitted_start(stated, ErrorBudget(DEFAULT_TOL), marching=True)
+    stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
+    time_basis = "cosine" if one_of("time_basis", time_basis, TIME_BASES) == "cosine" else "legendre"
+    reduction, workers = Reduction.of(reduce, 1.0 if tol is None else call.budget.subspace), Workers(executor)
+
+    def through_windows(split: Split, bar: Progress) -> Solved:
+        chaos, cut = split.chaos, None
+        terms = chaos.assembly.term_count if split.noises is None else split.noises
+        if terms is None:
+            cut = cut_series(Run.of(chaos, least_terms(assembly, 0), call.budget, None, bar))
+            terms = cut.count
+        even_steps = steps
+        if kept_memory == 0 and _restarts_coloured_noise(split, terms):
+            # A restart makes the windows part of the equation.
+            even_steps = steps or max(least_steps, _STEPS_A_WINDOW * count)
         settings = MarchSettings(
-            discretisation=discretisation,
-            start_errors=start_errors,
+            discretisation=chaos,
+            start_errors=split.start,
             edges=edges,
-            grid=None if steps is None else TimeGrid.even(subdivide(edges, t_end, steps)[0]),
+            grid=None if even_steps is None else TimeGrid.even(subdivide(edges, t_end, even_steps)[0]),
             least_steps=least_steps,
             degree=degree,
             modes=modes,
-            noises=noises,
+            noises=terms,
+            budget=call.budget,
             memory=kept_memory,
-            time_basis="cosine" if one_of("time_basis", time_basis, TIME_BASES) == "cosine" else "legendre",
-            reduction=Reduction.of(reduce),
-            new_writer=new_writer,
+            time_basis=time_basis,
+            reduction=reduction,
+            new_writer=None if split.plan.routes else new_writer,
             progress=bar,
         )
-        workers = Workers(executor)
-        plan = MarchPlan(settings)
-        marched = plan.march()
-    for message in plan.warnings:
-        warn_accuracy(message)
-    ends = [plan.saved_windows[position] for position in marched.positions]
-    model = Model(
-        plan.system, plan.windows, settings.discretisation.order, ends, marched.centres, len(plan.system.steps.grid) - 1
-    )
-    run_tasks = workers.run_in_order if workers.remote else None
-    report = _report(settings, plan, marched)
-    return MarchedSolution(
-        problem.basis, saved[marched.positions], marched.frames, report, model, problem.triple, run_tasks
-    )
+        solved = March(settings).solved(workers.run_in_order if workers.remote else None)
+        if cut is not None:
+            _count_series_cut(solved, cut)
+        return solved
 
-
-def _with_fields(
-    run: FieldRun[MarchedSolution], memory: int | None, export: str | os.PathLike[str] | None
-) -> MarchedSolution:
-    if memory == 0 and run.has_coloured_part:
-        raise InputError("An additive noise with space keeps its whole memory, so memory=0 cannot apply. Leave it out.")
-    solution = run.solution()
-    if export is not None:
+    source = solved_source(problem, stated, call, through_windows, progress)
+    solution = MarchedSolution(source, problem.triple)
+    if export is not None and source.fields is not None:
         solution.export(export)
     return solution
 
 
-def _kept_noises(assembly: Assembly, noises: int | None) -> int:
-    count = checked_noises(assembly, noises) if noises is not None else assembly.term_count
-    if count is None:
-        raise InputError("A Series has no end: give noises, the number of its terms to keep.")
-    assembly.first_terms(count)
-    if assembly.expansion_indices:
-        raise InputError("march cannot take Expansion data, which refer to one expansion of the whole run. Use solve.")
-    return count
+def _restarts_coloured_noise(split: Split, terms: int) -> bool:
+    """Whether memory=0 does. A Gaussian field cannot be restarted, and is refused."""
+    if any(route in GAUSSIAN_ROUTES and not is_white(split.terms[n].noise) for n, route in split.plan.routes.items()):
+        raise InputError("An additive noise with space keeps its whole memory, so memory=0 cannot apply. Leave it out.")
+    return not all(map(is_white, split.chaos.noises(terms)))
 
 
-def _report(settings: MarchSettings, plan: MarchPlan, marched: Marched) -> Report:
-    def held(values: Sequence[float] | None) -> list[float] | None:
-        return None if values is None else [values[position] for position in marched.positions]
-
-    errors = measured_errors(plan.grid_errors, np.sqrt(marched.losses), settings.start_errors)
-    return Report(
-        scheme=settings.discretisation.scheme,
-        time_basis=settings.time_basis,
-        terms=settings.discretisation.assembly.term_count,
-        noise_names=[repr(noise) for noise in plan.run.noises],
-        rank=None if plan.operators.vectors is None else plan.operators.size,
-        errors=MeasuredErrors(held(errors.truncation), held(errors.grid_variance), held(errors.grid_mean)),
-        notes=plan.notes + plan.warnings,
-        gaussian=plan.run.is_gaussian,
-    )
+def _count_series_cut(solved: Solved, cut: SeriesCut) -> None:
+    findings, budget = solved.findings, solved.run.budget
+    findings.add_cut(np.append(0.0, cut.total), np.append(0.0, cut.at_nodes))
+    if cut.total.max() > 2 * budget.truncation or cut.at_nodes.max() > budget.gauge_limit:
+        findings.warnings.append(
+            f"The series decays too slowly for march. The terms after its first {cut.count:,} hold about "
+            f"{100 * cut.total.max():.2g} % of the variance, and {100 * cut.at_nodes.max():.2g} % at the worst node. "
+            "Raise tol, or use solve, which takes far more terms."
+        )

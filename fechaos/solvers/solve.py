@@ -1,38 +1,41 @@
 """`solve`: a chaos expansion from time 0 for each saved time."""
 
 from concurrent.futures import Executor
-from functools import partial
+from dataclasses import replace
 from typing import Literal, TypedDict, Unpack, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
-from fechaos.discrete.causes import naming_the_cause
+from fechaos.chaos.variables import START
+from fechaos.discrete.budget import DEFAULT_TOL
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.plan import Call, Method
 from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.grids.grid_findings import grid_findings
-from fechaos.probes.start_cut import with_fitted_start
+from fechaos.probes.split import Split
 from fechaos.probes.subspace.reduction import Reduction
-from fechaos.results.frames.report import Report
-from fechaos.results.moments import MomentSolution
-from fechaos.results.sampling.time_modes import Variables
-from fechaos.results.solution import Solution
+from fechaos.results.frames.frame import Frame
+from fechaos.results.models.expansion import ExpansionModel
+from fechaos.results.models.model import Model
+from fechaos.results.sampling.time_modes import TimeModes
+from fechaos.results.solutions import MomentSolution, Solution
+from fechaos.solvers.driver import solved_source
 from fechaos.solvers.expansion.adaptive import solve_to_tolerance
 from fechaos.solvers.expansion.fixed import solve_fixed
 from fechaos.solvers.expansion.settings import Outcome, Settings
-from fechaos.solvers.fields.run import FieldRun, refuse_noises
-from fechaos.solvers.frames import FrameMaker, first_frame, measured_errors, node_findings
+from fechaos.solvers.findings import Findings, Solved
+from fechaos.solvers.frames import FrameMaker, first_frame
 from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.saved_times import end_time, saved_times
 from fechaos.stepping.scheme import SCHEMES
 from fechaos.stepping.workers import Workers
 from fechaos.support.checks import number_between, one_of, whole_number
-from fechaos.support.errors import InputError, warn_accuracy
+from fechaos.support.errors import InputError
 from fechaos.support.progress import Progress
-from fechaos.support.threads import Threads
 
 
 class _Options(TypedDict, total=False):
@@ -91,7 +94,8 @@ def solve(
         reduce: "auto" uses a checked subspace where that pays, False the full mesh, and a number is the subspace's
             tolerance for the variance field.
         executor: a `concurrent.futures.Executor` that parts of the work are sent to.
-        keep: "moments" keeps only the mean and the covariance, for coefficients that would not fit in memory.
+        keep: "moments" keeps only the mean and the covariance. With `degree` and `modes` and no `tol`, the coefficients
+            are never all held, so they need not fit in memory.
         progress: None shows a bar on a terminal or in a notebook only.
 
     The cost is linear in the saved times. It is least for additive noise, and rises steeply with the strength of a
@@ -107,7 +111,7 @@ def solve(
         >>> print(f"{solution.at(0.5).std():.1f}")
         1.0
     """
-    assembly = assembly_of(problem, with_fields=True)
+    assembly = assembly_of(problem)
     saved = saved_times(t_end, times)
     t_end = end_time(t_end)
     grid = None if steps is None else TimeGrid.even(subdivide(saved, t_end, whole_number("steps", steps, 1))[0])
@@ -115,45 +119,41 @@ def solve(
     modes = None if modes is None else whole_number("modes", modes, 1)
     tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
     by_hand = degree is not None and modes is not None
-    moments_only = one_of("keep", keep, ("coefficients", "moments")) == "moments"
-    if moments_only and (not by_hand or tol is not None):
-        raise InputError(
-            "keep='moments' needs degree and modes, and no tol: measuring an error takes the coefficients."
-        )
-    budget = ErrorBudget(tol or DEFAULT_TOL)
-    if assembly.has_fields:
-        refuse_noises(noises)
-        options = _Options(steps=steps, times=times, degree=degree, modes=modes, tol=tol, time_basis=time_basis)
-        options |= _Options(scheme=scheme, reduce=reduce, executor=executor, progress=progress)
-        plain = partial(solve, t_end=t_end, keep=keep, **options)
-        return FieldRun(problem, saved, t_end, budget, plain, False, progress, not by_hand).solution()
+    call = Call("solve", tol if by_hand else tol or DEFAULT_TOL, checked_noises(assembly, noises), by_hand)
+    keeps_moments = one_of("keep", keep, ("coefficients", "moments")) == "moments"
+    stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
+    time_basis = one_of("time_basis", time_basis, TIME_BASES)
+    reduction, workers = Reduction.of(reduce, 1.0 if by_hand else call.budget.subspace), Workers(executor)
     if grid is not None:
         _require_room_for_modes(assembly, modes, len(grid))
-    with Threads(), Progress(progress) as bar, naming_the_cause(assembly, t_end):
-        stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
-        discretisation, start_errors = with_fitted_start(stated, budget)
+
+    def expand(split: Split, bar: Progress) -> Solved:
         settings = Settings(
-            discretisation=discretisation,
-            start_errors=start_errors,
+            discretisation=split.chaos,
             grid=grid,
-            time_basis=one_of("time_basis", time_basis, TIME_BASES),
+            time_basis=time_basis,
             degree=degree,
             modes=modes,
-            noises=checked_noises(assembly, noises),
-            tol=tol if by_hand else tol or DEFAULT_TOL,
-            budget=budget,
-            reduction=Reduction.of(reduce, 1.0 if by_hand else budget.subspace),
-            moments_only=moments_only,
-            workers=Workers(executor),
+            noises=split.noises,
+            tol=call.tol,
+            budget=call.budget,
+            reduction=reduction,
+            moments_only=keeps_moments and call.tol is None,  # Measuring an error takes the coefficients.
+            workers=workers,
             progress=bar,
         )
-        if degree is not None and modes is not None:
-            outcome = solve_fixed(settings, degree, modes)
-        elif 0 in (assembly.term_count, settings.noises) and assembly.random_start is None:
+        if split.plan.method is Method.SEARCH:
+            outcome = solve_to_tolerance(settings)
+        elif split.plan.method is Method.MEAN or degree is None or modes is None:
             outcome = solve_fixed(settings, 0, 1)
         else:
-            outcome = solve_to_tolerance(settings)
-        return _solution(problem, settings, outcome)
+            outcome = solve_fixed(settings, degree, modes)
+        model = _model(split, settings, outcome, keeps_moments)
+        basis = "adapted" if outcome.adapted else "legendre" if time_basis == "auto" else time_basis
+        return Solved(model, _findings(outcome), outcome.run, outcome.operators, outcome.noises, basis)
+
+    source = solved_source(problem, stated, call, expand, progress)
+    return (MomentSolution if keeps_moments else Solution)(source, problem.triple)
 
 
 def _require_room_for_modes(assembly: Assembly, modes: int | None, steps: int) -> None:
@@ -164,21 +164,19 @@ def _require_room_for_modes(assembly: Assembly, modes: int | None, steps: int) -
         raise InputError(f"An Expansion uses mode {last}, which {steps} time steps cannot hold. Raise steps.")
 
 
-def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution | MomentSolution:
-    discretisation = settings.discretisation
-    times = discretisation.times
+def _model(split: Split, settings: Settings, outcome: Outcome, keeps_moments: bool) -> Model:
+    discretisation, times = settings.discretisation, settings.discretisation.times
     maker = FrameMaker(discretisation, outcome.operators)
-    frames = [first_frame(discretisation, settings.start_errors, outcome.indices)]
+    frames = [first_frame(discretisation, split.start, outcome.indices)]
     for position, (mean, rows) in enumerate(zip(outcome.means, outcome.coefficients, strict=True)):
         missing = None if outcome.missing is None else outcome.missing[position]
         if outcome.mean_shifts:
             mean = mean + outcome.operators.on_mesh(outcome.mean_shifts[position])
         frames.append(maker.frame(mean, times[position + 1], rows[1:], missing))
-    report = _report(settings, outcome)
-    if settings.moments_only:
-        return MomentSolution(problem.basis, times, frames, report, problem.triple)
+    if keeps_moments:
+        return Model(times, [_compacted(frame) for frame in frames])
     grids = [outcome.grids[0], *outcome.grids]
-    variables = Variables(
+    time_modes = TimeModes(
         grids=[grid.times for grid in grids],
         modes=[outcome.modes[0], *outcome.modes],
         noises=discretisation.noises(outcome.noises),
@@ -186,36 +184,30 @@ def _solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solutio
         t_end=discretisation.t_end,
         damped=None if settings.grid is not None else [grid.damped for grid in grids],
     )
-    return Solution(problem.basis, times, frames, outcome.indices, variables, report, problem.triple)
+    return ExpansionModel(times, frames, outcome.indices, time_modes)
 
 
-def _report(settings: Settings, outcome: Outcome) -> Report:
-    """Also raises the run's warnings."""
-    assembly, start = settings.discretisation.assembly, settings.start_errors
-    warnings, notes = grid_findings(outcome.run, outcome.grid_errors, "Leave steps out to have it chosen.")
-    warnings += outcome.warnings
-    if outcome.node_errors is not None:
-        line, at_nodes = node_findings(outcome.node_errors, start, outcome.run, outcome.node_remedy)
-        notes.insert(0, line)
-        warnings = warnings or at_nodes  # Any other warning has named the cause.
-    if start is not None:
-        warnings += start.warnings(outcome.run.times, settings.budget)
-    if left_out := sorted(index for index in assembly.data_indices if outcome.indices.position(index) is None):
-        warnings.append(
-            f"The truncation leaves out the index {list(left_out[0])}, for which the data have a coefficient. "
-            "Raise degree, modes or noises."
-        )
-    for message in warnings:
-        warn_accuracy(message)
-    plain_basis = "legendre" if settings.time_basis == "auto" else settings.time_basis
-    return Report(
-        scheme=settings.discretisation.scheme,
-        time_basis="adapted" if outcome.adapted else plain_basis,
-        terms=assembly.term_count,
-        noise_names=[repr(noise) for noise in settings.discretisation.noises(outcome.noises)],
-        rank=None if outcome.operators.vectors is None else outcome.operators.size,
-        tol=settings.tol,
-        errors=measured_errors(outcome.grid_errors, outcome.truncation_errors, start),
-        notes=notes + warnings,
-        gaussian=outcome.run.is_gaussian,
+def _compacted(frame: Frame) -> Frame:
+    """With the same covariance, in no more rows than columns."""
+    weights = frame.weights
+    return (
+        replace(frame, weights=np.asarray(np.linalg.qr(weights, mode="r")))
+        if len(weights) > weights.shape[1]
+        else frame
     )
+
+
+def _findings(outcome: Outcome) -> Findings:
+    run = outcome.run
+    findings = Findings.of(outcome.truncation, outcome.node_errors, outcome.grid_errors)
+    findings.warnings, findings.notes = grid_findings(run, outcome.grid_errors, "Leave steps out to have it chosen.")
+    findings.warnings += outcome.warnings
+    findings.warn_about_nodes(run, outcome.node_remedy)
+    data_indices = run.discretisation.assembly.data_indices
+    if left_out := sorted(index for index in data_indices if outcome.indices.position(index) is None):
+        is_start = left_out[0][0][0] == START
+        what = (
+            "the random start" if is_start else f"the index {list(left_out[0])}, for which the data have a coefficient"
+        )
+        findings.warnings.append(f"The truncation leaves out {what}. Raise degree, modes or noises.")
+    return findings

@@ -1,35 +1,39 @@
-"""`stationary`: the state that a long run settles to, with no time steps."""
+"""`stationary`: the state that a long run settles to, from the equation of its covariance."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from fechaos.discrete.causes import huge_robin
 from fechaos.discrete.diagnostics import warn_about_mesh
 from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.facts import multiplies
+from fechaos.discrete.halving import halved_until
+from fechaos.discrete.plan import DENSE_UNKNOWNS, Call, Method, Route
 from fechaos.discrete.series import checked_noises
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.results.frames.report import MeasuredErrors, Report
-from fechaos.results.models.settled import StationarySource
-from fechaos.results.sampling.path_samples import PathSamples
+from fechaos.probes.split import Split, split_problem
+from fechaos.results.frames.report import Report
+from fechaos.results.models.settled import SettledModel
+from fechaos.results.models.source import Source
 from fechaos.results.stationary import StationarySolution
-from fechaos.solvers.fields.run import term_name
 from fechaos.solvers.settling.burn_in import BurnIn
 from fechaos.solvers.settling.covariance import KRYLOV_VECTORS, Covariance
-from fechaos.solvers.settling.equation import Equation, check_settles, multiplies
+from fechaos.solvers.settling.equation import Equation, check_settles
 from fechaos.solvers.settling.subspace import Settled, settle_in_subspace, worst_change
 from fechaos.stepping.scheme import SCHEMES
 from fechaos.support.checks import number_between
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.ram import require_memory
+from fechaos.support.types import Array
 
-_SMALL = 300  # unknowns: dense matrices then take no longer than finding a subspace
-_AFFORDABLE = 2500  # unknowns: dense matrices take over where the rank passes a third of at most so many
-_MOST_RANK = 1500  # on larger meshes. A sweep and a covariance then take about a minute each.
-_MOST_FOR_FIELD = 6000  # unknowns with noise that is a field: its dense matrices take minutes
-_MOST_FOR_FIELD_PRODUCT = 1200  # The same where it multiplies u, which takes dozens of products of those.
+_MOST_RANK = 1500  # without dense matrices to fall back on. A sweep and a covariance then take about a minute each.
 _OTHER_SHIFT = 0.6  # any factor but 1 gives other rounding errors
 _SETTLING_TIMES = 10.0  # in a run whose warnings about the mesh stand for those of the state
 _DENSE_COPIES = 10  # matrices alive at once, besides two for each term
+_FIRST_TERMS = 16  # of a series. They are compared with twice as many,
+_MOST_DOUBLINGS = 4  # and so on up to 512, whose rows of the covariance take about a minute.
 
 
 def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None) -> StationarySolution:
@@ -40,9 +44,9 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
 
     Args:
         tol: the relative error of the variance at the worst node. The mesh is not covered.
-        noises: the first so many terms. A `Series` needs it.
+        noises: the first so many terms. Those of a `Series` are doubled until the variance changes by less than `tol`.
 
-    It takes no time steps. With `space`, the cost grows as the cube of the unknowns.
+    The moments take no time steps. With `space`, the cost grows as the cube of the unknowns.
 
     Examples:
         >>> import skfem, fechaos as fc
@@ -52,44 +56,66 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
         >>> print(f"{middle.variance():.3f} {middle.autocovariance(0.5):.3f}")
         1.000 0.368
     """
-    assembly = assembly_of(problem, with_fields=True)
+    assembly = assembly_of(problem)
     tol = number_between("tol", tol, 0.0, 1.0)
-    count = checked_noises(assembly, noises)
-    count = assembly.term_count if count is None else count
-    if count is None:
-        raise InputError("A Series has no last term. Give noises=, the number to keep, and compare with twice that.")
-    terms = assembly.first_terms(count)
-    check_settles(assembly, terms)
-    _require_few_for_fields(assembly, terms)
-    robin = huge_robin(assembly, _cell_time(assembly))
+    call = Call("stationary", tol, checked_noises(assembly, noises))
+    # Constant data need no real times, and the start is forgotten.
+    stated = Discretisation(assembly.without_random_start(), np.array([0.0, 1.0]), 1.0, SCHEMES[0])
+    robin, series_error = huge_robin(assembly, _cell_time(assembly)), None
     try:
-        equation = Equation(assembly, terms)
-        settled = _settled(equation, terms, tol)
+        if assembly.term_count is None and noises is None:
+            (split, equation, settled), series_error = _with_enough_terms(stated, call)
+        else:
+            split, equation, settled = _solved(stated, call)
     except InputError as error:
         if robin is None:
             raise
         raise InputError(robin) from error
 
     late = _SETTLING_TIMES / settled.slowest
-    warn_about_mesh(Discretisation(assembly, np.array([0.0, late]), late, SCHEMES[0]), count)
-    warnings = _warnings(equation, settled, tol, robin)
+    warn_about_mesh(Discretisation(split.chaos.assembly, np.array([0.0, late]), late, SCHEMES[0]), len(split.owners))
+    warnings = _warnings(equation, settled, tol, robin) + _cut_warnings(split, settled, series_error, tol)
     for message in warnings:
         warn_accuracy(message)
-    state = settled.state
     report = Report(
         scheme="stationary",
         time_basis="none",
         terms=assembly.term_count,
-        noise_names=[term_name(term) for term in terms],
+        noise_names=[term.name for term in split.terms],
         rank=settled.rank,
         tol=tol,
-        errors=MeasuredErrors(),
-        notes=_notes(assembly, terms, equation, settled, tol) + warnings,
-        gaussian=not (any(map(multiplies, terms)) and state.frame.weights.any()),
+        notes=_notes(assembly, split.terms, equation, settled, series_error, tol) + warnings,
+        gaussian=not (any(map(multiplies, split.terms)) and settled.state.frame.weights.any()),
+        method=str(split.plan),
     )
-    samples = None if report.gaussian else PathSamples(BurnIn(equation, terms, settled).paths())
-    source = StationarySource(problem.basis, np.zeros(1), [state.frame], report, state, settled.coarser, samples)
-    return StationarySolution(source, problem.triple)
+    burn_in = None if report.gaussian else BurnIn(equation, settled).paths()
+    groups = [(rows, terms and sorted({split.owners[term] for term in terms})) for rows, terms in settled.state.groups]
+    state = replace(settled.state, groups=groups)
+    model = SettledModel(np.zeros(1), [state.frame], len(split.terms), state, settled.coarser, burn_in)
+    return StationarySolution(Source(problem.basis, report, model), problem.triple)
+
+
+def _solved(stated: Discretisation, call: Call) -> tuple[Split, Equation, Settled]:
+    assembly = stated.assembly
+    check_settles(assembly, assembly.first_terms((assembly.term_count or 0) if call.noises is None else call.noises))
+    split = split_problem(stated, call)
+    equation = Equation(split.chaos, split.chaos.assembly.first_terms(len(split.owners)))
+    return split, equation, _settled(equation, split.plan.method, call.budget.tol)
+
+
+def _with_enough_terms(stated: Discretisation, call: Call) -> tuple[tuple[Split, Equation, Settled], float]:
+    """Double the terms of a series. Also returns what the last doubling changed at the worst node."""
+    latest: list[tuple[Split, Equation, Settled]] = []
+
+    def variances(doublings: int) -> Array:
+        latest[:] = [_solved(stated, replace(call, noises=_FIRST_TERMS * 2**doublings))]
+        return latest[0][2].state.frame.variance()
+
+    def change(coarse: Array, fine: Array) -> float:
+        return worst_change(latest[0][1], fine, coarse)
+
+    _, changed = halved_until(variances, call.budget.tol, _MOST_DOUBLINGS, change)
+    return latest[0], changed
 
 
 def _cell_time(assembly: Assembly) -> float:
@@ -98,31 +124,20 @@ def _cell_time(assembly: Assembly) -> float:
     return 1 / float(np.min(rates[rates > 0], initial=np.inf))
 
 
-def _require_few_for_fields(assembly: Assembly, terms: list[AssembledTerm]) -> None:
-    size = len(assembly.free) - len(assembly.noisy.dofs)
-    for number, term in enumerate(terms):
-        most = _MOST_FOR_FIELD_PRODUCT if multiplies(term) else _MOST_FOR_FIELD
-        if term.field is not None and size > most:
-            raise InputError(
-                f"Term {number} has space, and with it `stationary` takes at most {most:,} unknowns; got {size:,}. Use "
-                "a coarser mesh, the terms of fechaos.karhunen_loeve, or `solve` over a long run."
-            )
-
-
-def _settled(equation: Equation, terms: list[AssembledTerm], tol: float) -> Settled:
+def _settled(equation: Equation, method: Method, tol: float) -> Settled:
     size = equation.size
-    if size > _SMALL and all(term.field is None for term in terms):
-        affordable = size <= _AFFORDABLE
+    if method is not Method.DENSE:
+        affordable = method is Method.KRYLOV_OR_DENSE
         settled = settle_in_subspace(equation, tol, size // 3 if affordable else _MOST_RANK)
         if settled is not None and (settled.converged or not affordable):
             return settled
         if not affordable:
             raise InputError(
                 f"No subspace of rank up to {_MOST_RANK:,} shows that this problem settles. Try a mesh of under "
-                f"{_AFFORDABLE:,} unknowns, which needs none, or use `solve` over a long run."
+                f"{DENSE_UNKNOWNS:,} unknowns, which needs none, or use `solve` over a long run."
             )
-    copies = _DENSE_COPIES + 2 * sum(term.field is not None or multiplies(term) for term in terms)
-    copies += 2 * KRYLOV_VECTORS * any(map(multiplies, terms))
+    copies = _DENSE_COPIES + 2 * sum(term.field is not None or multiplies(term) for term in equation.terms)
+    copies += 2 * KRYLOV_VECTORS * any(map(multiplies, equation.terms))
     require_memory(
         (8.0 if equation.is_symmetric else 16.0) * copies * size * equation.dofs,
         f"The dense covariance of {size:,} unknowns",
@@ -132,7 +147,7 @@ def _settled(equation: Equation, terms: list[AssembledTerm], tol: float) -> Sett
     if (refusal := covariance.refusal()) is not None:
         raise refusal
     state, error = covariance.state(), 0.0
-    if not equation.is_symmetric and size <= _AFFORDABLE:
+    if not equation.is_symmetric and size <= DENSE_UNKNOWNS:
         # Modes that are far from orthogonal can magnify rounding beyond any simple bound, so it is measured.
         again = Covariance(equation, shift_factor=_OTHER_SHIFT).state().frame
         error = worst_change(equation, state.frame.variance(), again.variance())
@@ -166,8 +181,34 @@ def _warnings(equation: Equation, settled: Settled, tol: float, robin: str | Non
     return warnings
 
 
+def _cut_warnings(split: Split, settled: Settled, series_error: float | None, tol: float) -> list[str]:
+    """About the terms of a series, and the modes of a field, that were left out."""
+    warnings = []
+    if series_error is not None and series_error > tol:
+        warnings.append(
+            f"The series decays too slowly for tol = {tol:g}: the last half of its first {len(split.terms):,} terms "
+            f"holds {100 * series_error:.2g} % of the variance at the worst node. Raise tol, or give noises."
+        )
+    for number, expansion in split.expansions.items():
+        # Random draws stand for the rest, and give its variance to this fraction.
+        error = expansion.left_out * np.sqrt(2 / (len(expansion.terms) - expansion.modes or 2))
+        if split.plan.routes[number] is Route.WHOLE:  # The modes give only the drift of the ordinary product.
+            error *= settled.gain / (1 - settled.gain)
+        if error > tol:
+            warnings.append(
+                f"Term {number} has more fine scales than {expansion.modes:,} modes in space hold, so the variance at "
+                f"a point may be off by {100 * error:.2g} %. Raise tol, or use a longer or smoother covariance."
+            )
+    return warnings
+
+
 def _notes(
-    assembly: Assembly, terms: list[AssembledTerm], equation: Equation, settled: Settled, tol: float
+    assembly: Assembly,
+    terms: list[AssembledTerm],
+    equation: Equation,
+    settled: Settled,
+    series_error: float | None,
+    tol: float,
 ) -> list[str]:
     notes = [f"settling time: {1 / settled.slowest:.4g}, in which the slowest mode falls by a factor e"]
     if settled.gain:
@@ -179,7 +220,9 @@ def _notes(
         notes.append(f"relative error of the variance: about {error:.0e}, from rounding alone")
     else:
         notes.append(f"measured error of the variance: {100 * error:.2g} % at the worst node (tol = {tol:g})")
-    if assembly.term_count is None or len(terms) < assembly.term_count:
+    if series_error is not None:
+        notes.append(f"the last half of the terms holds {100 * series_error:.2g} % of the variance at the worst node")
+    elif assembly.term_count is None or len(terms) < assembly.term_count:
         notes.append("the terms that were left out are not covered")
     if assembly.builder.dim > 1 and any(term.field is not None and term.field.is_white for term in terms):
         notes.append("noise is white in space: point values depend on the mesh, while averages converge")

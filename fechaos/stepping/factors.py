@@ -14,9 +14,13 @@ _MOST_KEPT = 4096  # Steps of odd lengths are met once.
 
 
 class FactorCache:
-    """Shared by all systems with one drift. A pickled copy is empty, and has the same `token`."""
+    """Shared by all systems with one drift. A pickled copy is empty, and has the same `token`.
 
-    def __init__(self, token: str | None = None) -> None:
+    A drift that varies seldom needs an LU again, unless the cache serves `one_grid` that is swept many times.
+    """
+
+    def __init__(self, token: str | None = None, one_grid: bool = False) -> None:
+        self._one_grid = one_grid
         self.token = token or uuid.uuid4().hex
         self._factors: dict[Hashable, Any] = {}
         self._room: float | None = None
@@ -31,6 +35,7 @@ class FactorCache:
         """Drop factors for up to `count` new ones, before those are made. Returns how many may be."""
         if self._room is None:
             self._room = _KEPT_FRACTION * available_bytes()
+        varying &= not self._one_grid
         room = min(self._room, _VARYING_BYTES) if varying else self._room
         least = 2 if _TWO_FACTORS * factor_bytes < self._room / _KEPT_FRACTION else 1
         most = min(max(int(room / (factor_bytes + _OBJECT_BYTES)), least), _MOST_KEPT)

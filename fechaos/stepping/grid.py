@@ -41,6 +41,11 @@ class TimeGrid:
         return cls(times, lengths, times[:-1] < (DAMPED_STEPS - 0.5) * lengths.max(), given=True)
 
     @classmethod
+    def of_lengths(cls, lengths: Array) -> "TimeGrid":
+        """From 0, with no step damped."""
+        return cls(np.append(0.0, np.cumsum(lengths)), lengths, np.zeros(len(lengths), bool))
+
+    @classmethod
     def joined(cls, parts: Sequence["TimeGrid"]) -> "TimeGrid":
         """Each part begins where the one before ends."""
         return cls(

@@ -12,6 +12,7 @@ from fechaos.stepping.grid import TimeGrid
 from fechaos.support.types import Array
 
 SCHEMES = ("crank-nicolson", "euler")
+ERROR_OVER_CHANGE = 1.5  # The error of a grid over what halving it changes: 4 / 3 at second order, and a margin.
 
 
 def richardson_factor(scheme: str) -> float:

@@ -93,6 +93,10 @@ class System:
         with np.errstate(over="ignore"):
             return float(np.exp(self.growth_rate * self.steps.length[first:last].sum()))
 
+    def with_new_factors(self) -> "System":
+        """With a cache of its own for many sweeps of this grid. Its LUs are freed with it."""
+        return replace(self, factors=FactorCache(one_grid=True))
+
     def backwards(self) -> "System":
         """The same operators from the last substep to the first."""
         return replace(self, steps=self.steps.backwards(), drift=self.drift.backwards(), noise=self.noise.backwards())

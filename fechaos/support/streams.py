@@ -21,6 +21,8 @@ class Stream(IntEnum):
     BUILDER_SIGNS = 14
     FOCUS = 15
     START_CUT = 16
+    COUPLED_MODES = 17
+    SERIES_CUT = 18
     FIELD_REST = 21
     FIELD_PATHS = 22
     FIELD_REMAINDER = 23

@@ -13,8 +13,8 @@ from skfem.helpers import dot
 
 from fechaos.io.hdf5.store import VERSION
 from fechaos.mesh.placement import Placement, placed, placement_of
+from fechaos.results.base import source_of
 from fechaos.results.loading import load_solution
-from fechaos.results.solution import expansion_of
 from fechaos.support.errors import InputError, MeshError
 
 PATH = np.random.default_rng(0).standard_normal((2, STEPS))
@@ -51,7 +51,7 @@ def test_shared_vectors_are_stored_and_loaded_once(tmp_path):
     solution = arbitrary(skfem.Basis(skfem.MeshLine().refined(10), skfem.ElementLineP1()), rank=100)
     path = solution.save(tmp_path / "u.h5")
     assert path.stat().st_size < 1.2 * 8 * 1025 * 100
-    assert len({id(frame.vectors) for frame in expansion_of(load_solution(path)).frames}) == 1
+    assert len({id(frame.vectors) for frame in source_of(load_solution(path)).frames}) == 1
 
 
 def test_what_cannot_be_rebuilt_is_refused(tmp_path):

@@ -44,7 +44,7 @@ def test_it_can_be_saved_in_the_present_version(name, tmp_path):
     old = fc.load_solution(FILE.with_name(f"{name}.h5"))
     path = old.save(tmp_path / "u.h5")
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
     new = fc.load_solution(path)
     assert str(new) == str(old)
     if "moments" not in name:

@@ -6,10 +6,11 @@ from made_solutions import STRENGTHS, lognormal, on_own_grids, remade
 from scipy import stats
 
 import fechaos as fc
+from fechaos.results.base import source_of
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import MeasuredErrors
-from fechaos.results.moments import MomentSolution
-from fechaos.results.solution import expansion_of
+from fechaos.results.models.model import Model
+from fechaos.results.models.source import Source
 
 POWER = STRENGTHS @ STRENGTHS
 LAW = stats.lognorm(POWER**0.5, scale=np.exp(-POWER / 2))  # of the lognormal solution at the origin
@@ -31,8 +32,8 @@ def three_nodes(frame=None, **changes):
 def test_gaussian_tails_are_exact(moments_only, tmp_path):
     made = three_nodes(gaussian=True)
     if moments_only:
-        source = expansion_of(made)
-        made = MomentSolution(source.basis, source.times, source.frames, source.report)
+        source = source_of(made)
+        made = fc.MomentSolution(Source(source.basis, source.report, Model(source.times, source.frames)))
     made = fc.load_solution(made.save(tmp_path / "u.h5"))
     law = stats.norm(MEAN[1:], STD[1:])
     assert made.quantile(1e-12, count=1, seed=3) == pytest.approx([1.0, *law.ppf(1e-12)], rel=1e-13)

@@ -14,10 +14,10 @@ from made_solutions import STEPS, TIMES, arbitrary, lognormal
 
 from fechaos.chaos.indices import IndexSet
 from fechaos.noise.adapted import Modes
-from fechaos.results.models import expansion
+from fechaos.results.base import source_of
+from fechaos.results.sampling import sampler
 from fechaos.results.sampling.joint_law import JointLaw
-from fechaos.results.sampling.time_modes import Variables
-from fechaos.results.solution import expansion_of
+from fechaos.results.sampling.time_modes import TimeModes
 from fechaos.results.statistics import sample_statistics
 from fechaos.support import chunks
 from fechaos.support.errors import InputError, MemoryLimitError
@@ -36,7 +36,7 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
     probed = fields @ whole.basis.probes(POINTS).T
     terms = [{term for term, _ in index} for index in whole.indices[1:]]
     with pytest.MonkeyPatch.context() as patch:
-        for module, name in ((chunks, "CHUNK"), (expansion, "HELD_NUMBERS"), (sample_statistics, "SORTED_AT_ONCE")):
+        for module, name in ((chunks, "CHUNK"), (sampler, "HELD_NUMBERS"), (sample_statistics, "HELD_NUMBERS")):
             patch.setattr(module, name, chunk)
         fresh = arbitrary(whole.basis, rank, seed=seed)
         subject = fresh.at(POINTS) if at_points else fresh
@@ -55,16 +55,24 @@ def test_against_dense_algebra_in_any_chunking(rank, chunk, at_points, seed):
 
 def test_variables_of_different_times_have_their_joint_law():
     made = arbitrary(make_basis("line"))
-    variables, terms = expansion_of(made).variables, expansion_of(made).terms
-    early, late = (next(JointLaw(variables, terms, made.times).draw(position, 100_000, 0, 1)) for position in (1, 2))
-    expected = variables.modes[1].weights.T @ variables.modes[2].integrals * (terms[:, None] == terms)
+    variables, terms = source_of(made).model.time_modes, source_of(made).model.indices.variables.sources
+    early, late = (
+        next(JointLaw(variables, terms, made.times).draw([position], 100_000, 0, 1))[0] for position in (1, 2)
+    )
+    # The modes are cosines on (0, 1/4) and on (0, 1), whose products are integrated by the midpoint rule.
+    t = (np.arange(2) + 0.5) / 8
+    short, long = (
+        np.array([2 + 0 * t, 8**0.5 * np.cos(4 * np.pi * t)]),
+        np.array([1 + 0 * t, 2**0.5 * np.cos(np.pi * t)]),
+    )
+    expected = np.kron(np.eye(2), short @ long.T / 8)
     assert np.cov(early, late) == pytest.approx(np.block([[np.eye(4), expected], [expected.T, np.eye(4)]]), abs=0.015)
 
 
 def test_one_expansion_has_the_same_variables_at_every_time():
     modes = [Modes(np.eye(2), np.eye(2))] * 3
-    law = JointLaw(Variables([np.arange(3.0)] * 3, modes, None, 1), np.zeros(2, int), np.arange(3.0))
-    assert np.array_equal(next(law.draw(0, 9, 1, 1)), next(law.draw(2, 9, 1, 1)))
+    law = JointLaw(TimeModes([np.arange(3.0)] * 3, modes, None, 1), np.zeros(2, int), np.arange(3.0))
+    assert np.array_equal(next(law.draw([0], 9, 1, 1)), next(law.draw([2], 9, 1, 1)))
 
 
 def test_a_factored_solution_is_never_expanded(tmp_path):
@@ -96,7 +104,7 @@ def test_times_match_to_rounding_and_pickles_work():
 
 def test_records_of_cut_noises_are_ignored():
     made, path = lognormal(degree=2), np.random.default_rng(0).standard_normal((5, STEPS))
-    expansion_of(made).report = replace(expansion_of(made).report, terms=None)
+    source_of(made).report = replace(source_of(made).report, terms=None)
     assert np.array_equal(made.realize(path), made.realize(path[:2]))
 
 

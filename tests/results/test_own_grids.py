@@ -9,10 +9,9 @@ from made_solutions import graded_grid, on_own_grids
 import fechaos as fc
 from fechaos.noise import processes
 from fechaos.noise.increments import increment_covariance
-from fechaos.results.models import expansion
-from fechaos.results.sampling import grids, path_law
+from fechaos.results.base import source_of
+from fechaos.results.sampling import chaos_paths, grids, sampler
 from fechaos.results.sampling.shared_path import SharedPath, loadings
-from fechaos.results.solution import expansion_of
 from fechaos.results.storage.noises import NAMED_NOISES
 
 NOISES = {
@@ -30,12 +29,12 @@ each_noise = pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 @pytest.fixture(params=["jointly", "by paths"])
 def either_law(request, monkeypatch):
     if request.param == "by paths":
-        monkeypatch.setattr(expansion, "_JOINT_VARIABLES", 0)
+        monkeypatch.setattr(chaos_paths, "_JOINT_VARIABLES", 0)
 
 
 def dense_covariance(noise, solution, positions):
     """That of the variables at some saved times, from E X(s) X(t) alone."""
-    variables = expansion_of(solution).variables
+    variables = source_of(solution).model.time_modes
     on_values = {j: -np.diff(variables.modes[j].weights, axis=0, prepend=0.0, append=0.0) for j in positions}
 
     def block(i, j):
@@ -61,7 +60,7 @@ def test_samples_have_the_joint_law_of_the_noise(noise, either_law):
 def test_thinning_keeps_each_time_standard_normal(noise, steps, error, monkeypatch):
     monkeypatch.setattr(grids, "SHARED_STEPS", steps)
     made = on_own_grids([noise], TIMES, steps=100, modes=3)
-    path = SharedPath(expansion_of(made).variables, made.times)
+    path = SharedPath(source_of(made).model.time_modes, made.times)
     assert len(path.grid) <= steps + 1
     found = loadings(path.increments(0), [path.averages(j) for j in (1, 2, 3)])
     shared = np.hstack([each.shared for each in found])
@@ -90,11 +89,11 @@ def test_a_thousand_saved_times_are_one_brownian_path():
 
 
 def test_samples_do_not_depend_on_what_is_kept(monkeypatch):
-    monkeypatch.setattr(expansion, "_JOINT_VARIABLES", 0)
+    monkeypatch.setattr(chaos_paths, "_JOINT_VARIABLES", 0)
     made = on_own_grids([fc.White(), fc.Exponential(0.3)], TIMES)
     expected = [made.sample(300, t) for t in TIMES]
     for numbers in (1, 2000):
-        monkeypatch.setattr(path_law, "_KEPT_NUMBERS", numbers)
+        monkeypatch.setattr(sampler, "_KEPT_NUMBERS", numbers)
         fresh = pickle.loads(pickle.dumps(made))
         for j in (2, 0, 1):
             assert fresh.sample(300, TIMES[j]) == pytest.approx(expected[j])

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 import skfem
 from field_references import Dense, integrated, line
+from plans import planned
 from scipy.integrate import quad
 from scipy.linalg import eigh, expm
 from scipy.stats import norm
 
 import fechaos as fc
+from fechaos.discrete.plan import Route
 from fechaos.fem.random_fields import vecchia
 from fechaos.mesh.joining import periodic
-from fechaos.solvers.fields import gaussian
 
 WHITE = fc.Term(fc.White(), additive=1.0, space="white")
 AIM = 0.006  # of a variance: what the default tol allows the time grid, and a little for its estimate
@@ -178,11 +179,10 @@ def test_the_components_of_a_system_share_one_field():
 
 
 @pytest.mark.parametrize("noise", [fc.White(), fc.Fluctuation(1.0, 0.1)])
-def test_a_large_mesh_keeps_slow_modes_and_measures_its_sampling_error(monkeypatch, noise):
-    monkeypatch.setattr(gaussian, "WHOLE_UNKNOWNS", 0)
+def test_a_large_mesh_keeps_slow_modes_and_measures_its_sampling_error(noise):
     problem = fc.Problem(square(15), diffusion=0.1, reaction=-1.0, terms=fc.Term(noise, additive=1.0, space="white"))
-    solution = fc.solve(problem, 0.5, times=[0.1, 0.5], tol=0.1)
-    monkeypatch.undo()
+    with planned(routes={0: Route.SAMPLED}):
+        solution = fc.solve(problem, 0.5, times=[0.1, 0.5], tol=0.1)
     whole = fc.solve(problem, 0.5, times=[0.1, 0.5])
     printed = float(str(solution).split("deviation): ")[1].split()[0]) / 100
     errors = np.array([solution.variance(t) / whole.variance(t) - 1 for t in (0.1, 0.5)])
@@ -281,10 +281,7 @@ def test_bad_terms_are_refused(given, message):
 def test_what_needs_one_noise_for_each_term_is_refused(rod):
     problem = fc.Problem(line(16), terms=WHITE)
     for call in (
-        lambda: fc.estimate_error(problem, rod),
-        lambda: fc.estimate_error(fc.Problem(line(16)), rod),
         lambda: fc.error_bounds(problem, 1.0, degree=1),
-        lambda: fc.solve(problem, 1.0, noises=1),
         lambda: fc.solve(fc.Problem(line(4), terms=fc.Series(lambda number: WHITE)), 1.0),
         lambda: rod.coefficient([(0, 0)]),
         lambda: rod.realize(np.zeros((1, 4))),

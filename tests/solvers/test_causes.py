@@ -91,8 +91,8 @@ def test_march_is_advised_only_in_a_form_that_it_takes(kind, monkeypatch):
     problem = fc.Problem(MESH, initial=start, terms=series if kind == "series" else [series.term(0)])
     with pytest.warns(fc.AccuracyWarning, match="not reached") as caught:
         fc.solve(problem, 1.0)
-    advice = re.search(r"march(?: with noises=(\d+))?", str(caught[0].message))
-    assert (advice is None) == (kind == "expansion")
-    if advice is not None:
-        marched = fc.march(problem, 1.0, noises=advice[1] and int(advice[1]))
+    is_advised = "march" in str(caught[0].message)
+    assert is_advised == (kind != "expansion")
+    if is_advised:
+        marched = fc.march(problem, 1.0)
         assert marched.total_variance() == pytest.approx(np.e - 1, rel=0.03)

@@ -11,7 +11,7 @@ from combined_cases import CAPACITY, CONDUCTIVITY, LENGTH, RELAXATION, Noise, Sl
 import fechaos as fc
 from fechaos.probes.grids import grid_check
 from fechaos.solvers.expansion import adaptive, workspace
-from fechaos.solvers.marching import layout, moments, plan
+from fechaos.solvers.marching import layout, moments, whole_march
 
 both_solvers = pytest.mark.parametrize("run", [fc.solve, fc.march])
 # The variance is largest in the half that conducts badly, and fast modes count only in the other.
@@ -76,7 +76,7 @@ def test_windows_with_too_few_modes_for_a_node_are_warned_of(monkeypatch):
         grid, windows, errors = layout.lay_out(*arguments)
         return grid, replace(windows, modes=1), errors
 
-    monkeypatch.setattr(plan, "lay_out", with_one_mode)
+    monkeypatch.setattr(whole_march, "lay_out", with_one_mode)
     with pytest.warns(fc.AccuracyWarning, match="at the worst node.*more windows"):
         solution = solved(fc.march, MULTIPLIER)
     assert printed_node_error(solution) == pytest.approx(worst_errors(MULTIPLIER, solution)[1], rel=0.4)

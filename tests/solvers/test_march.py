@@ -176,7 +176,7 @@ def test_chosen_steps_mend_what_even_ones_get_wrong(problem, variance, windows):
 
 
 def test_compression_that_matters_is_warned_about(monkeypatch):
-    monkeypatch.setattr("fechaos.solvers.marching.plan._MOST_COLUMNS", 2)
+    monkeypatch.setattr("fechaos.solvers.marching.whole_march._MOST_COLUMNS", 2)
     with pytest.warns(fc.AccuracyWarning, match="compression"):
         fc.march(rod("white"), 2.0, windows=8)
 

@@ -10,17 +10,20 @@ import numpy as np
 import pytest
 import skfem
 from field_references import line
+from plans import planned
 from scipy import stats
 
 import fechaos as fc
+from fechaos.discrete.plan import Method, Route
 from fechaos.io.hdf5.store import checksum
 from fechaos.results.base import source_of
-from fechaos.solvers.fields import second_moment
+from fechaos.solvers.noise_fields import second_moment
+from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.noise_fields import multiplied
+from fechaos.stepping.noise_fields.system import crank_nicolson, operators_of
 
 WHITE = fc.White()
 ANDERSON = fc.Term(WHITE, multiplier=0.5, space="white")
-FAINT_FIELD = fc.Term(WHITE, multiplier=1e-9, space="white")  # It sends a march to the closed second moment.
 LEVELS = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 
 
@@ -46,8 +49,13 @@ def assert_moments(quantity, t=None, count=4000):
         assert np.all(np.abs(values.mean(axis=0) - exact) <= 4 * values.std(axis=0) / np.sqrt(count) + 1e-14)
 
 
+def march_closed(problem, t_end, **options):
+    with planned(routes={0: Route.CLOSED}):
+        return fc.march(problem, t_end, **options)
+
+
 def geometric(size, product="wick"):
-    terms = [fc.Term(WHITE, multiplier=size, product=product), FAINT_FIELD]
+    terms = [fc.Term(WHITE, multiplier=size, product=product)]
     return fc.Problem(line(1), initial=1.0, terms=terms)
 
 
@@ -67,17 +75,22 @@ def test_the_stationary_law_is_inverse_gamma(product, decay):
 
 @pytest.mark.parametrize(("product", "drift"), [("wick", -0.245), ("ordinary", 0.0)])
 def test_paths_are_geometric_brownian_motion(product, drift):
-    point = fc.march(geometric(0.7, product), 1.0, times=[0.3, 1.0]).at(0.5)
+    point = march_closed(geometric(0.7, product), 1.0, times=[0.3, 1.0]).at(0.5)
     early, late = (point.sample(6000, t) for t in (0.3, 1.0))
     for ratios, span in ((early, 0.3), (late, 1.0), (late / early, 0.7)):
         assert_law(ratios, stats.lognorm(0.7 * span**0.5, scale=np.exp(drift * span)))
 
 
 def test_the_skewness_converges_at_first_order():
-    paths = source_of(fc.march(geometric(0.7), 1.0)).samples.paths
+    paths = source_of(march_closed(geometric(0.7), 1.0)).fields.parts[0].stepped
+    operators = operators_of(paths.capacity, [paths.system.drift[0].matrix()])
     exact, errors = stats.lognorm(0.7 * 0.2**0.5).stats("s"), []
     for steps in (1, 2):
-        even = replace(paths, lengths=np.full(steps, 0.2 / steps), ends=np.array([0, steps]))
+        even = replace(
+            paths,
+            system=crank_nicolson(operators, TimeGrid.of_lengths(np.full(steps, 0.2 / steps))),
+            ends=np.array([0, steps]),
+        )
         errors.append(exact - stats.skew(even.advanced(np.zeros((2, 800_000)), 1, np.random.default_rng(0))[0]))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(1.0, abs=0.2)
 
@@ -150,11 +163,10 @@ def test_the_burn_in_lasts_while_a_flow_carries_the_start(fewest_steps):
 
 @pytest.mark.parametrize("pays", [True, False])
 def test_a_state_in_a_subspace_has_paths_there_or_on_the_mesh(pays, monkeypatch, fewest_steps, tmp_path):
-    monkeypatch.setattr("fechaos.solvers.stationary._SMALL", 0)
-    monkeypatch.setattr("fechaos.solvers.stationary._AFFORDABLE", 0)
     monkeypatch.setattr("fechaos.solvers.settling.burn_in._subspace_pays", lambda *arguments: pays)
     terms = [fc.Term(WHITE, multiplier=0.4), fc.Term(fc.Fluctuation(1.0, 1.0), dirichlet={"left": 1.0})]
-    state = fc.stationary(fc.Problem(rod(24), dirichlet={"left": 1.0}, terms=terms))
+    with planned(Method.KRYLOV):
+        state = fc.stationary(fc.Problem(rod(24), dirichlet={"left": 1.0}, terms=terms))
     assert state.rank is not None
     assert_moments(fc.load_solution(state.save(tmp_path / "state.h5")).at([[0.0, 0.3, 1.0]]))
 
@@ -198,22 +210,22 @@ def test_heavy_tails_are_warned_of_and_leave_the_median_right(fewest_steps):
         median = inverse_gamma(1.95).quantile(0.5, count=4000)
     assert median == pytest.approx(stats.invgamma(1 + 4 / 1.95**2, scale=6 / 1.95**2).median(), rel=0.05)
     with pytest.warns(fc.AccuracyWarning, match="rare paths"):
-        fc.march(geometric(2.5), 1.0).sample(2000)
+        march_closed(geometric(2.5), 1.0).sample(2000)
 
 
 def test_steps_that_miss_the_variance_are_warned_of(monkeypatch):
     monkeypatch.setattr(second_moment, "_MANY_PIECES", 1)
     monkeypatch.setattr(second_moment, "_PATH_SECONDS", 0.0)
     with pytest.warns(fc.AccuracyWarning, match=r"variance off by about \d+ %"):
-        fc.march(geometric(2.0), 1.0).sample(1)
+        march_closed(geometric(2.0), 1.0).sample(1)
 
 
 def test_too_many_paths_are_refused(monkeypatch):
     marched, state = solutions()
     with pytest.raises(fc.InputError, match=r"minutes\. Lower count"):
         state.at(0.5).exceedance(1.0, count=10**9)
-    monkeypatch.setenv("FECHAOS_MEMORY_GB", "0.01")
-    with pytest.raises(fc.MemoryLimitError, match="Lower count"):
+    monkeypatch.setenv("FECHAOS_MEMORY_GB", "0.001")
+    with pytest.raises(fc.MemoryLimitError, match="coarser mesh"):
         marched.at(0.5).exceedance(1.0, count=10**5)
 
 

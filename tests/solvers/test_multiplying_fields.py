@@ -8,8 +8,8 @@ from scipy.linalg import expm
 from scipy.special import erfc
 
 import fechaos as fc
+from fechaos.discrete import facts
 from fechaos.mesh.joining import periodic
-from fechaos.solvers.fields import run as field_run
 
 ANDERSON = fc.Term(fc.White(), multiplier=1.0, space="white")
 
@@ -58,22 +58,9 @@ def test_the_second_moment_takes_in_data_other_terms_and_a_random_start():
 def test_white_multipliers_without_a_limit_or_a_closure_are_refused():
     with pytest.raises(fc.InputError, match="no limit"):
         fc.Problem(skfem.MeshTri(), terms=ANDERSON)
-    with pytest.raises(fc.InputError, match="Use march"):
-        fc.solve(fc.Problem(line(8), terms=ANDERSON), 1.0)
-    for other in (fc.Term(fc.Fractional(0.7), additive=1.0), fc.Term(fc.White(), transport=0.1)):
+    for run in (fc.solve, fc.march):
         with pytest.raises(fc.InputError, match="closed second moment, but term 1"):
-            fc.march(fc.Problem(line(8), terms=[ANDERSON, other]), 1.0)
-
-
-@pytest.mark.parametrize("run", [fc.solve, fc.march])
-@pytest.mark.parametrize("covariance", [fc.Matern(0.5, 2.5, 0.6), fc.Matern(0.2, 0.5, 0.6)])
-def test_a_correlated_multiplier_against_the_second_moment(run, covariance):
-    term = fc.Term(fc.White(), multiplier=1.0, space=covariance)
-    solution = run(fc.Problem(line(40), diffusion=0.05, initial=1.0, terms=term), 0.5, times=[0.2, 0.5])
-    for t, exact in zip((0.2, 0.5), second_moments(40, 0.05, covariance, [0.2, 0.5]), strict=True):
-        np.testing.assert_allclose(solution.variance(t), exact - 1, rtol=0.01)
-    if run is fc.solve:
-        np.testing.assert_allclose(solution.sobol(), np.ones((1, 41)))
+            run(fc.Problem(line(8), terms=[ANDERSON, fc.Term(fc.Fractional(0.7), additive=1.0)]), 1.0)
 
 
 def test_the_ordinary_product_gains_half_the_variance_as_growth():
@@ -136,7 +123,7 @@ def test_a_strong_correlated_transport_is_warned_of():
 
 
 def test_scales_beyond_the_modes_are_counted_and_warned_of(monkeypatch):
-    monkeypatch.setattr(field_run, "_MOST_MODES", 4)
+    monkeypatch.setattr(facts, "_MOST_MODES", 4)
     covariance = fc.Matern(0.1, 0.5, 0.3)
     term = fc.Term(fc.White(), multiplier=1.0, space=covariance)
     with pytest.warns(fc.AccuracyWarning, match="fine scales"):

@@ -98,7 +98,7 @@ def test_a_mode_that_grows_is_kept(run):
 @every_run
 def test_what_is_cut_is_counted_and_warned_of(run, monkeypatch):
     monkeypatch.setattr(start_cut, "_BLOCKS", ())
-    monkeypatch.setattr(start_cut, "_WHOLE_DOFS", 0)
+    monkeypatch.setattr(start_cut, "WHOLE_UNKNOWNS", 0)
     problem, _ = turing_pair()
     with pytest.warns(fc.AccuracyWarning, match="RandomField has more fine scales"):
         solution = run(problem, 0.03)
@@ -151,7 +151,7 @@ def test_a_rough_start_is_whole_at_every_time():
 
 
 def test_a_white_start_on_a_large_mesh_is_right_once_it_has_spread(monkeypatch):
-    monkeypatch.setattr(start_cut, "_WHOLE_DOFS", 100)
+    monkeypatch.setattr(start_cut, "WHOLE_UNKNOWNS", 100)
     basis = line(400)
     with pytest.warns(fc.AccuracyWarning, match=r"off by 10 % at the saved times up to t = 0\. "):
         solution = fc.solve(fc.Problem(basis, initial=fc.RandomField("white")), 0.01)

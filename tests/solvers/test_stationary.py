@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import skfem
+from plans import planned
 from scipy.integrate import quad
 from skfem.models import unit_load
 
 import fechaos as fc
+from fechaos.discrete.plan import Method
 from fechaos.fem.problem import assembly_of
 from fechaos.mesh.joining import periodic
 
@@ -258,16 +260,15 @@ def test_one_multiplier_interacts_with_a_coloured_noise():
 
 
 @pytest.mark.parametrize("velocity", [None, (2.0, 1.0)])
-def test_a_subspace_follows_the_multipliers(velocity, monkeypatch):
+def test_a_subspace_follows_the_multipliers(velocity):
     terms = [
         fc.Term(fc.White(), multiplier=lambda x: 2.5 * np.cos(3 * x[0]) * x[1]),
         fc.Term(fc.Fluctuation(1.0, 0.3), dirichlet={"left": 1.0}),
     ]
     problem = fc.Problem(square(12), velocity=velocity, dirichlet={"left": 1.0}, terms=terms)
-    monkeypatch.setattr("fechaos.solvers.stationary._AFFORDABLE", 0)
     full = fc.stationary(problem)
-    monkeypatch.setattr("fechaos.solvers.stationary._SMALL", 0)
-    reduced = fc.stationary(problem)
+    with planned(Method.KRYLOV):
+        reduced = fc.stationary(problem)
     assert reduced.rank < 140 and full.rank is None
     assert reduced.variance() == pytest.approx(full.variance(), rel=1e-4)
     fluxes = [solution.functional(SLOPE, boundary="left") for solution in (reduced, full)]

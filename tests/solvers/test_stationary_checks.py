@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import skfem
+from plans import planned
 from scipy.linalg import solve_continuous_lyapunov
 from skfem.helpers import dot
 
 import fechaos as fc
+from fechaos.discrete.plan import Method
 from fechaos.solvers import stationary
 from fechaos.solvers.settling import covariance, subspace
 
@@ -31,8 +33,9 @@ def two_materials(ratio):
 
 
 @pytest.fixture
-def only_subspaces(monkeypatch):
-    monkeypatch.setattr(stationary, "_AFFORDABLE", 0)
+def only_subspaces():
+    with planned(Method.KRYLOV):
+        yield
 
 
 @pytest.mark.parametrize("ratio", [3e-4, 1e-9])

@@ -185,6 +185,8 @@ def _require_plain_equation(assembly: Assembly, terms: list[AssembledTerm]) -> N
     if assembly.has_capacity:
         remedy = "Divide the equation by it if it is one number, or measure the error with fechaos.estimate_error"
         raise _refusal("a capacity of 1", "this problem has another", remedy)
+    if assembly.has_fields:
+        raise _refusal("one noise in time for each term", "a term has space")
     if assembly.is_upwinded:
         raise _refusal("Galerkin's test functions", "stabilise=True upwinds them")
     if assembly.random_start is not None:

@@ -16,7 +16,7 @@ from fechaos.support.errors import MemoryLimitError, MeshError
 from fechaos.support.types import Array
 
 FORMAT = "fechaos solution"
-VERSION = 2
+VERSION = 3
 _BEST_COMPRESSION = 1032  # of zlib, with which a file may have been repacked
 
 

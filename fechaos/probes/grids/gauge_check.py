@@ -17,19 +17,19 @@ from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.overflow import require_finite
 from fechaos.linalg import costs
 from fechaos.probes.grids.regridding import and_swapped, in_windows, joined, moved
+from fechaos.probes.meter import ROUGH_ACCURACY
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, Probes
+from fechaos.stepping.scheme import ERROR_OVER_CHANGE
 from fechaos.stepping.windows.layout import WindowLayout
 from fechaos.support.types import Array
 
 GAUGE_PROBES = 8  # The difference of two grids hardly scatters, since both follow the same noise.
 _ALLOWANCE = 3.0  # times the aim for the total that one node or flux may be off by: 0.75 % at the default tol
 _CHEAP_SECONDS = 0.5  # Where the checks of a whole run cost less than this, the allowance is halved.
-_SERIES_ACCURACY = 0.01  # of a step's noise. The first term left out is too small to pass for an error of the grid.
-_USUAL_SOLVES = 3  # in a step at that accuracy
+_USUAL_SOLVES = 3  # in a step at a rough accuracy
 _STANDARD_ERRORS = 2.0  # Among many nodes, some always scatter this far.
-_ERROR_OVER_CHANGE = 1.5  # The error of a grid over what halving it changes: 4 / 3 at second order, and a margin.
 _SUSPECTS = 12  # gauges that are measured exactly
 
 #: For the starts of adjoint probes, the variances of their functionals on a grid and on its halving.
@@ -86,9 +86,9 @@ class GaugeCheck:
         finer = self._fluctuations(self.operators, grid.split(2), and_swapped(fine_paths), 2 * len(grid))
         gaps = self._gaps(found, finer, relevance)
         change = gaps.significant
-        if not len(self.operators.acting) and _ERROR_OVER_CHANGE * gaps.at_most.max() > self.aim * self._allowance:
+        if not len(self.operators.acting) and ERROR_OVER_CHANGE * gaps.at_most.max() > self.aim * self._allowance:
             change = self._exact_change(gaps, exact)
-        return _ERROR_OVER_CHANGE * change / self._allowance, GaugeProbes(grid, paths, found, relevance)
+        return ERROR_OVER_CHANGE * change / self._allowance, GaugeProbes(grid, paths, found, relevance)
 
     def _exact_change(self, gaps: _Gaps, exact: Exact) -> float:
         """Without multipliers, the adjoint gives the variances of the most suspect gauges with no scatter at all."""
@@ -123,7 +123,7 @@ class GaugeCheck:
         """The probes after `step` steps, shape (unknowns, copies, probes), each less the average of its copy."""
         system = replace(operators.on(grid), growth_rate=0.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            [values] = Probes(system, paths).at([system.steps.before(step)], _SERIES_ACCURACY)
+            [values] = Probes(system, paths).at([system.steps.before(step)], ROUGH_ACCURACY)
         require_finite(values)
         values = values.reshape(len(values), -1, GAUGE_PROBES)
         return values - values.mean(axis=2, keepdims=True)

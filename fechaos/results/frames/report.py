@@ -26,3 +26,4 @@ class Report:
     errors: MeasuredErrors = MeasuredErrors()
     notes: Sequence[str] = ()  # lines to print
     gaussian: bool = False  # whether the equation's own solution is Gaussian, and not just its truncation
+    method: str | None = None  # as the plan names it; older files have none

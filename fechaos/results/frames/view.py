@@ -47,13 +47,15 @@ class View:
             values[part] = (matrix @ fields[part, used].T).T
         return values
 
+    def mean(self, frame: Frame) -> Array:
+        return self.of_rows(frame.mean[None])[0] + self.offset
+
     def of_frame(self, frame: Frame) -> Frame:
         """The frame of the quantities."""
-        mean = self.of_rows(frame.mean[None])[0] + self.offset
+        mean = self.mean(frame)
         if frame.vectors is None:
             return Frame(mean, self.of_rows(frame.weights))
-        vectors = frame.vectors[self.pick] if isinstance(self.pick, slice) else self.of_rows(frame.vectors.T).T
-        return Frame(mean, frame.weights, vectors)
+        return Frame(mean, frame.weights, self.of_rows(frame.vectors.T).T)
 
     def pieces(self, frame: Frame) -> Iterator[tuple[slice, Frame]]:
         """`of_frame` for one run of quantities after another, so that no copy of the rows is large."""

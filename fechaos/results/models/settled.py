@@ -1,23 +1,19 @@
-"""A stationary state as a `Source` with one frame, and its part of a saved file."""
+"""What `stationary` leaves: one frame, and the response to each noise, which gives the statistics over time."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fechaos.io.hdf5.store import Store
-from fechaos.linalg.triangular import Rates
-from fechaos.noise.spectra import Colour
 from fechaos.results.frames.frame import Frame
+from fechaos.results.frames.report import Report
 from fechaos.results.frames.view import View
-from fechaos.results.models.source import MomentSource, Sampler
-from fechaos.results.sampling.path_samples import PathSamples, no_paths
-from fechaos.results.spectra.response import Forcing, Response
-from fechaos.results.storage.common import Packed, read_parts
-from fechaos.results.storage.paths import pack_multiplied, unpack_multiplied
-from fechaos.support.chunks import chunks
+from fechaos.results.models.model import Model
+from fechaos.results.sampling.gaussian_paths import NormalRows
+from fechaos.results.sampling.multiplied_paths import SteppedMoments, no_paths
+from fechaos.results.sampling.sampler import Paths
+from fechaos.results.spectra.response import Response
+from fechaos.stepping.noise_fields.multiplied import MultipliedPaths
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -35,45 +31,41 @@ class State:
 
 
 @dataclass(eq=False)
-class StationarySource(MomentSource):
-    """`coarser` is the state in a smaller subspace, from which the errors of quantities are measured.
+class SettledModel(Model):
+    """Of so many `terms`. `coarser` is the state in a smaller subspace, which gives the errors of quantities.
 
-    A state that is not Gaussian has `samples`, unless its file lacks them.
+    A state that is not Gaussian has the paths of a `burn_in`, unless its file lacks them.
     """
 
+    terms: int
     state: State
     coarser: State | None
-    samples: PathSamples | None
+    burn_in: MultipliedPaths | None
 
-    @property
-    def remedy(self) -> str:
-        return "Call `stationary` with a lower tol."
+    remedy = "Call `stationary` with a lower tol."
 
-    def sampler(self, position: int, count: int, seed: int) -> Sampler:
-        frame = self.state.frame
-        if self.samples is not None:
-            return self.samples.sampler([frame, frame], 1, count, seed)
-        if not self.report.gaussian:
+    def refusal(self, name: str) -> InputError:
+        return InputError(
+            f"`{name}` needs a chaos expansion from time 0, and a stationary state depends on all the past of its "
+            "noise. Use `solve` for this statistic."
+        )
+
+    def paths(self, report: Report) -> Paths:
+        if self.burn_in is not None:
+            return SteppedMoments(self.frames, self.burn_in)
+        if not report.gaussian:
             raise no_paths("stationary")
+        return NormalRows(self.frames)
 
-        def draw(view: View) -> Iterator[Array]:
-            own, generator = view.of_frame(frame), np.random.default_rng(seed)
-            for part in chunks(count, max(view.size, *own.weights.shape)):
-                normals = generator.standard_normal((part.stop - part.start, len(own.weights)))
-                yield own.mean + own.expand(normals @ own.weights)
-
-        return draw
-
-    def realize(self, position: int, view: View, increments: ArrayLike, grid: ArrayLike | None) -> Array:
-        raise InputError("A stationary state depends on all the past of its noise. For a recorded noise use `solve`.")
-
-    def row(self, index: list[tuple[int, int]]) -> int:
-        if index:
-            raise InputError("A stationary state has no chaos coefficients but its mean. For those use `solve`.")
-        return 0
+    def covariance_in_time(self, view: View, start: float, times: Array) -> Array:
+        lags = np.abs(times - start)
+        covariance = np.tile(view.variance(self.state.frame.compact), (len(lags), 1))
+        if lags.any():
+            covariance[lags > 0] = self.state.response.autocovariance(view, lags[lags > 0])
+        return covariance
 
     def rows_by_noise(self, position: int, total: bool) -> list[Array]:
-        found: list[list[int]] = [[] for _ in self.report.noise_names]
+        found: list[list[int]] = [[] for _ in range(self.terms)]
         first = 0
         for count, terms in self.state.groups:
             if total and count and terms is None:
@@ -85,59 +77,4 @@ class StationarySource(MomentSource):
                 for term in terms:
                     found[term] += range(first, first + count)
             first += count
-        return [np.array(own, dtype=np.intp) for own in found]
-
-
-def packed(source: StationarySource) -> Packed:
-    values: dict[str, Any] = {"coarser": None}
-    arrays: dict[str, Array] = {}
-    for name, state in (("state", source.state), ("coarser", source.coarser)):
-        if state is None:
-            continue
-        response = state.response
-        own = {"weights": state.frame.weights, "rates": response.rates.entries, "modes": response.modes}
-        for number, forcing in enumerate(response.forcings):
-            own[f"loads/{number}"] = forcing.loads
-            if forcing.direct is not None:
-                own[f"direct/{number}"] = forcing.direct
-        values[name] = {
-            "groups": state.groups,
-            "colours": [asdict(forcing.colour) for forcing in response.forcings],
-            "complex": {key: np.iscomplexobj(array) for key, array in own.items()},
-        }
-        for key, array in own.items():
-            arrays[f"{name}/{key}"] = np.ascontiguousarray(array).view(float) if np.iscomplexobj(array) else array
-    if source.samples is not None:
-        values["multiplied"], own = pack_multiplied(source.samples.paths)
-        arrays |= {f"multiplied/{key}": array for key, array in own.items()}
-    return values, arrays
-
-
-def read_source(store: Store) -> StationarySource:
-    basis, times, frames, report = read_parts(store)
-    state, coarser = (_read_state(store, name, frames[0]) for name in ("state", "coarser"))
-    if state is None:
-        raise ValueError("the stationary state is missing")
-    samples = None
-    if (values := store.description["stationary"].get("multiplied")) is not None:
-        paths = unpack_multiplied(values, lambda key: store[f"stationary/multiplied/{key}"], 2, state.frame)
-        samples = PathSamples(paths)
-    return StationarySource(basis, times, [state.frame], report, state, coarser, samples)
-
-
-def _read_state(store: Store, name: str, frame: Frame) -> State | None:
-    values = store.description["stationary"][name]
-    if values is None:
-        return None
-    own = {
-        key: store[f"stationary/{name}/{key}"].view(complex if is_complex else float)
-        for key, is_complex in values["complex"].items()
-    }
-    if sum(abs(count) for count, _ in values["groups"]) > len(own["weights"]):
-        raise ValueError(f"the groups of stationary/{name} claim more rows than it holds")
-    forcings = [
-        Forcing(Colour(**colour), own[f"loads/{number}"], own.get(f"direct/{number}"))
-        for number, colour in enumerate(values["colours"])
-    ]
-    response = Response(Rates(own["rates"]), own["modes"], forcings, frame.vectors)
-    return State(Frame(frame.mean, own["weights"], frame.vectors), values["groups"], response)
+        return [np.array(rows, dtype=np.intp) for rows in found]

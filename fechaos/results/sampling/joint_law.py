@@ -13,7 +13,7 @@ import numpy as np
 from fechaos.noise.adapted import Modes
 from fechaos.noise.increments import Increments
 from fechaos.results.sampling.shared_path import SharedPath, loadings
-from fechaos.results.sampling.time_modes import Variables
+from fechaos.results.sampling.time_modes import TimeModes
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
@@ -23,45 +23,48 @@ _ROUNDING_EIGENVALUE = 1e-12  # of the largest. The root of a smaller one would 
 class JointLaw:
     """The variables, which belong to `terms`, of all the saved `times`."""
 
-    def __init__(self, variables: Variables, terms: Array, times: Array) -> None:
-        positions, self._expansion = variables.expansions()
+    def __init__(self, time_modes: TimeModes, terms: Array, times: Array) -> None:
+        positions, self._expansion = time_modes.expansions()
         self._shape = (len(positions), len(terms))
         self._roots: list[tuple[Array, Array]] = []
         if len(positions) == 1:
             return
-        owns = {int(term): np.flatnonzero(terms == term) for term in np.unique(terms)}
-        if variables.one_grid:
-            expansions = [variables.modes[position] for position in positions]
-            covariances = (_covariance(expansions, own) for own in owns.values())
+        by_term = {int(term): np.flatnonzero(terms == term) for term in np.unique(terms)}
+        if time_modes.one_grid:
+            expansions = [time_modes.modes[position] for position in positions]
+            covariances = (_covariance(expansions, columns) for columns in by_term.values())
         else:
-            path = SharedPath(variables, times)
+            path = SharedPath(time_modes, times)
             averages = [path.averages(position) for position in positions]
-            covariances = (_shared_covariance(path.increments(term), averages, own) for term, own in owns.items())
-        for own, covariance in zip(owns.values(), covariances, strict=True):
-            self._roots.append((own, _joint_root(covariance, len(own))))
+            covariances = (
+                _shared_covariance(path.increments(term), averages, columns) for term, columns in by_term.items()
+            )
+        for columns, covariance in zip(by_term.values(), covariances, strict=True):
+            self._roots.append((columns, _joint_root(covariance, len(columns))))
 
-    def draw(self, position: int, count: int, seed: int, width: int) -> Iterator[Array]:
-        """Chunks (variables, samples), small enough for the caller to hold `width` numbers for each sample."""
+    def draw(self, positions: list[int], count: int, seed: int, width: int) -> Iterator[Array]:
+        """Chunks (positions, variables, samples), small enough for the caller to hold `width` numbers for each."""
         generator = np.random.default_rng(seed)
-        for part in chunks(count, max(width, self._shape[0] * self._shape[1])):
+        for part in chunks(count, max(len(positions) * width, self._shape[0] * self._shape[1])):
             # A sample's normals are consecutive in the stream, so chunking does not change them.
             normals = generator.standard_normal((part.stop - part.start, *self._shape))
-            values = normals[:, 0].T.copy()
-            for own, root in self._roots:
-                values[own] = root[self._expansion[position]] @ normals[:, :, own].reshape(len(normals), -1).T
+            values = np.tile(normals[:, 0].T, (len(positions), 1, 1))
+            for columns, root in self._roots:
+                shared = normals[:, :, columns].reshape(len(normals), -1).T
+                values[:, columns] = root[self._expansion[positions]] @ shared
             yield values
 
 
-def _covariance(expansions: Sequence[Modes], own: Array) -> Array:
-    """The covariance of the variables `own` of expansions on one grid."""
-    weights = np.hstack([modes.weights[:, own] for modes in expansions])
-    integrals = np.hstack([modes.integrals[:, own] for modes in expansions])
+def _covariance(expansions: Sequence[Modes], columns: Array) -> Array:
+    """The covariance of the variables `columns` of expansions on one grid."""
+    weights = np.hstack([modes.weights[:, columns] for modes in expansions])
+    integrals = np.hstack([modes.integrals[:, columns] for modes in expansions])
     return weights.T @ integrals
 
 
-def _shared_covariance(increments: Increments, averages: Sequence[Array], own: Array) -> Array:
-    """The covariance between different expansions' variables `own`, from their weights on the shared grid."""
-    found = loadings(increments, [average[:, own] for average in averages])
+def _shared_covariance(increments: Increments, averages: Sequence[Array], columns: Array) -> Array:
+    """The covariance between different expansions' variables `columns`, from their weights on the shared grid."""
+    found = loadings(increments, [average[:, columns] for average in averages])
     weights = np.hstack([each.shared for each in found])
     return weights.T @ increments.dot(weights)
 

@@ -9,76 +9,40 @@ from collections.abc import Iterator
 import numpy as np
 
 from fechaos.results.sampling.shared_path import SharedPath, loadings
-from fechaos.results.sampling.time_modes import Variables
-from fechaos.support.chunks import CHUNK, chunks
+from fechaos.results.sampling.time_modes import TimeModes
+from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
 _BLOCK = 128  # paths drawn at once: enough for matrix products to be quick, and few enough for `sample(1)`
-_KEPT_NUMBERS = 8 * CHUNK  # 270 MB of the latest variables, which spare other saved times from drawing the paths again
 
 
 class PathLaw:
     """The variables, which belong to `terms`, of all the saved `times`."""
 
-    def __init__(self, variables: Variables, terms: Array, times: Array) -> None:
-        self._path = SharedPath(variables, times)
+    def __init__(self, time_modes: TimeModes, terms: Array, times: Array) -> None:
+        self._path = SharedPath(time_modes, times)
         self._terms = terms
-        self._positions, self._expansion = variables.expansions()
-        self._kept_seed: int | None = None
-        self._kept: dict[int, Array] = {}  # (variables, samples) by expansion
+        _, self._expansion = time_modes.expansions()
 
-    def draw(self, position: int, count: int, seed: int, width: int) -> Iterator[Array]:
-        """Chunks (variables, samples), small enough for the caller to hold `width` numbers for each sample."""
-        expansion = int(self._expansion[position])
-        if count * len(self._terms) <= _KEPT_NUMBERS:
-            blocks = iter([self._all_at_once(expansion, count, seed)])
-        else:
-            blocks = (block[0] for _, block in self._blocks(range(expansion, expansion + 1), count, seed))
-        for block in blocks:
-            for part in chunks(block.shape[1], width):
-                yield block[:, part]
-
-    def _all_at_once(self, expansion: int, count: int, seed: int) -> Array:
-        kept = self._kept if seed == self._kept_seed else {}
-        kept_count = max((values.shape[1] for values in kept.values()), default=0)
-        if expansion in kept and count <= kept_count:
-            return kept[expansion][:, :count]
-        drawn = max(count, kept_count)
-        # A second saved time with the same seed suggests a sweep through them all.
-        sweep = bool(kept) and expansion not in kept
-        room = max(1, _KEPT_NUMBERS // (len(self._terms) * (drawn + len(self._path.grid)))) if sweep else 1
-        first = expansion - expansion % room
-        expansions = range(first, min(first + room, len(self._positions)))
-        values = np.empty((len(expansions), len(self._terms), drawn))
-        for part, block in self._blocks(expansions, drawn, seed):
-            values[:, :, part] = block
-        self._kept_seed = seed
-        self._kept = dict(zip(expansions, values, strict=True))
-        return values[expansion - first, :, :count]
-
-    def _blocks(self, expansions: range, count: int, seed: int) -> Iterator[tuple[slice, Array]]:
-        """One run of samples after another, with their variables in the shape (expansions, variables, samples)."""
-        by_term = self._draws_by_term(expansions, seed)
+    def draw(self, positions: list[int], count: int, seed: int, width: int) -> Iterator[Array]:
+        """As `JointLaw.draw` does."""
+        expansions, terms = self._expansion[positions].tolist(), self._terms
+        averages = [self._path.averages(position) for position in positions]
+        by_term = {
+            term: _TermDraws(self._path, term, expansions, [weights[:, terms == term] for weights in averages], seed)
+            for term in np.unique(terms).tolist()
+        }
         for part in chunks(count, 1, _BLOCK):
-            block = np.empty((len(expansions), len(self._terms), _BLOCK))
-            for own, draws in by_term:
-                block[:, own] = draws.next_block()
-            yield part, block[:, :, : part.stop - part.start]
-
-    def _draws_by_term(self, expansions: range, seed: int) -> list[tuple[Array, "_TermDraws"]]:
-        averages = [self._path.averages(self._positions[expansion]) for expansion in expansions]
-        by_term = []
-        for term in np.unique(self._terms).tolist():
-            own = np.flatnonzero(self._terms == term)
-            own_averages = [average[:, own] for average in averages]
-            by_term.append((own, _TermDraws(self._path, term, expansions, own_averages, seed)))
-        return by_term
+            block = np.empty((len(positions), len(terms), _BLOCK))
+            for term, draws in by_term.items():
+                block[:, terms == term] = draws.next_block()
+            yield block[:, :, : part.stop - part.start]
 
 
 class _TermDraws:
     """One term's variables in some expansions, block after block."""
 
-    def __init__(self, path: SharedPath, term: int, expansions: range, averages: list[Array], seed: int) -> None:
+    def __init__(self, path: SharedPath, term: int, expansions: list[int], averages: list[Array], seed: int) -> None:
         self._increments = path.increments(term)
         found = loadings(self._increments, averages)
         self._shared = np.hstack([each.shared for each in found])

@@ -18,7 +18,7 @@ import numpy as np
 from fechaos.noise.increments import Increments, increment_covariance
 from fechaos.noise.processes import Noise
 from fechaos.results.sampling.grids import overlaps
-from fechaos.results.sampling.time_modes import Variables
+from fechaos.results.sampling.time_modes import TimeModes
 from fechaos.support.types import Array
 
 # The high modes of a smooth noise rely on cancellation, which averaging can spoil. A mode that lifts an eigenvalue of
@@ -37,17 +37,17 @@ class Loadings:
 
 
 class SharedPath:
-    """The noises of `variables` on one grid for all the saved `times`."""
+    """The noises of `time_modes` on one grid for all the saved `times`."""
 
-    def __init__(self, variables: Variables, times: Array) -> None:
-        self._variables = variables
-        self.grid = variables.path_grid(times)
+    def __init__(self, time_modes: TimeModes, times: Array) -> None:
+        self._time_modes = time_modes
+        self.grid = time_modes.path_grid(times)
         self._covariances: dict[Noise, Increments] = {}
 
     def increments(self, term: int) -> Increments:
         """The covariance D of a term's noise."""
-        assert self._variables.noises is not None
-        noise = self._variables.noises[term]
+        assert self._time_modes.noises is not None
+        noise = self._time_modes.noises[term]
         if isinstance(noise, Increments):
             return noise
         if noise not in self._covariances:
@@ -58,14 +58,14 @@ class SharedPath:
 
     def averages(self, position: int) -> Array:
         """A for all variables of a saved time."""
-        lengths = overlaps(self.grid, self._variables.grids[position])
-        return lengths @ self._variables.modes[position].weights / np.diff(self.grid)[:, None]
+        lengths = overlaps(self.grid, self._time_modes.grids[position])
+        return lengths @ self._time_modes.modes[position].weights / np.diff(self.grid)[:, None]
 
 
 def loadings(increments: Increments, averages: Sequence[Array]) -> list[Loadings]:
     """The loadings of one term's variables at some saved times, given A for each."""
     products = np.hsplit(increments.dot(np.hstack(averages)), len(averages))
-    return [_standardised(own, own.T @ product) for own, product in zip(averages, products, strict=True)]
+    return [_standardised(average, average.T @ product) for average, product in zip(averages, products, strict=True)]
 
 
 def _standardised(averages: Array, covariance: Array) -> Loadings:

@@ -13,7 +13,7 @@ from fechaos.support.types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Variables:
+class TimeModes:
     """Variable v at saved time j is `modes[j].weights[:, v] @ dX`, for its term's increments dX on `grids[j]`.
 
     Saved times that share a grid or an expansion hold the same object, and entry 0 repeats entry 1.
@@ -43,10 +43,6 @@ class Variables:
         """Whether all saved times share their grid."""
         return all(grid is self.grids[0] for grid in self.grids)
 
-    def of_path(self, position: int, terms: Array, increments: Array) -> Array:
-        """The variables, which belong to `terms`, for the noises' increments on `grids[position]`."""
-        return np.einsum("sv,vs->v", self.modes[position].weights, increments[terms])
-
     def expansions(self) -> tuple[Array, Array]:
         """The first saved time of each distinct expansion, and the number of each saved time's expansion."""
         first: dict[int, int] = {}
@@ -57,8 +53,8 @@ class Variables:
         """The grid on which one path is drawn for all the saved `times`."""
         return shared_grid(self.grids, times) if self.shared is None else self.shared
 
-    def portable(self, times: Array) -> "Variables":
-        """Variables that give the same samples at the saved `times`, and hold none of the user's functions."""
+    def portable(self, times: Array) -> "TimeModes":
+        """Modes that give the same samples at the saved `times`, and hold none of the user's functions."""
         if self.noises is None or all(modes is self.modes[0] for modes in self.modes):
             return replace(self, noises=None)
         grid = self.path_grid(times)

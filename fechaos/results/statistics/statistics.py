@@ -12,14 +12,15 @@ from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.local_error import above_rounding, warn_about_local_error
 from fechaos.results.frames.quantities import point_view
 from fechaos.results.frames.view import View
-from fechaos.results.models.source import Sampler, Source
-from fechaos.results.statistics.sample_statistics import gathered, room_for, sampled_exceedance, sampled_quantiles
-from fechaos.results.statistics.tails import DegreeCut, gaussian_exceedance, gaussian_quantiles, warn_about_tails
+from fechaos.results.models.model import DegreeCut
+from fechaos.results.models.source import SAMPLES, Source
+from fechaos.results.sampling.sampler import room_for
+from fechaos.results.statistics.sample_statistics import sampled_exceedance, sampled_quantiles
+from fechaos.results.statistics.tails import gaussian_exceedance, gaussian_quantiles, warn_about_tails
 from fechaos.support.checks import characteristic_set, whole_number
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
-SAMPLES = 10_000  # by default behind a quantile or an exceedance: a probability is then right to 0.005 or better
 _ROUNDING_VARIANCE = 1e-28  # of the largest: the square of a few dozen rounding errors
 
 #: What a statistic returns: an array for a field, and a plain number too for a lone point or a functional.
@@ -30,7 +31,7 @@ class Statistics(Generic[Value]):
     """Statistics of linear quantities of the solution. `t` is a saved time, by default the last.
 
     A value has shape (dofs,) for a solution and (points,) for `at`. It is a number for a lone point or a functional.
-    Moments take one pass over the coefficients, and have no sampling error.
+    Moments take one pass over the coefficients. They have no sampling error, unless `print` gives one.
     """
 
     def __init__(self, source: Source, view: View, check_tails: bool = True) -> None:
@@ -73,11 +74,10 @@ class Statistics(Generic[Value]):
 
         Unless both `degree` and `modes` were given, each saved time has its own modes.
         """
-        row = self._source.row(list(characteristic_set(index)))
-        frame = self._frame(t)
-        if row == 0:
+        if not (pairs := list(characteristic_set(index))):
             return self.mean(t)
-        field = frame.expand(frame.weights[row - 1 : row]) if row <= len(frame.weights) else 0.0 * frame.mean[None]
+        row, frame = self._source.row(pairs), self._frame(t)
+        field = frame.expand(frame.weights[row : row + 1]) if row < len(frame.weights) else 0.0 * frame.mean[None]
         return self._finished("coefficient", self._view.of_rows(field)[0].copy())
 
     def sobol(self, t: float | None = None, total: bool = False) -> Array:
@@ -110,11 +110,11 @@ class Statistics(Generic[Value]):
     def sample(self, count: int, t: float | None = None, seed: int = 0) -> Array:
         """`count` realisations along a new first axis. One seed gives the same ones at every time.
 
-        For a field the shape is (count, dofs). After `solve` a sample solves no equation; after `march` it is stepped
-        through all windows, and in a stationary state that is not Gaussian through a burn-in.
+        For a field the shape is (count, dofs). A sample of a chaos expansion solves no equation. Paths are stepped
+        after `march`, for a term with `space`, and in a stationary state that is not Gaussian.
         """
-        draw = self._checked_sampler(count, t, seed)
-        samples = gathered(draw(self._view), room_for(count, self._view.size))
+        count, seed = whole_number("count", count, 1), whole_number("seed", seed, 0)
+        [samples] = self._source.paths(self._view, [self._position(t)], count, seed)
         self._check_truncation(t)
         warn_unless_finite("sample", samples)
         return self._view.arranged(samples)
@@ -129,11 +129,11 @@ class Statistics(Generic[Value]):
         """
         q = probabilities("q", q)
         require_room_for_each("quantiles", q, self._view.size)
-        count = self._needed(count, t, seed)
+        count, seed = self._needed(count, t), whole_number("seed", seed, 0)
         variance = self._checked_variance(t)
         if self._source.report.gaussian:
             return self._view.arranged(gaussian_quantiles(self._finite_mean(t), np.sqrt(variance), q))
-        quantiles = sampled_quantiles(self._checked_sampler(count, t, seed), self._view, count, q)
+        quantiles = sampled_quantiles(self._source.sampler.at(self._position(t), count, seed), self._view, count, q)
         is_random = above_rounding(variance, self._view, self._frame(t))
         self._warn_about_tails("quantile", np.minimum(q, 1 - q).reshape(-1, 1), is_random, count, t)
         return self._finished("quantile", quantiles)
@@ -148,12 +148,12 @@ class Statistics(Generic[Value]):
         """
         levels = finite_array("level", level)
         require_room_for_each("levels", levels, self._view.size)
-        count = self._needed(count, t, seed)
+        count, seed = self._needed(count, t), whole_number("seed", seed, 0)
         variance = self._checked_variance(t)
         mean = self._finite_mean(t)
         if self._source.report.gaussian:
             return self._view.arranged(gaussian_exceedance(mean, np.sqrt(variance), levels))
-        above = sampled_exceedance(self._checked_sampler(count, t, seed), self._view, count, levels)
+        above = sampled_exceedance(self._source.sampler.at(self._position(t), count, seed), self._view, count, levels)
         is_random = above_rounding(variance, self._view, self._frame(t))
         if is_random.any():
             tails = self._exceedance_tails(above.reshape(-1, self._view.size)[:, is_random])
@@ -182,7 +182,7 @@ class Statistics(Generic[Value]):
         return self._view.arranged(values)
 
     def _finite_mean(self, t: float | None) -> Array:
-        mean = self._view.of_rows(self._frame(t).mean[None])[0] + self._view.offset
+        mean = self._view.mean(self._frame(t))
         warn_unless_finite("mean", mean)
         return mean
 
@@ -198,13 +198,9 @@ class Statistics(Generic[Value]):
     def _frame(self, t: float | None) -> Frame:
         return self._source.frames[self._position(t)]
 
-    def _checked_sampler(self, count: int, t: float | None, seed: int) -> Sampler:
-        return self._source.sampler(self._position(t), whole_number("count", count, 1), whole_number("seed", seed, 0))
-
-    def _needed(self, count: int, t: float | None, seed: int) -> int:
+    def _needed(self, count: int, t: float | None) -> int:
         """The samples worth drawing: one, where nothing is random yet."""
         count = whole_number("count", count, 1)
-        whole_number("seed", seed, 0)
         return count if len(self._frame(t).weights) else 1
 
     def _covariance(self, other: View, t: float | None) -> Value:
@@ -236,7 +232,7 @@ class Quantity(Statistics[Array | float]):
     def _check_truncation(self, t: float | None) -> None:
         source, measured = self._source, self._source.report.errors.truncation
         field_error = 0.0 if measured is None else measured[saved_position(source.times, t)]
-        warn_about_local_error(self._view, self._frame(t), source.report.tol, field_error, source.remedy)
+        warn_about_local_error(self._view, self._frame(t), source.report.tol, field_error, source.model.remedy)
 
     def _exceedance_tails(self, above: Array) -> Array:
         return np.minimum(above, 1 - above)

@@ -9,11 +9,11 @@ After a march, a tail is most likely reached by equal parts from all W windows, 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import eval_hermitenorm, ndtr, ndtri
 
+from fechaos.results.models.model import DegreeCut
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
 
@@ -23,16 +23,6 @@ _NOTICEABLE_SHIFT = 0.1  # standard deviations. It changes a probability of 1e-3
 # Between the quantiles 0.025 and 0.975 no normalised Hermite polynomial reaches this. So a shift of less than this
 # many times ε is the ordinary truncation error, which `tol` governs, unless ε is above the noticeable shift itself.
 _ORDINARY_MAGNIFICATION = 2.5
-
-
-@dataclass(frozen=True)
-class DegreeCut:
-    """An expansion ends at `degree`. Higher ones would add `error` times each quantity's standard deviation."""
-
-    degree: int
-    error: Array
-    windows: int = 1  # of a march, each with such an expansion
-    remedy: str = "Lower tol or raise degree."
 
 
 def gaussian_quantiles(mean: Array, std: Array, q: Array) -> Array:

@@ -1,45 +1,49 @@
-"""Saves the parts that all solutions share, and reads them back."""
+"""The basis, the frames and the report, which all saved solutions have."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import skfem
 
 from fechaos.io.hdf5.basis import pack_basis, unpack_basis
-from fechaos.io.hdf5.store import Store, write_store
+from fechaos.io.hdf5.store import Store
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import MeasuredErrors, Report
-from fechaos.results.models.source import Source
 from fechaos.support.types import Array
 
-Parts = tuple[skfem.CellBasis, Array, Sequence[Frame], Report]
+#: Plain values, and arrays by name.
 Packed = tuple[dict[str, Any], dict[str, Array]]
+#: Gives the array of a name.
+Read = Callable[[str], Array]
 
 
-def write_solution(path: str | os.PathLike[str], source: Source, kind: str, own: Packed) -> None:
-    """Write what all sources have, and the plain values and arrays that this `kind` has of its `own`."""
-    own_values, own_arrays = own
-    space, arrays = pack_basis(source.basis)
-    arrays["times"] = source.times
-    for position, frame in enumerate(source.frames):
+def prefixed(group: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {f"{group}/{name}": array for name, array in arrays.items()}
+
+
+def under(group: str, read: Read) -> Read:
+    return lambda name: read(f"{group}/{name}")
+
+
+def pack_common(basis: skfem.CellBasis, times: Array, frames: Sequence[Frame], report: Report) -> Packed:
+    space, arrays = pack_basis(basis)
+    arrays["times"] = times
+    for position, frame in enumerate(frames):
         arrays[f"frames/{position}/mean"] = frame.mean
         arrays |= _row_arrays(f"frames/{position}", frame)
         if frame.missing is not None:
             arrays |= _row_arrays(f"frames/{position}/missing", frame.missing)
     description = {
-        "kind": kind,
         "basis": space,
-        "factored": [frame.vectors is not None for frame in source.frames],
-        "missing": [_missing_values(frame) for frame in source.frames],
-        "report": _report_values(source.report),
-        kind: own_values,
+        "factored": [frame.vectors is not None for frame in frames],
+        "missing": [_missing_values(frame) for frame in frames],
+        "report": _report_values(report),
     }
-    write_store(path, description, arrays | {f"{kind}/{name}": array for name, array in own_arrays.items()})
+    return description, arrays
 
 
-def read_parts(store: Store) -> Parts:
+def read_common(store: Store) -> tuple[skfem.CellBasis, Array, Sequence[Frame], Report]:
     """The basis, the saved times, the frames and the report."""
     basis = unpack_basis(store.description["basis"], store, len(store["frames/0/mean"]))
     times = store["times"]
@@ -93,6 +97,7 @@ def _report_values(report: Report) -> dict[str, Any]:
         },
         "notes": report.notes,
         "gaussian": report.gaussian,
+        "method": report.method,
     }
 
 
@@ -111,4 +116,5 @@ def _read_report(values: dict[str, Any]) -> Report:
         ),
         notes=values["notes"],
         gaussian=values["gaussian"],
+        method=values["method"],
     )

@@ -1,52 +1,50 @@
-"""Reads a `FieldSolution`. Its file has the frames of the inner solution, and the parts beside them."""
+"""The parts that terms with `space` add, in a saved file."""
 
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
-from fechaos.io.hdf5.store import Store
-from fechaos.results.base import BaseSolution, source_of
-from fechaos.results.fields import FieldMoments, FieldPart, MarchedFields, SolvedFields, with_fields
-from fechaos.results.marched import read_march
-from fechaos.results.moments import read_moments
-from fechaos.results.sampling.path_samples import PathSamples
-from fechaos.results.solution import read_solution
-from fechaos.results.storage.paths import unpack_multiplied, unpack_paths
+import skfem
+
+from fechaos.results.frames.report import Report
+from fechaos.results.models.fields import FieldPart, NoiseFields
+from fechaos.results.models.model import Model
+from fechaos.results.storage.common import Packed, Read, prefixed, under
+from fechaos.results.storage.paths import pack_multiplied, pack_paths, unpack_multiplied, unpack_paths
+from fechaos.stepping.noise_fields.multiplied import MultipliedPaths
+from fechaos.stepping.noise_fields.paths import FieldPaths
 from fechaos.support.types import Array
 
-_INNER_READERS: dict[str, Callable[[Store], BaseSolution]] = {
-    "expansion": read_solution,
-    "march": read_march,
-    "moments": read_moments,
-}
+
+def pack_fields(fields: NoiseFields) -> Packed:
+    values: dict[str, Any] = {"owners": fields.owners, "shares": fields.shares, "parts": []}
+    arrays: dict[str, Array] = {}
+    for number, part in enumerate(fields.parts):
+        layout, of_part = pack_paths(part.stepped) if isinstance(part.stepped, FieldPaths) else (None, {})
+        of_part |= {f"rows/{position}": rows for position, rows in enumerate(part.rows)}
+        arrays |= prefixed(f"parts/{number}", of_part)
+        values["parts"].append({"term": part.term, "paths": layout, "by_path": part.by_path})
+        if isinstance(part.stepped, MultipliedPaths):
+            values["multiplied"], of_paths = pack_multiplied(part.stepped)
+            arrays |= prefixed("multiplied", of_paths)
+    return values, arrays
 
 
-def read_fields(store: Store) -> SolvedFields | MarchedFields | FieldMoments:
-    """The solution in a file of the kind "fields"."""
-    values = store.description["fields"]
-    kind = values["inner"]["kind"]
-    aliases = {f"{kind}/{name}": f"fields/inner/{name}" for name in values["inner"]["names"]}
-    inner = _INNER_READERS[kind](store.as_next_version(store.description | {kind: values["inner"]["values"]}, aliases))
-
-    def read(number: int, name: str) -> Array:
-        return store[f"fields/parts/{number}/{name}"]
-
+def read_fields(values: Any, read: Read, basis: skfem.CellBasis, report: Report, model: Model) -> NoiseFields:
     terms = [*values["owners"], *(part["term"] for part in values["parts"] if part["term"] is not None)]
-    if not max(terms, default=-1) < values["shares"] <= len(source_of(inner).report.noise_names) + 1:
+    if not max(terms, default=-1) < values["shares"] <= len(report.noise_names) + 1:
         raise ValueError(f"it claims {values['shares']} terms, which it does not list")
     # Noise has a value for each quadrature point or local degree of freedom, of each component in each cell.
-    most_columns = inner.basis.element_dofs.size * (len(inner.basis.W) + inner.basis.Nbfun)
+    most_columns = basis.element_dofs.size * (len(basis.W) + basis.Nbfun)
     parts = []
     for number, part in enumerate(values["parts"]):
-        rows = [read(number, f"rows/{position}") for position in range(len(inner.times))]
-        if any(own.shape[1:] != (inner.basis.N,) for own in rows):
+        rows = [read(f"parts/{number}/rows/{position}") for position in range(len(model.times))]
+        if any(block.shape[1:] != (basis.N,) for block in rows):
             raise ValueError(f"fields/parts/{number} does not fit the basis")
-        if part["paths"] is not None and part["paths"]["columns"] > most_columns:
-            raise ValueError(f"the noise of fields/parts/{number} does not fit the basis")
-        paths = None if part["paths"] is None else unpack_paths(part["paths"], partial(read, number))
-        parts.append(FieldPart(part["term"], rows, paths, part.get("by_path", False)))
-    samples = None
-    if "multiplied" in values:
-        layout = len(inner.times), source_of(inner).frames[-1]
-        multiplied = unpack_multiplied(values["multiplied"], lambda name: store[f"fields/multiplied/{name}"], *layout)
-        samples = PathSamples(multiplied)
-    return with_fields(inner, values["owners"], parts, values["shares"], source_of(inner).report, samples)
+        stepped: FieldPaths | MultipliedPaths | None = None
+        if part["paths"] is not None:
+            if part["paths"]["columns"] > most_columns:
+                raise ValueError(f"the noise of fields/parts/{number} does not fit the basis")
+            stepped = unpack_paths(part["paths"], under(f"parts/{number}", read))
+        elif "multiplied" in values:
+            stepped = unpack_multiplied(values["multiplied"], under("multiplied", read), len(rows), model.frames[-1])
+        parts.append(FieldPart(part["term"], rows, stepped, part["by_path"]))
+    return NoiseFields(values["owners"], parts, values["shares"])

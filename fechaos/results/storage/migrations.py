@@ -3,6 +3,7 @@
 To change the layout, raise `VERSION` and add the step from the version before. No file is ever rewritten.
 """
 
+import copy
 from collections.abc import Callable
 
 from fechaos.io.hdf5.store import VERSION, Store
@@ -30,8 +31,19 @@ def _from_version_1(store: Store) -> Store:
     return store.as_next_version(description, aliases)
 
 
+def _from_version_2(store: Store) -> Store:
+    """Version 2 names no method, and none of a field's modes are left to the chaos."""
+    description = copy.deepcopy(store.description)
+    description["report"]["method"] = None
+    for part in description["fields"]["parts"] if description["kind"] == "fields" else []:
+        part.setdefault("by_path", False)
+        if part["paths"] is not None:
+            part["paths"]["coupled"] = False
+    return store.as_next_version(description, {})
+
+
 #: For each older format version, the function that presents such a store as the next version.
-MIGRATIONS: dict[int, Callable[[Store], Store]] = {1: _from_version_1}
+MIGRATIONS: dict[int, Callable[[Store], Store]] = {1: _from_version_1, 2: _from_version_2}
 
 
 def migrated(store: Store) -> Store:

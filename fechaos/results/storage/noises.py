@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fechaos.io.hdf5.store import Store
 from fechaos.noise.processes import Exponential, Fluctuation, Fractional, Frozen, Noise, OrnsteinUhlenbeck, White
 from fechaos.noise.structures import Factored, Increments
+from fechaos.results.storage.common import Read
 from fechaos.support.types import Array
 
 #: The name in a file of each noise that is no user's function, with its class and the keys of its parameters.
@@ -20,7 +20,7 @@ NAMED_NOISES: dict[str, tuple[type[Noise], tuple[str, ...]]] = {
 
 
 def pack_noises(noises: Sequence[Noise | Increments]) -> tuple[list[dict[str, Any]], dict[str, Array]]:
-    """A description of each of the noises of `Variables.portable`, and the factors by name."""
+    """A description of each of the noises of `TimeModes.portable`, and the factors by name."""
     descriptions = []
     arrays = {}
     for term, noise in enumerate(noises):
@@ -33,13 +33,13 @@ def pack_noises(noises: Sequence[Noise | Increments]) -> tuple[list[dict[str, An
     return descriptions, arrays
 
 
-def read_noises(descriptions: Sequence[dict[str, Any]], store: Store, grid: Array) -> list[Noise | Increments]:
+def read_noises(descriptions: Sequence[dict[str, Any]], read: Read, grid: Array) -> list[Noise | Increments]:
     """Undo `pack_noises`, with the factors on `grid`."""
     noises: list[Noise | Increments] = []
     covariances: dict[int, Factored] = {}
     for term, description in enumerate(descriptions):
         if description["name"] == "factor":
-            factor = store[f"expansion/factors/{term}"]
+            factor = read(f"factors/{term}")
             if len(factor) != len(grid) - 1:
                 raise ValueError(f"the covariance of noise {term} does not fit its grid")
             if id(factor) not in covariances:

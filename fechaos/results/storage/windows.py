@@ -1,15 +1,19 @@
-"""A system and its windows as named arrays, for files."""
+"""The system and the windows of a march in a saved file."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from fechaos.chaos.indices import IndexSet
-from fechaos.chaos.variables import VariableTable
+from fechaos.chaos.variables import START
 from fechaos.linalg.dense import DenseSpace, DenseStack
 from fechaos.linalg.sparse import SparseSpace, SparseStack, joint_pattern
 from fechaos.noise.memory import Memory
+from fechaos.results.frames.frame import Frame
+from fechaos.results.models.windows import MarchModel
+from fechaos.results.sampling.window_paths import WindowPaths
+from fechaos.results.storage.common import Packed, Read
+from fechaos.results.storage.expansion import pack_indices, read_indices
 from fechaos.stepping.schedule import Listed, Schedule, Weighted
 from fechaos.stepping.scheme import Steps
 from fechaos.stepping.system import Data, System
@@ -33,7 +37,7 @@ def _steps_arrays(steps: Steps) -> dict[str, Array]:
     }
 
 
-def _read_steps(read: Callable[[str], Array]) -> Steps:
+def _read_steps(read: Read) -> Steps:
     return Steps(
         grid=read("steps/grid"),
         start=read("steps/start"),
@@ -53,7 +57,7 @@ def _memory_arrays(term: int, memory: Memory) -> dict[str, Array]:
     }
 
 
-def _read_memory(term: int, read: Callable[[str], Array]) -> Memory:
+def _read_memory(term: int, read: Read) -> Memory:
     return Memory(
         rotations=read(f"tracks/{term}/rotations"),
         integrals=read(f"tracks/{term}/integrals"),
@@ -66,17 +70,13 @@ def _value_arrays(name: str, value: Any) -> dict[str, Array]:
     return {name: value} if isinstance(value, np.ndarray) else _stack_arrays(name, value)
 
 
-def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Plain values and arrays.
-
-    Only the initial value of `system` may be random, and it must not depend on the noise.
-    """
-    arrays = _steps_arrays(system.steps)
+def pack_march(model: MarchModel) -> Packed:
+    """Only the initial value of its system may be random, and it must not depend on the noise."""
+    stepped = model.stepped
+    system, windows = stepped.system, stepped.windows
+    arrays = _steps_arrays(system.steps) | pack_indices(windows.indices, system.term_count)
     arrays |= {"acting": system.acting, "nodes": windows.window_steps}
-    arrays |= {
-        "indices": windows.indices.table,
-        "variables": np.array(list(windows.indices.variables.numbers), np.int64).reshape(-1, 2),
-    }
+    arrays |= {"order": stepped.order, "centres": np.array(stepped.centres)}
     if isinstance(system.space, SparseSpace):
         arrays |= _stack_arrays("mass", system.space.capacity)
     schedules = {
@@ -103,15 +103,14 @@ def pack(system: System, windows: Windows) -> tuple[dict[str, Any], dict[str, Ar
         "counts": counts,
         "weighted": [name for name, schedule in schedules.items() if isinstance(schedule, Weighted)],
         "ordinary": list(system.ordinary),
-        "initial_indices": system.initial.indices,
+        "initial_indices": [[(system.term_count, mode) for _, mode in index] for index in system.initial.indices],
+        "ends": stepped.ends,
         "growth_rate": system.growth_rate,
     }
     return description, arrays
 
 
-def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tuple[System, Windows]:
-    """Undo `pack`. `read(name)` gives an array."""
-
+def read_march(description: Any, read: Read, times: Array, frames: Sequence[Frame], listed: int) -> MarchModel:
     def stack(name: str) -> Any:
         if not description["sparse"]:
             return DenseStack(read(f"{name}/entries"))
@@ -131,8 +130,8 @@ def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tupl
         return Data(((),) * values[0].shape[1], values, tuple(terms))
 
     initial = data("initial")
-    if description["initial_indices"] is not None:
-        initial = Data(tuple(tuple(map(tuple, index)) for index in description["initial_indices"]), initial.values)
+    if (indices := description["initial_indices"]) is not None:
+        initial = Data(tuple(tuple((START, mode) for _, mode in index) for index in indices), initial.values)
     drift = schedule("drift", stack)
     space: SparseSpace | DenseSpace = DenseSpace(drift[0].size)
     if description["sparse"]:
@@ -153,7 +152,8 @@ def unpack(description: Mapping[str, Any], read: Callable[[str], Array]) -> tupl
         growth_rate=description["growth_rate"],
     )
     memories = [_read_memory(term, read) for term in range(description["terms"])]
-    windows = Windows(IndexSet(read("indices"), VariableTable.of(read("variables"))), memories, read("nodes"))
+    windows = Windows(read_indices(read, description["terms"]), memories, read("nodes"))
     if windows.window_steps.max() >= len(system.steps.grid) or max(description["ends"]) > len(windows):
         raise ValueError("the windows do not fit the steps and the saved times")
-    return system, windows
+    stepped = WindowPaths(frames, system, windows, read("order"), description["ends"], list(read("centres")))
+    return MarchModel(times, frames, stepped)

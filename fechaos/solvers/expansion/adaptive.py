@@ -73,7 +73,7 @@ def solve_to_tolerance(settings: Settings) -> Outcome:
         coefficients=[rows for trial in trials for rows in trial.coefficients],
         grid_errors=grid_errors,
         adapted=any(stage.bases.has_adapted for stage in stages),
-        truncation_errors=np.sqrt(np.concatenate([trial.missing for trial in trials])),
+        truncation=np.concatenate([trial.missing for trial in trials]),
         node_errors=np.concatenate([trial.gauges.at_nodes for trial in trials]),
         node_remedy=remedy,
         missing=[rows for trial in trials for rows in trial.rows],

@@ -134,7 +134,7 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
         coefficients=coefficients,
         grid_errors=grid_errors,
         mean_shifts=mean_shifts(system, truncation.saved_steps, [rows[0] for rows in coefficients]),
-        truncation_errors=None if missing is None or settings.tol is None else np.sqrt(missing),
+        truncation=None if settings.tol is None else missing,
         node_errors=node_errors,
         node_remedy="Raise degree, modes or noises, or give tol alone.",
         warnings=[] if missing is None else _warnings(settings, missing),

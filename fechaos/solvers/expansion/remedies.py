@@ -1,11 +1,11 @@
 """What to tell a user whose `tol` was not reached. A remedy is named only where it can work."""
 
 from fechaos.discrete.causes import negative_coefficient
+from fechaos.discrete.plan import MARCHED_MODES
 from fechaos.noise.processes import Frozen, is_white
 from fechaos.solvers.expansion.selection import Limit
 from fechaos.solvers.expansion.settings import Settings
 
-_MARCHED_TERMS = 40  # With more, a march takes minutes, and refuses them if they are the modes of a field.
 _MARCHED_MEMORIES = 8  # coloured noises. A window for more has too many coefficients.
 _MILDER = "Weaken the noise that multiplies u, or shorten the run."
 
@@ -17,7 +17,7 @@ def _march_helps(settings: Settings, count: int) -> bool:
     # Windows help with a noise that forgets, and a frozen one is the same variable in all of them.
     forgets = any(term.operator is not None and not isinstance(term.noise, Frozen) for term in terms)
     coloured = sum(not is_white(term.noise) for term in terms)
-    if assembly.expansion_indices or not forgets or count > _MARCHED_TERMS or coloured > _MARCHED_MEMORIES:
+    if assembly.expansion_indices or not forgets or count > MARCHED_MODES or coloured > _MARCHED_MEMORIES:
         return False
     return negative_coefficient(assembly, count, settings.discretisation.t_end) is None
 

@@ -8,7 +8,6 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.run import Run
 from fechaos.noise.modes import Modes
 from fechaos.probes.grids.run_grids import GridErrors
-from fechaos.probes.start_cut import StartErrors
 from fechaos.probes.subspace.reduction import Reduction
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
@@ -22,7 +21,6 @@ class Settings:
     """The checked arguments of `solve`. `grid` is the user's even grid, and None leaves the choice to us."""
 
     discretisation: Discretisation
-    start_errors: StartErrors | None
     grid: TimeGrid | None
     time_basis: str
     degree: int | None
@@ -31,7 +29,7 @@ class Settings:
     tol: float | None
     budget: ErrorBudget
     reduction: Reduction
-    moments_only: bool
+    moments_only: bool  # whether the coefficients are dropped as soon as they are stepped
     workers: Workers
     progress: Progress
 
@@ -60,7 +58,7 @@ class Outcome:
     grid_errors: GridErrors
     mean_shifts: list[Array]  # by the ordinary product, and empty without one
     adapted: bool = False
-    truncation_errors: Array | None = None
+    truncation: Array | None = None  # the fraction of the variance that is left out
     node_errors: Array | None = None  # the fraction of its variance that the worst node lacks
     node_remedy: str = ""
     missing: list[Array] | None = None

@@ -14,7 +14,7 @@ from fechaos.noise.processes import Custom
 from fechaos.noise.structures import DENSE_LIMIT
 from fechaos.probes.grids.grid_check import CheckedGrid
 from fechaos.probes.grids.run_grids import GridErrors, RunGrids
-from fechaos.probes.meter import ErrorMeter, Measurement, ProbeDesign
+from fechaos.probes.meter import ROUGH_ACCURACY, ErrorMeter, Measurement, ProbeDesign
 from fechaos.probes.sampling import NoiseSample, on_other_grid
 from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.stepping.grid import MOST_STEPS, TimeGrid
@@ -26,7 +26,6 @@ from fechaos.support.progress import Progress
 from fechaos.support.streams import Stream
 
 _PROBES = 32  # give the variance that a point misses to about a third, as the rows that they are mixed into do
-_PROBE_ACCURACY = 1e-2  # of their series
 
 
 def lay_out(settings: MarchSettings, grids: RunGrids) -> tuple[TimeGrid, WindowLayout, GridErrors]:
@@ -63,7 +62,7 @@ def beyond_modes(
         held = layout.projected(on_other_grid(sample.increments, times, grid.times))
         return NoisePaths(on_other_grid(held, grid.times, times))
 
-    design = ProbeDesign([0, Stream.WINDOW_MODES], _PROBE_ACCURACY)
+    design = ProbeDesign([0, Stream.WINDOW_MODES], ROUGH_ACCURACY)
     system = operators.on(reference.grid)
     meter = ErrorMeter(reference.noises, system, [len(reference.grid)], [whole, in_windows], design, Workers(None))
     meter.add_probes(_PROBES)

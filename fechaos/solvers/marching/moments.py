@@ -24,7 +24,7 @@ from fechaos.support.types import Array
 
 _COMPRESSION = 2e-4  # of the variance that all compressions together may drop: well below every other error
 _ADDITIVE_COMPRESSION = 1e-8  # where all noise is additive. Columns are cheap then, and a flux is a small difference.
-_FEW_COLUMNS = 16  # cost little. A slight cause among them may be all that a difference of two values sees.
+USUAL_COLUMNS = 16  # cost little, and are kept for the sake of a slight cause that only a difference of two values sees
 _ABOVE_DEGREE = 5e-4  # of the variance makes the degree rise. The error can be several times the estimate.
 _ABOVE_DEGREE_IF_SMALL = 5e-5  # A small set can afford more care.
 _SMALL_SET = 600  # indices
@@ -50,6 +50,7 @@ class Marcher:
     """`raised(degree, columns)` gives the windows of a higher degree, or None. `strength` bounds Σ ‖B‖² Var X.
 
     `degree_loss` and `compression_loss` are the largest fractions of the variance lost at any saved time.
+    The fractions that may be lost are those of the default tol, times the `strictness`.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Marcher:
         strength: float,
         weighting: Weighting,
         gauge_variances: GaugeVariances,
+        strictness: float,
     ) -> None:
         self.windows = windows
         self.degree = degree
@@ -73,13 +75,16 @@ class Marcher:
         self._system = system
         self._raised = raised
         self._strength = strength
+        self._strictness = strictness
         self._weighting = weighting
         self._gauge_variances = gauge_variances
         self._stepper = Stepper(system, windows.indices)
         self._state = windows.first_state(np.column_stack(system.start()))
         self._volumes = system.space.root_volumes[:, 0]
         acting = {id(windows.memories[term]): windows.memories[term] for term in system.acting}
-        self._cancellation = max((_cancellation(own, windows.window_steps) for own in acting.values()), default=1.0)
+        self._cancellation = max(
+            (_cancellation(memory, windows.window_steps) for memory in acting.values()), default=1.0
+        )
         self._risen_midway = False
 
     def moments(
@@ -95,7 +100,7 @@ class Marcher:
         For the positions that are `examined`, `above_degree` gets the variance that the degree costs each gauge.
         """
         count = saved_windows[-1]
-        compression = (_COMPRESSION if len(self._system.acting) else _ADDITIVE_COMPRESSION) / count
+        compression = (self._strictness * _COMPRESSION if len(self._system.acting) else _ADDITIVE_COMPRESSION) / count
         lost = np.zeros(2)  # by the degree and by the compression
         position = 0
         progress.stage("Marching", count)
@@ -129,8 +134,8 @@ class Marcher:
         variance = energies.ravel()[1:].sum()
         state, dropped = forget(self.windows, weighted, energies, fraction * variance, most_columns)
         allowance = _ADDITIVE_COMPRESSION * variance
-        if self._weighting.has_many_causes and state.shape[1] < _FEW_COLUMNS and dropped > allowance:
-            state, dropped = forget(self.windows, weighted, energies, allowance, _FEW_COLUMNS)
+        if self._weighting.has_many_causes and state.shape[1] < USUAL_COLUMNS and dropped > allowance:
+            state, dropped = forget(self.windows, weighted, energies, allowance, USUAL_COLUMNS)
         self._state = state[:, :, : self._system.size] / (self._volumes * weights)
         return dropped / variance if variance > 0 else 0.0
 
@@ -149,7 +154,7 @@ class Marcher:
             energies = np.einsum("aci,aci->ac", expansion, expansion)
             held, gained = self._above_degree(energies)
             limit = _ABOVE_DEGREE_IF_SMALL if len(self.windows.indices) <= _SMALL_SET else _ABOVE_DEGREE
-            enough = not watched or (held <= limit and gained * count <= 2 * _ABOVE_DEGREE)
+            enough = not watched or max(held / limit, gained * count / (2 * _ABOVE_DEGREE)) <= self._strictness
             if enough or not self._raise_degree(window) or self.must_start_again:
                 return expansion, energies, held, gained
             del expansion

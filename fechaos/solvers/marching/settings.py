@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.probes.start_cut import StartErrors
@@ -27,6 +28,7 @@ class MarchSettings:
     degree: int | None
     modes: int
     noises: int
+    budget: ErrorBudget
     memory: int | None
     time_basis: str
     reduction: Reduction

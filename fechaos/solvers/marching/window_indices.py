@@ -43,7 +43,9 @@ def term_strengths(operators: Operators, noises: GridNoises, memories: list[Memo
 class WindowIndices:
     """Chosen first among groups of variables: each mode of a noise without memory, or all of a noise with memory."""
 
-    def __init__(self, memories: list[Memory], strengths: Array, additive: list[bool], degree: int) -> None:
+    def __init__(
+        self, memories: list[Memory], strengths: Array, additive: list[bool], degree: int, strictness: float
+    ) -> None:
         self._variables = VariableTable.of(
             (term, mode) for term, memory in enumerate(memories) for mode in range(memory.width)
         )
@@ -55,7 +57,9 @@ class WindowIndices:
         if len(terms) <= _UNWEIGHTED_UP_TO:
             gains = np.where(gains > 0, float(degree), 0.0)
         try:
-            self._patterns = _weighted(groups, gains, np.array(additive, dtype=bool)[groups.sources], degree)
+            self._patterns = _weighted(
+                groups, gains, np.array(additive, dtype=bool)[groups.sources], degree, strictness
+            )
         except TooManyIndices:
             raise MemoryLimitError(
                 f"A window would need more than {MOST_PATTERNS:,} coefficients, and too much memory. "
@@ -87,7 +91,7 @@ class WindowIndices:
         return IndexSet.closure([table], self._variables)
 
 
-def _weighted(groups: VariableTable, gains: Array, additive: Array, degree: int) -> IndexSet:
+def _weighted(groups: VariableTable, gains: Array, additive: Array, degree: int, strictness: float) -> IndexSet:
     """Patterns by their energy if the noises commuted, Π gain^α / α!, until those left out hold next to none."""
     mean = IndexSet.closure([], groups)
     strength = float(gains.sum())
@@ -107,6 +111,6 @@ def _weighted(groups: VariableTable, gains: Array, additive: Array, degree: int)
     while True:
         patterns = IndexSet.closure(descendants(mean, seeds, gains, threshold, degree, MOST_PATTERNS), groups)
         kept = np.sum(monomials(patterns, np.sqrt(gains)[:, None])[1:] ** 2)
-        if whole - kept <= _NEGLIGIBLE * whole:
+        if whole - kept <= strictness * _NEGLIGIBLE * whole:
             return patterns
         threshold /= _THRESHOLD_RATIO

@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from fechaos.discrete.halving import affordable_halvings, halved_until
 from fechaos.discrete.noise_sites import site_data
-from fechaos.fem.assembly import AssembledTerm
 from fechaos.linalg.roots import root_rows
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.processes import Noise, OrnsteinUhlenbeck
@@ -27,7 +27,9 @@ from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.noise_fields.multiplied import PILOT_PATHS, UNSETTLED, MultipliedPaths
 from fechaos.stepping.noise_fields.sites import SiteNoise, Sites
 from fechaos.stepping.noise_fields.stepped import SteppedCovariance
-from fechaos.stepping.noise_fields.system import FieldSystem, StepSolver
+from fechaos.stepping.noise_fields.system import FieldSystem, crank_nicolson, operators_of
+from fechaos.stepping.scheme import SCHEMES, richardson_factor
+from fechaos.support.scales import FAINT_VARIANCE
 from fechaos.support.types import Array
 
 _FOLDS = 4.0  # of e, by which the start decays. It has two moments right, so a fiftieth of the rest is left.
@@ -38,16 +40,12 @@ _DECAY_STEP = 0.25  # over the slowest rate, in measuring the decay
 _MOST_DECAY_STEPS = 2000
 _LONG_STEPS = 8  # in the time of that decay, before they are cut into pieces
 _FASTEST_STEP = 0.5  # over the bound on the rates
-_DIRECT_STEP = (
-    0.004  # of the correlation time of a Dirichlet value. Its average over that lacks 0.13 % of the variance.
-)
+_DIRECT_STEP = 0.004  # of a Dirichlet value's correlation time. Its average over that lacks 0.13 % of the variance.
 _MOST_OCTAVES = 34  # Shorter steps are lost in the rounding of the times.
 _MESH_PASSES, _SUBSPACE_PASSES = 10, 2  # over a matrix, that a step costs beside one for each multiplying term
 _CHECKED_NODES = 24  # for the steps of a coloured noise
 _ROUNDING = 1e-28  # of the largest variance: a component with less has none
-_FAINT = 1e-4  # of the largest variance. A smaller one is measured against this.
 _COLOURED_AIM = 0.004  # of the variance
-_ERROR_OVER_CHANGE = 4 / 3  # of a grid, over what halving it changes
 _MOST_STEPS = 1200  # of a grid that is still halved. The covariance of the increments is dense.
 
 
@@ -65,8 +63,8 @@ class _Noise:
 class BurnIn:
     """A state holds the unknowns of `equation` or their coordinates in the subspace, and then the direct parts."""
 
-    def __init__(self, equation: Equation, terms: list[AssembledTerm], settled: Settled) -> None:
-        self._equation, self._terms, self._settled = equation, terms, settled
+    def __init__(self, equation: Equation, settled: Settled) -> None:
+        self._equation, self._settled = equation, settled
         self._frame = frame = settled.state.frame
         drives = equation.drives
         self._coloured = [number for number, drive in enumerate(drives) if drive.colour != WHITE]
@@ -81,15 +79,17 @@ class BurnIn:
             self._basis = to_unknowns @ frame.vectors[:, len(directs) :]
             self._spread = sp.csr_matrix(np.roll(np.eye(frame.vectors.shape[1]), len(directs), axis=0))
             self._fields, self._gather = frame.vectors @ self._spread, sp.csr_matrix(self._spread.T)
-        capacity, stiffness = (self._projected(own @ self._basis) for own in (equation.capacity, equation.stiffness))
-        self._solver = StepSolver(capacity, [-stiffness])
+        capacity, stiffness = (
+            self._projected(matrix @ self._basis) for matrix in (equation.capacity, equation.stiffness)
+        )
+        self._capacity, self._operators = capacity, operators_of(capacity, [-stiffness])
 
         # Each component is measured against its own largest variance, since their units may differ.
         variance, components = frame.variance(), equation.field_components
-        peaks = [np.argmax(np.where(components == own, variance, -1.0)) for own in np.unique(components)]
+        peaks = [np.argmax(np.where(components == number, variance, -1.0)) for number in np.unique(components)]
         largest = np.maximum(variance[peaks], _ROUNDING * variance.max())[components]
         self._watched = sp.diags(largest**-0.5) @ self._fields
-        self._variances = variance / largest + _FAINT
+        self._variances = variance / largest + FAINT_VARIANCE
         self._checked = np.unique([*np.linspace(0, equation.dofs - 1, _CHECKED_NODES).astype(int), *peaks])
         normals = np.random.default_rng(0).standard_normal((len(frame.weights), PILOT_PATHS))
         weights = normals.T @ frame.weights
@@ -104,23 +104,22 @@ class BurnIn:
         bias = 0.0
         if self._coloured:
             grid, bias = self._halved(grid)
-        self._solver.forget()
-        return replace(self._on(grid), bias=bias, unsettled=unsettled)
+        return replace(self._on(grid).with_new_factors(), bias=bias, unsettled=unsettled)
 
     def _projected(self, loads: Array | sp.csr_matrix) -> sp.csr_matrix:
         return sp.csr_matrix(self._basis.T @ loads)
 
     def _constant_noises(self) -> list[_Noise]:
         """Plain additive terms with the same noise go together, each as one site."""
-        equation, size, variables = self._equation, self._solver.size, self._fields.shape[1]
+        equation, size, variables = self._equation, self._operators.size, self._fields.shape[1]
         noises: list[_Noise] = []
         additive: dict[Noise | None, list[Array]] = {}
-        for term, drive in zip(self._terms, equation.drives, strict=True):
+        for term, drive in zip(equation.terms, equation.drives, strict=True):
             coloured = None if drive.colour == WHITE else term.noise
             if term.field is not None:
-                for own in site_data(term, sp.csr_matrix(equation.spread.T)):
-                    values = sp.csr_matrix(own.values.constant @ self._fields)
-                    noises.append(_Noise(coloured, own.sites, values, sizes_at(own, equation.mean)))
+                for data in site_data(term, sp.csr_matrix(equation.spread.T)):
+                    values = sp.csr_matrix(data.values.constant @ self._fields)
+                    noises.append(_Noise(coloured, data.sites, values, sizes_at(data, equation.mean)))
                 continue
             load = self._basis.T @ drive.loads[:, 0]
             if drive.product is None and drive.direct is None:
@@ -138,21 +137,19 @@ class BurnIn:
 
     def _on(self, grid: TimeGrid) -> MultipliedPaths:
         ones = np.ones((len(grid), 1))
-        kinds = {own.coloured for own in self._noises}
+        kinds = {noise.coloured for noise in self._noises}
         roots = {noise: None if noise is None else _time_root(noise, grid) for noise in kinds}
         groups = self._settled.state.groups
         started = [terms is None or not set(terms) <= set(self._coloured) for _, terms in groups]
         return MultipliedPaths(
-            solver=self._solver,
-            lengths=grid.lengths,
-            drift_weights=ones,
+            system=crank_nicolson(self._operators, grid),
             noises=[
-                SiteNoise(own.sites, [own.values], [], ones, own.sizes[None], ones, roots[own.coloured])
-                for own in self._noises
+                SiteNoise(noise.sites, [noise.values], [], ones, noise.sizes[None], ones, roots[noise.coloured])
+                for noise in self._noises
             ],
             means=np.zeros((len(grid) + 1, 0)),
             ends=np.array([0, len(grid)]),
-            direct=[number for number, own in enumerate(self._noises) if own.is_direct],
+            direct=[number for number, noise in enumerate(self._noises) if noise.is_direct],
             spread=self._spread,
             gather=self._gather,
             start_rows=np.flatnonzero(np.repeat(started, [count for count, _ in groups])),
@@ -161,20 +158,19 @@ class BurnIn:
 
     def _decay_time(self, folds: float) -> float:
         """Measured by backward Euler steps, since a flow carries the start along for longer than any mode lasts."""
-        solver, slowest = self._solver, self._settled.slowest
+        slowest = self._settled.slowest
         length = _DECAY_STEP / min(slowest, self._equation.slowest)
-        factor = solver.factor(2 * length, np.ones(1))
-        states, steps = self._probes[: solver.size], 0
+        factor = crank_nicolson(self._operators, TimeGrid.of_lengths(np.array([2 * length]))).factor(0)
+        states, steps = self._probes[: self._operators.size], 0
         while steps < _MOST_DECAY_STEPS and self._share(states) > math.exp(-2 * folds):
-            states, steps = factor.solve(solver.capacity @ states), steps + 1
+            states, steps = factor.solve(self._capacity @ states), steps + 1
         return max(steps * length, folds / slowest)
 
     def _left_of_start(self, grid: TimeGrid) -> float:
         """Its largest share of a variance after these steps, without noise."""
-        solver, states = self._solver, self._probes[: self._solver.size]
-        for length in grid.lengths:
-            states = solver.factor(length, np.ones(1)).solve(2 * (solver.capacity @ states)) - states
-        solver.forget()
+        system, states = crank_nicolson(self._operators, grid), self._probes[: self._operators.size]
+        for step in range(len(grid)):
+            states = system.factor(step).solve(2 * (self._capacity @ states)) - states
         return self._share(states)
 
     def _share(self, unknowns: Array) -> float:
@@ -192,33 +188,34 @@ class BurnIn:
         graded = 0.5 ** np.append(np.arange(1, octaves + 1), octaves)
         even = np.ones(math.ceil(stretch * _LONG_STEPS) - 1)
         lengths = longest * np.concatenate([graded[::-1] if self._coloured else [], even, graded])
-        return TimeGrid(np.append(0.0, np.cumsum(lengths)), lengths, np.zeros(len(lengths), bool))
+        return TimeGrid.of_lengths(lengths)
 
     def _halved(self, grid: TimeGrid) -> tuple[TimeGrid, float]:
         """A grid on which the variance of the coloured noises has converged, and its error."""
-        tests = sp.csr_matrix(self._watched[self._checked])[:, : self._solver.size].T.toarray()
-        coarse = self._coloured_variances(grid, tests)
-        while True:
-            finer = grid.split(2)
-            fine = self._coloured_variances(finer, tests)
-            error = _ERROR_OVER_CHANGE * float(np.max(np.abs(fine - coarse) / self._variances[self._checked]))
-            if error <= _COLOURED_AIM or len(finer) > _MOST_STEPS:
-                return grid, error
-            grid, coarse = finer, fine
+        tests = sp.csr_matrix(self._watched[self._checked])[:, : self._operators.size].T.toarray()
+
+        def error(coarse: Array, fine: Array) -> float:
+            return richardson_factor(SCHEMES[0]) * float(np.max(np.abs(fine - coarse) / self._variances[self._checked]))
+
+        def variances(halvings: int) -> Array:
+            return self._coloured_variances(grid.split(2**halvings), tests)
+
+        halvings, bias = halved_until(variances, _COLOURED_AIM, affordable_halvings(len(grid), 2 * _MOST_STEPS), error)
+        return grid.split(2**halvings), bias
 
     def _coloured_variances(self, grid: TimeGrid, tests: Array) -> Array:
         """Of testsᵀ y at the end, without the products."""
         ones, total = np.ones((len(grid), 1)), np.zeros(tests.shape[1])
-        self._solver.forget()
-        for own in self._noises:
-            if own.coloured is not None:
-                sites = own.sites
+        system, adjoint = (crank_nicolson(operators, grid) for operators in (self._operators, self._operators.adjoint))
+        for noise in self._noises:
+            if noise.coloured is not None:
+                sites = noise.sites
                 repeated = sp.vstack([sp.identity(sites.points)] * (sites.count // sites.points))
-                factor = sites.tests @ sp.diags(own.sizes) @ repeated
+                factor = sites.tests @ sp.diags(noise.sizes) @ repeated
                 factor = factor if sites.interpolation is None else factor @ sites.interpolation
-                system = FieldSystem(self._solver, [sp.csr_matrix(factor)], sites.root, grid.lengths, ones, ones)
-                increments = increment_covariance(own.coloured, grid.times)
-                total += SteppedCovariance(system, increments).variances(tests)
+                field = FieldSystem(system, [sp.csr_matrix(factor)], ones, sites.root)
+                increments = increment_covariance(noise.coloured, grid.times)
+                total += SteppedCovariance(field, adjoint, increments).variances(tests)
         return total
 
 

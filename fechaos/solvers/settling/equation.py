@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from fechaos.discrete.discretisation import Discretisation
+from fechaos.discrete.facts import multiplies
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.forms.assembled import Assembled
-from fechaos.linalg.lu.block import Analysis, BlockLU
-from fechaos.linalg.lu.ordering import nested_dissection
-from fechaos.linalg.sparse import joint_pattern
+from fechaos.linalg.lu.block import BlockLU
 from fechaos.linalg.symmetry import is_symmetric
 from fechaos.noise.processes import Frozen
 from fechaos.noise.spectra import WHITE, Colour, colour_of
@@ -46,13 +46,12 @@ class Equation:
     `slowest` and `fastest` are estimates of the rates, and `rounding` bounds the relative error of the slowest.
     """
 
-    def __init__(self, assembly: Assembly, terms: list[AssembledTerm]) -> None:
-        self._assembly, self._terms = assembly, terms
+    def __init__(self, discretisation: Discretisation, terms: list[AssembledTerm]) -> None:
+        self._assembly = assembly = discretisation.assembly
+        self.terms = terms
         self._whole_stiffness = -assembly.drift.constant
-        inner = np.setdiff1d(assembly.free, assembly.noisy.dofs)
-        pattern = joint_pattern([assembly.capacity, self._whole_stiffness])
-        order = inner[nested_dissection(pattern[inner][:, inner])]
-        self.size, self.dofs = len(order), int(assembly.mass.shape[0])
+        order, space = discretisation.without_noise.order, discretisation.without_noise.space
+        self.size, self.dofs = len(order), discretisation.dofs
         scales = np.abs(assembly.capacity.diagonal()[order]) ** -0.5
         self.spread = sp.csr_matrix((scales, (order, np.arange(self.size))), (self.dofs, self.size))
         self.capacity, self.stiffness = (
@@ -60,11 +59,11 @@ class Equation:
         )
         components = assembly.builder.components
         self.field_components = np.zeros(self.dofs, np.intp) if components is None else components
-        self.components = self.field_components[order]
+        self.components = space.components
         self._order = order
-        self.is_symmetric = all(is_symmetric(own, self.components) for own in (self.capacity, self.stiffness))
+        self.is_symmetric = all(is_symmetric(matrix, self.components) for matrix in (self.capacity, self.stiffness))
 
-        self._analysis = Analysis(pattern[order][:, order])
+        self._analysis = space.analysis
         self.factor_bytes = float(self._analysis.factor_bytes)
         require_memory(2 * self.factor_bytes, f"The LU factors of {self.size:,} unknowns", "Use a coarser mesh.")
         try:
@@ -89,7 +88,7 @@ class Equation:
 
     @cached_property
     def drives(self) -> list[Drive]:
-        return [self._drive(term) for term in self._terms]
+        return [self._drive(term) for term in self.terms]
 
     def loads_by_colour(self) -> dict[Colour, Array]:
         """The loads of all terms whose noises have one spectrum, side by side."""
@@ -117,9 +116,9 @@ class Equation:
         places = self._assembly.builder.basis.doflocs[:, self._order]
         found: dict[bytes, list[Array]] = {}
         for component in np.unique(self.components):
-            own = np.flatnonzero(self.components == component)
-            own = own[np.lexsort(places[:, own])]
-            found.setdefault(places[:, own].tobytes(), []).append(own)
+            unknowns = np.flatnonzero(self.components == component)
+            unknowns = unknowns[np.lexsort(places[:, unknowns])]
+            found.setdefault(places[:, unknowns].tobytes(), []).append(unknowns)
         return list(found.values())
 
     def _drive(self, term: AssembledTerm) -> Drive:
@@ -166,12 +165,6 @@ class Equation:
         return rate, float(np.finfo(float).eps * summed / rate)
 
 
-def multiplies(term: AssembledTerm) -> bool:
-    if term.field is not None:
-        return not term.field.is_additive
-    return term.operator is not None and bool(term.operator.constant.count_nonzero())
-
-
 def check_settles(assembly: Assembly, terms: list[AssembledTerm]) -> None:
     """Refuse what the statement of the problem alone rules out."""
     data: dict[str, list[Assembled | None]] = {
@@ -182,7 +175,7 @@ def check_settles(assembly: Assembly, terms: list[AssembledTerm]) -> None:
     by_term: dict[str, list[Assembled | None]] = {
         f"term {number}": [term.operator, *term.additive.values()] for number, term in enumerate(terms)
     }
-    varying = [name for name, own in (by_term | data).items() if any(part and part.varying for part in own)]
+    varying = [name for name, parts in (by_term | data).items() if any(part and part.varying for part in parts)]
     for number, field in enumerate(term.field for term in terms):
         if field and any(part and part.varying for part in (field.multiplier, field.transport, field.additive)):
             varying.insert(0, f"term {number}")
@@ -200,11 +193,6 @@ def check_settles(assembly: Assembly, terms: list[AssembledTerm]) -> None:
             raise InputError(
                 f"Term {number} multiplies u by {term.noise!r}, and `stationary` takes only White there: with a memory "
                 f"the moments obey no closed equation. Use `{solver}` over a long run, or White for a short memory."
-            )
-        if term.field is not None and term.term.product == "ordinary" and multiplies(term):
-            raise InputError(
-                f"`stationary` cannot take term {number}, which has both space and product='ordinary'. Use the terms "
-                "of fechaos.karhunen_loeve, or the Wick product with the drift that the ordinary one adds."
             )
 
 

@@ -14,7 +14,7 @@ pieces in proportion to √σ.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +22,11 @@ import scipy.sparse as sp
 
 from fechaos.linalg import costs
 from fechaos.linalg.simd.lanes import LANES
+from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping.noise_fields.sites import SiteNoise
-from fechaos.stepping.noise_fields.stepped import HELD_NUMBERS
-from fechaos.stepping.noise_fields.system import StepSolver
+from fechaos.stepping.noise_fields.stepped import HELD_NUMBERS, LEAST_PANEL, PANEL_NUMBERS
+from fechaos.stepping.system import System
+from fechaos.support.scales import FAINT_VARIANCE
 from fechaos.support.types import Array
 
 UNSETTLED = 0.01  # of a variance: a Gaussian start that keeps more of it has not been forgotten
@@ -33,12 +35,8 @@ PILOT_PATHS = 64  # They measure √σ to a tenth.
 # Those leave a probability in the short tail off by a little more than the sampling error of so many paths.
 _PIECES = (64, 32, 16)
 _USUAL_PATHS, _QUICK_SECONDS = 10_000, 3.0
-_FAINT = 1e-4  # of the largest variance: what a step adds to a smaller one is measured against this
-_PANEL_NUMBERS = 1 << 16  # The few panels of a step then stay in the cache, if that leaves each
-_LEAST_PANEL, _WIDEST_PANEL = 32, 2048  # between so many paths.
+_WIDEST_PANEL = 2048  # paths. More would leave the threads too few batches.
 _WORD_BITS = 64
-_ENTRY_SECONDS = 2e-10  # for one product in a load
-_NORMAL_SECONDS = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +50,7 @@ class MultipliedPaths:
     that a start which is to be forgotten keeps to the end.
     """
 
-    solver: StepSolver
-    lengths: Array
-    drift_weights: Array
+    system: System
     noises: list[SiteNoise]
     means: Array
     ends: Array
@@ -67,9 +63,21 @@ class MultipliedPaths:
     unsettled: float = 0.0
 
     @property
+    def lengths(self) -> Array:
+        return self.system.steps.length
+
+    @cached_property
+    def capacity(self) -> sp.csr_matrix:
+        assert isinstance(self.system.space, SparseSpace)
+        return self.system.space.capacity.matrix()
+
+    def with_new_factors(self) -> "MultipliedPaths":
+        return replace(self, system=self.system.with_new_factors())
+
+    @property
     def variables(self) -> int:
         """The length of a state."""
-        return self.solver.size + len(self.direct)
+        return self.system.size + len(self.direct)
 
     @property
     def held_numbers(self) -> int:
@@ -79,34 +87,32 @@ class MultipliedPaths:
     @cached_property
     def at_once(self) -> int:
         """How many paths are stepped together."""
-        panel = max(_PANEL_NUMBERS // self.variables, _LEAST_PANEL)
+        panel = max(PANEL_NUMBERS // self.variables, LEAST_PANEL)
         panel = min(panel, _WIDEST_PANEL, HELD_NUMBERS // max(self.held_numbers, 1))
         return max(panel // LANES, 1) * LANES
 
     @property
     def step_seconds(self) -> float:
         """Roughly what one step of one path costs."""
-        solver = self.solver
-        seconds = costs.sparse_step_seconds(solver.size, solver.analysis.factor_entries)
-        seconds += _ENTRY_SECONDS * solver.capacity.nnz
+        seconds = self.system.space.column_seconds + costs.ENTRY_SECONDS * self.capacity.nnz
         for noise in self.noises:
             sites, stages = noise.sites, 2 if noise.time_root is None else 1
-            own = _ENTRY_SECONDS * noise.entries + 3 * costs.STEP_SECONDS / 4 / self.at_once
-            own += 0.0 if sites.takes_signs and noise.time_root is None else _NORMAL_SECONDS * sites.width
-            own += 0.0 if sites.root is None else 2 * costs.FLOP_SECONDS * sites.root.head.size
-            own += 0.0 if noise.time_root is None else 2 * costs.FLOP_SECONDS * len(noise.time_root) * sites.width
-            seconds += stages * own
+            of_noise = costs.ENTRY_SECONDS * noise.entries + 3 * costs.STEP_SECONDS / 4 / self.at_once
+            of_noise += 0.0 if sites.takes_signs and noise.time_root is None else costs.NORMAL_SECONDS * sites.width
+            of_noise += 0.0 if sites.root is None else 2 * costs.FLOP_SECONDS * sites.root.head.size
+            of_noise += 0.0 if noise.time_root is None else 2 * costs.FLOP_SECONDS * len(noise.time_root) * sites.width
+            seconds += stages * of_noise
         return seconds
 
     def advanced(self, states: Array, position: int, generator: np.random.Generator) -> Array:
         """The paths at this saved time, from their `states` at the one before. Coloured noise allows only one."""
-        states, size = np.array(states, order="C"), self.solver.size
+        states, size = np.array(states, order="C"), self.system.size
         coloured = {
             number: _increments(noise.time_root, noise.sites.width, states.shape[1], generator)
             for number, noise in enumerate(self.noises)
             if noise.time_root is not None
         }
-        doubled, early, predicted = 2 * self.solver.capacity, np.empty_like(states[:size]), np.empty_like(states)
+        doubled, early, predicted = 2 * self.capacity, np.empty_like(states[:size]), np.empty_like(states)
         for step in range(self.ends[position - 1], self.ends[position]):
             loads = doubled @ states[:size]
             for number, increments in coloured.items():
@@ -119,18 +125,17 @@ class MultipliedPaths:
 
     def pieces(self, probes: Array, watched: Array | sp.csr_matrix) -> Array:
         """Into how many each step must be cut. σ is measured on the states `probes`, at the rows of `watched`."""
-        generator, size, probes = np.random.default_rng(0), self.solver.size, np.ascontiguousarray(probes)
+        generator, size, probes = np.random.default_rng(0), self.system.size, np.ascontiguousarray(probes)
         variances = np.sum((watched @ probes) ** 2, axis=1)
-        variances += _FAINT * variances.max() + np.finfo(float).tiny
+        variances += FAINT_VARIANCE * variances.max() + np.finfo(float).tiny
         strengths = np.empty(len(self.lengths))
         for step, length in enumerate(self.lengths):
             added = np.zeros(probes.shape)
             for noise in self._white:
                 normals = generator.standard_normal((noise.sites.width, probes.shape[1]))
                 noise.add_load(added[:size], step, np.zeros(noise.sites.count), probes, normals, math.sqrt(length))
-            self.solver.factor(length, self.drift_weights[step]).solve_panel(added[:size])
+            self.system.factor(step).solve_panel(added[:size])
             strengths[step] = np.max(np.sum((watched @ added) ** 2, axis=1) / variances)
-        self.solver.forget()
         choices = [np.maximum(np.ceil(most * np.sqrt(np.fmin(strengths, 1.0))), 1).astype(int) for most in _PIECES]
         affordable = _QUICK_SECONDS / (_USUAL_PATHS * self.step_seconds)
         return next((pieces for pieces in choices if pieces.sum() <= affordable), choices[-1])
@@ -143,8 +148,8 @@ class MultipliedPaths:
         self, step: int, states: Array, loads: Array, early: Array, predicted: Array, generator: np.random.Generator
     ) -> None:
         """In place. `loads` holds 2 C y and those of the coloured noises. `early` and `predicted` are room to work."""
-        size = self.solver.size
-        factor = self.solver.factor(self.lengths[step], self.drift_weights[step])
+        size = self.system.size
+        factor = self.system.factor(step)
         early.fill(0.0)
         self._add_half(early, step, self.means[step], states, generator)
         loads += early

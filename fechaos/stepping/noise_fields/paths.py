@@ -1,15 +1,15 @@
 """Sample paths of a `FieldSystem` through all saved times."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fechaos.linalg import costs
 from fechaos.stepping.noise_fields.stepped import column_seconds, panel_width
 from fechaos.stepping.noise_fields.system import FieldSystem
 from fechaos.support.types import Array
 
-_DRAW_SECONDS = 5e-9  # for one random sign, and its part of a load
 _STEPS_AT_ONCE = 16  # whose loads come from one matrix product, so that the fields are read less often
 
 #: Independent values of mean 0 and variance 1, in a given shape.
@@ -39,7 +39,7 @@ class FieldPaths:
     The increments in time have the covariance time_rootᵀ time_root. None stands for white noise.
     """
 
-    system: FieldSystem
+    field: FieldSystem
     time_root: Array | None
     ends: Array
     order: Array
@@ -47,36 +47,38 @@ class FieldPaths:
     @property
     def at_once(self) -> int:
         """How many paths to step together."""
-        system = self.system
-        held = system.width if self.time_root is None else len(self.time_root) * system.size * len(system.factors)
-        return panel_width(system.size, held)
+        field = self.field
+        held = field.width if self.time_root is None else len(self.time_root) * field.size * len(field.factors)
+        return panel_width(field.size, held)
 
     @property
     def seconds(self) -> float:
         """Roughly what one path costs."""
-        return len(self.system.lengths) * (column_seconds(self.system) + _DRAW_SECONDS * self.system.width)
+        return len(self.field.lengths) * (column_seconds(self.field) + costs.SIGN_SECONDS * self.field.width)
+
+    def with_new_factors(self) -> "FieldPaths":
+        return replace(self, field=replace(self.field, system=self.field.system.with_new_factors()))
 
     def states(self, draw: Draw, count: int) -> Iterator[Array]:
         """`count` paths as columns, at one saved time after another from the first after 0."""
         ends = set(self.ends.tolist())
-        for steps, state in enumerate(self.system.forward(self._loads(draw, count)), 1):
+        for steps, state in enumerate(self.field.forward(self._loads(draw, count)), 1):
             if steps in ends:
                 yield state
 
     def _loads(self, draw: Draw, count: int) -> Iterator[Array]:
-        system = self.system
+        field = self.field
         if self.time_root is None:
-            for step, length in enumerate(system.lengths):
-                yield np.sqrt(length) * system.load(step, draw((system.width, count)))
+            for step, length in enumerate(field.lengths):
+                yield np.sqrt(length) * field.load(step, draw((field.width, count)))
             return
         # Each variable in time has a field of its own, which acts in every step.
-        fields = np.empty((len(self.time_root), len(system.factors), system.size, count))
-        for own in fields:
-            noise = draw((system.width, count))
-            values = noise if system.root is None else system.root.apply(noise)
-            own[:] = [factor @ values for factor in system.factors]
-        flat = fields.reshape(-1, system.size * count)
-        for first in range(0, len(system.lengths), _STEPS_AT_ONCE):
+        fields = np.empty((len(self.time_root), len(field.factors), field.size, count))
+        for loads in fields:
+            values = field.values(draw((field.width, count)))
+            loads[:] = [factor @ values for factor in field.factors]
+        flat = fields.reshape(-1, field.size * count)
+        for first in range(0, len(field.lengths), _STEPS_AT_ONCE):
             part = slice(first, first + _STEPS_AT_ONCE)
-            weights = self.time_root.T[part, :, None] * system.factor_weights[part, None, :]
-            yield from (weights.reshape(len(weights), -1) @ flat).reshape(-1, system.size, count)
+            weights = self.time_root.T[part, :, None] * field.factor_weights[part, None, :]
+            yield from (weights.reshape(len(weights), -1) @ flat).reshape(-1, field.size, count)

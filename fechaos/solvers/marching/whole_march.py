@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes
@@ -21,9 +20,12 @@ from fechaos.probes.meter import Measurement
 from fechaos.probes.subspace.reduction import Workload
 from fechaos.probes.subspace.search import find_subspace, whole_noise
 from fechaos.results.frames.frame import Frame
-from fechaos.solvers.frames import FrameMaker, first_frame, node_findings
+from fechaos.results.models.windows import MarchModel
+from fechaos.results.sampling.window_paths import RunTasks, WindowPaths
+from fechaos.solvers.findings import Findings, Solved
+from fechaos.solvers.frames import FrameMaker, first_frame
 from fechaos.solvers.marching.layout import beyond_modes, lay_out, most_steps
-from fechaos.solvers.marching.moments import Marcher
+from fechaos.solvers.marching.moments import USUAL_COLUMNS, Marcher
 from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.solvers.marching.weighting import Weighting
 from fechaos.solvers.marching.window_indices import WindowIndices, term_strengths
@@ -37,11 +39,12 @@ _FIRST_DEGREE = 4  # holds all but 1e-5 of a window in which the noise changes u
 _HIGHEST_RAISED_DEGREE = 12  # Rotating the memory is slow beyond this.
 _MOST_RAISED_INDICES = 8000  # A window with more takes seconds.
 _MOST_COLUMNS = 400  # Their compression is cubic.
-_USUAL_COLUMNS = 16  # for judging costs beforehand
-_USUAL_PATHS = 32  # that a user may sample, likewise
+_USUAL_PATHS = 32  # that a user may sample, for judging costs beforehand
 _USUAL_INDICES = 12  # for each term, before the windows are known
 _CHECK_COLUMNS = 64  # the check of the grid, likewise
-_WARNING_THRESHOLD = 0.005  # of the variance, for each cause: the error can be a few times its estimate
+_WARNING_THRESHOLD = (
+    0.005  # of the variance at the default tol, for each cause: an error can be a few times its estimate
+)
 _COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compressed
 _FIELDS_A_FRAME = 3  # the mean, and those on the two grids that check it
 
@@ -62,13 +65,13 @@ class Marched:
     at_nodes: dict[int, tuple[float, float]]
 
 
-class MarchPlan:
-    """Makes all the choices of a march. `march` then steps it."""
+class March:
+    """Makes all the choices of a march. `solved` then steps it."""
 
     def __init__(self, settings: MarchSettings) -> None:
         self._settings = settings
-        self.warnings: list[str] = []
-        self.notes: list[str] = []
+        self._warnings: list[str] = []
+        self._threshold = _WARNING_THRESHOLD * settings.budget.strictness
         warn_about_problem(settings.discretisation, settings.noises, settings.grid)
         self._lay_out(settings.grid)
         if len(self._grid) > most_steps(self.run):
@@ -90,13 +93,13 @@ class MarchPlan:
 
     def _lay_out(self, given: TimeGrid | None) -> None:
         settings = self._settings
-        run = Run.of(settings.discretisation, settings.noises, ErrorBudget(DEFAULT_TOL), given, settings.progress)
+        run = Run.of(settings.discretisation, settings.noises, settings.budget, given, settings.progress)
         steps = (
             len(given) if given is not None else settings.least_steps + (run.typical_steps if run.has_additive else 0)
         )
         indices = _USUAL_INDICES * max(len(run.full.acting), 1) ** 2 if len(run.full.acting) else 3 * settings.noises
-        fits = self._bytes_needed(indices, _USUAL_COLUMNS, run.full.size) < available_bytes()
-        workload = Workload(steps, indices * (_USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
+        fits = self._bytes_needed(indices, USUAL_COLUMNS, run.full.size) < available_bytes()
+        workload = Workload(steps, indices * (USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
         draw = whole_noise(run)
         subspace = find_subspace(run, draw, settings.reduction, workload)
         self.run, self._mean = run, solve_mean(run, subspace)
@@ -105,32 +108,40 @@ class MarchPlan:
         self._grid, self._layout, self.grid_errors = lay_out(settings, RunGrids(run, self._mean, self.operators, check))
 
     def _noise_memories(self) -> list[Memory]:
-        layout = self._layout
+        layout, strictness = self._layout, self._settings.budget.strictness
         memories = {}
         for term, noise in enumerate(self.run.noises):
             if noise not in memories:
                 increments = self._noises.increments(term)
-                memories[noise] = remember(noise, increments, layout.window_steps, layout.shapes, self._settings.memory)
+                memories[noise] = remember(
+                    noise, increments, layout.window_steps, layout.shapes, self._settings.memory, strictness
+                )
                 self._judge_memory(noise, memories[noise])
         return [memories[noise] for noise in self.run.noises]
 
     def _judge_memory(self, noise: Noise, memory: Memory) -> None:
         asked = self._settings.memory
         if asked == 0 and not is_white(noise) and len(self._layout) > 1:
-            self.warnings.append(
+            self._warnings.append(
                 f"memory=0 restarts {noise!r} in every window. That forgets its past, and for coloured noise solves "
                 "another equation, the more so the shorter the windows. Use memory='auto'."
             )
-        elif memory.error > _WARNING_THRESHOLD:
+        elif memory.error > self._threshold:
             remedy = "Raise memory, or use 'auto'" if asked else f"Set memory above {MOST_VARIABLES}, or use solve"
-            self.warnings.append(
+            self._warnings.append(
                 f"With memory={memory.count}, the variance of {noise!r} is off by up to {100 * memory.error:.2g} %. "
                 f"{remedy}."
             )
 
     def _indices(self, degree: int) -> WindowIndices:
         terms = self._settings.discretisation.assembly.first_terms(self._settings.noises)
-        return WindowIndices(self._memories, self._strengths, [bool(term.additive) for term in terms], degree)
+        return WindowIndices(
+            self._memories,
+            self._strengths,
+            [bool(term.additive) for term in terms],
+            degree,
+            self._settings.budget.strictness,
+        )
 
     def _raised(self, degree: int, columns: int) -> Windows | None:
         """The windows of a higher degree, if the user left the degree open and they are affordable."""
@@ -150,20 +161,20 @@ class MarchPlan:
         settings = self._settings
         frame = _FIELDS_A_FRAME * settings.discretisation.dofs
         if settings.new_writer is None:
-            frame += min(size, 2 * _USUAL_COLUMNS) * size
+            frame += min(size, 2 * USUAL_COLUMNS) * size
         numbers = _COPIES_OF_STATE * count * columns * size + frame * len(settings.discretisation.times)
         return index_set_bytes(count, settings.degree or _FIRST_DEGREE) + 8.0 * numbers
 
     def _require_memory(self, count: float) -> None:
         size = self.system.size
         require_memory(
-            self._bytes_needed(count, _USUAL_COLUMNS, size),
-            f"Windows of {count:,} coefficients, each about {_USUAL_COLUMNS} columns of {size:,} numbers, "
+            self._bytes_needed(count, USUAL_COLUMNS, size),
+            f"Windows of {count:,} coefficients, each about {USUAL_COLUMNS} columns of {size:,} numbers, "
             f"with {len(self.saved_windows) - 1:,} saved times",
             "Lower degree, modes, memory or noises, save fewer times, or export them as they are made.",
         )
 
-    def march(self) -> Marched:
+    def solved(self, run_tasks: RunTasks | None) -> Solved:
         gauges, space = self.run.gauges, self.run.discretisation.space
         missing = self._beyond_modes()
         degree = self._settings.degree or _FIRST_DEGREE
@@ -171,7 +182,9 @@ class MarchPlan:
         strength, variances = float(self._strengths.sum()), partial(gauges.variances, self.operators)
         system = self.operators.without_start(self.run.discretisation.assembly.fleeting).on(self._grid)
         while True:
-            marcher = Marcher(system, self.windows, degree, self._raised, strength, weighting, variances)
+            marcher = Marcher(
+                system, self.windows, degree, self._raised, strength, weighting, variances, self.run.budget.strictness
+            )
             marched = self._march(marcher, missing)
             degree = marcher.degree
             if marcher.must_start_again:
@@ -179,9 +192,16 @@ class MarchPlan:
             # The marcher watches the total, and a node under a strong multiplier of its own can need more.
             by_degree = max((loss for loss, _ in marched.at_nodes.values()), default=0.0)
             if by_degree <= self.run.budget.truncation or self._raised(degree + 1, marcher.columns) is None:
-                self._judge(marcher, marched)
-                return marched
+                break
             degree += 1
+        settings, ends = self._settings, [self.saved_windows[position] for position in marched.positions]
+        order = settings.discretisation.order
+        paths = WindowPaths(marched.frames, self.system, self.windows, order, ends, marched.centres, run_tasks)
+        model, findings = (
+            MarchModel(self.run.times[marched.positions], marched.frames, paths),
+            self._judged(marcher, marched),
+        )
+        return Solved(model, findings, self.run, self.operators, settings.noises, settings.time_basis)
 
     def _beyond_modes(self) -> dict[int, Measurement]:
         """At some saved times. An additive noise needs none, since the check of the grid looks at points and fluxes."""
@@ -205,16 +225,15 @@ class MarchPlan:
         room = available_bytes() / (8.0 * _COPIES_OF_STATE * self.system.size)
 
         def most_columns() -> int:
-            return int(np.clip(room / len(self.windows.indices), _USUAL_COLUMNS, _MOST_COLUMNS))
+            return int(np.clip(room / len(self.windows.indices), USUAL_COLUMNS, _MOST_COLUMNS))
 
         maker = FrameMaker(discretisation, self.operators)
         marched = Marched([first_frame(discretisation, settings.start_errors)], [0], [self.system.start()[0]], [], {})
         writer = None if settings.new_writer is None else settings.new_writer()
         _export(writer, 0.0, marched.frames[0])
-        plain = []  # minus the solution without noise, where the ordinary product moves the mean away from it
-        if self.system.ordinary:
-            saved_steps = self._grid.steps_before(discretisation.times[1:])
-            plain = mean_shifts(self.system, saved_steps, [np.zeros(self.system.size)] * len(saved_steps))
+        # Minus the solution without noise, where the ordinary product moves the mean away from it.
+        saved_steps = self._grid.steps_before(discretisation.times[1:])
+        plain = mean_shifts(self.system, saved_steps, [np.zeros(self.system.size)] * len(saved_steps))
         relative = None
         moments = marcher.moments(
             self.saved_windows[1:], most_columns, self.grid_errors.faded, missing, settings.progress
@@ -241,24 +260,22 @@ class MarchPlan:
             marched.losses.append(marcher.present_loss)
         return marched
 
-    def _judge(self, marcher: Marcher, marched: Marched) -> None:
+    def _judged(self, marcher: Marcher, marched: Marched) -> Findings:
         node_errors = np.full(len(marched.losses), marcher.compression_loss)
         node_errors[list(marched.at_nodes)] += [loss for _, loss in marched.at_nodes.values()]
-        start = self._settings.start_errors
-        note, at_nodes = node_findings(node_errors, start, self.run, "Use more windows, modes or degree.")
-        self.notes += [
-            note,
+        findings = Findings.of(np.array(marched.losses), node_errors, self.grid_errors)
+        findings.notes += [
             f"columns: at most {marcher.columns}",
             f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, "
             f"compression {marcher.compression_loss:.1e}",
         ]
-        if marcher.degree_loss > _WARNING_THRESHOLD:
-            self.warnings.append(
+        if marcher.degree_loss > self._threshold:
+            self._warnings.append(
                 f"{_roughly(marcher.degree_loss)} is above the top degree, {marcher.degree}, and the error can be "
                 "several times that. Raise degree; for white noise, more windows help too."
             )
-        if marcher.compression_loss > _WARNING_THRESHOLD:
-            self.warnings.append(
+        if marcher.compression_loss > self._threshold:
+            self._warnings.append(
                 f"{_roughly(marcher.compression_loss)} was lost in the compression to {marcher.columns} columns. "
                 "Lower noises or memory."
             )
@@ -266,11 +283,10 @@ class MarchPlan:
         if self._settings.grid is None:
             remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
         warnings, notes = grid_findings(self.run, self.grid_errors, remedy)
-        # A node's error is worth a warning only if no other has named its cause.
-        self.warnings += warnings if warnings or self.warnings else at_nodes
-        if start is not None:
-            self.warnings += start.warnings(self.run.times, self.run.budget)
-        self.notes += notes
+        findings.warnings += self._warnings + warnings
+        findings.notes += notes
+        findings.warn_about_nodes(self.run, "Use more windows, modes or degree.")
+        return findings
 
 
 def _roughly(fraction: float) -> str:

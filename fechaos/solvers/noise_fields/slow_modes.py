@@ -14,10 +14,12 @@ import math
 import numpy as np
 
 from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
-from fechaos.discrete.field_equation import AdditiveField
+from fechaos.discrete.field_grid import AdditiveField
+from fechaos.solvers.findings import Findings
 from fechaos.stepping.noise_fields.paths import FieldPaths, random_signs
 from fechaos.stepping.noise_fields.stepped import SteppedCovariance
 from fechaos.support.progress import Progress
+from fechaos.support.scales import FAINT_VARIANCE
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
@@ -27,20 +29,20 @@ _ENOUGH = 0.6  # of tol: the standard error that the paths give a node whose var
 _PATH_SECONDS = 100.0  # by the cost model, and
 _PATH_BYTES = 1.5e9  # for their values: the limits at the default tol. Both grow as 1 / tol².
 _NEGLIGIBLE = 1e-10  # of the largest eigenvalue of Zᵀ P Z
-_FAINT = 1e-4  # of the largest variance. The error of a smaller one is measured against this.
 
 
 class SlowModes:
     """`add` the covariance of one saved time after another, and then `sample`. A column of it costs `pass_seconds`."""
 
-    def __init__(self, source: AdditiveField, name: str, budget: ErrorBudget, pass_seconds: float) -> None:
-        self._equation = equation = source.equation
-        self._name = name
+    def __init__(self, source: AdditiveField, number: int, budget: ErrorBudget, pass_seconds: float) -> None:
+        self._discretisation = discretisation = source.discretisation
+        self._mass = discretisation.space.mass.matrix()
+        self._name = f"Term {number}"
         self._budget = budget
         self._is_white = source.field.is_white
-        self._generator = np.random.default_rng([Stream.FIELD_REST, *name.encode()])
-        self._saved = saved = len(equation.times) - 1
-        self._dofs = equation.discretisation.dofs
+        self._generator = np.random.default_rng([Stream.FIELD_REST, *self._name.encode()])
+        self._saved = saved = len(discretisation.times) - 1
+        self._dofs = discretisation.dofs
         self._effort = (DEFAULT_TOL / budget.tol) ** 2
         self._most_paths = self._affordable(saved * pass_seconds / 2)
         self.seconds = pass_seconds * ((saved + 1) * _MODES + saved * self._most_paths / 2)
@@ -50,23 +52,20 @@ class SlowModes:
 
     @property
     def most_rows(self) -> int:
-        return _MODES + self._equation.discretisation.space.component_count + self._most_paths
+        return _MODES + self._discretisation.space.component_count + self._most_paths
 
     @property
     def working_bytes(self) -> float:
         return 8.0 * self._dofs * _MODES * (2 * self._saved + 4)
 
     def add(self, covariance: SteppedCovariance) -> None:
-        equation = self._equation
-        size = len(equation.order)
+        discretisation, space = self._discretisation, self._discretisation.space
         if self._directions is None:  # Later saved times go on from the modes of the one before.
-            start = self._generator.standard_normal((size, _MODES)) * np.sqrt(equation.mass.diagonal())[:, None]
+            start = self._generator.standard_normal((space.size, _MODES)) * space.root_volumes
             self._directions = covariance.times(start)
-        components = equation.discretisation.assembly.builder.components
-        own = np.zeros(size) if components is None else components[equation.order]
-        whole_mass = equation.discretisation.assembly.mass
-        averages = (own[:, None] == np.unique(own)) * (whole_mass @ np.ones(self._dofs))[equation.order, None]
-        tests = np.linalg.qr(np.hstack([averages, equation.mass @ self._directions]))[0]
+        volumes = (discretisation.assembly.mass @ np.ones(self._dofs))[discretisation.order, None]
+        averages = (space.components[:, None] == np.unique(space.components)) * volumes
+        tests = np.linalg.qr(np.hstack([averages, self._mass @ self._directions]))[0]
         images = covariance.times(tests)
         core = tests.T @ images
         values, vectors = np.linalg.eigh((core + core.T) / 2)
@@ -76,9 +75,9 @@ class SlowModes:
         self._tests.append(tests @ scaled)
         self._images.append(images @ scaled)
 
-    def sample(self, paths: FieldPaths, progress: Progress) -> tuple[list[Array], str, list[str]]:
-        """The rows at each saved time after 0, a note on the sampling error, and warnings."""
-        order = self._equation.order
+    def sample(self, paths: FieldPaths, findings: Findings, progress: Progress) -> list[Array]:
+        """The rows at each saved time after 0. Their sampling error joins the `findings`."""
+        order = self._discretisation.order
         most = min(self._most_paths, self._affordable(paths.seconds))
         rows = [np.zeros((images.shape[1] + most, self._dofs)) for images in self._images]
         exact = np.array([np.sum(images**2, axis=1) for images in self._images])
@@ -94,43 +93,43 @@ class SlowModes:
                 rest = state - images @ (self._tests[position].T @ state)
                 rows[position][images.shape[1] :][batch, order] = rest.T
                 squares[position] += np.sum(rest**2, axis=1)
-                norms[position, batch] = np.sum(rest * (self._equation.mass @ rest), axis=0)
+                norms[position, batch] = np.sum(rest * (self._mass @ rest), axis=0)
             count = batch.stop
             progress.tick()
             if count >= _LEAST_PATHS and _node_error(exact, squares, count) <= self._budget.time_grid_aim:
                 break
         for position, images in enumerate(self._images):
-            rows[position] = own = rows[position][: images.shape[1] + count]
-            own[: images.shape[1], order] = images.T
-            own[images.shape[1] :] /= math.sqrt(count)
-        return rows, *self._findings(_node_error(exact, squares, count), norms[:, :count])
+            rows[position] = filled = rows[position][: images.shape[1] + count]
+            filled[: images.shape[1], order] = images.T
+            filled[images.shape[1] :] /= math.sqrt(count)
+        self._report(_node_error(exact, squares, count), norms[:, :count], findings)
+        return rows
 
     def _affordable(self, path_seconds: float) -> int:
         wanted = 2 / (_ENOUGH * DEFAULT_TOL) ** 2
         limit = min(wanted, _PATH_SECONDS / path_seconds, _PATH_BYTES / (8 * self._dofs * self._saved))
         return max(int(self._effort * limit), _LEAST_PATHS)
 
-    def _findings(self, node_error: float, norms: Array) -> tuple[str, list[str]]:
+    def _report(self, node_error: float, norms: Array, findings: Findings) -> None:
         count = norms.shape[1]
-        exact = np.array([np.sum(images * (self._equation.mass @ images)) for images in self._images])
+        exact = np.array([np.sum(images * (self._mass @ images)) for images in self._images])
         totals = exact + norms.mean(axis=1) + np.finfo(float).tiny
         total_error = np.max(norms.std(axis=1) / math.sqrt(count) / totals)
-        note = (
+        findings.notes.append(
             f"{self._name}: {self._images[-1].shape[1]} slow modes hold {100 * exact[-1] / totals[-1]:.3g} % of its "
             f"variance exactly, and {count:,} paths give the rest. Measured sampling error (one standard deviation): "
             f"{100 * node_error:.2g} % of the variance at the worst node, {100 * total_error:.2g} % of the total."
         )
         # Point values mean little under white noise on a mesh of this size, so they are held to less.
-        if node_error <= (self._budget.tol if self._is_white else self._budget.time_grid):
-            return note, []
-        return note, [
-            f"{self._name} is partly sampled, and its variance at a node is uncertain by up to "
-            f"{100 * node_error:.2g} %. Lower tol for more paths, save fewer times, or use a coarser mesh."
-        ]
+        if node_error > (self._budget.tol if self._is_white else self._budget.time_grid):
+            findings.warnings.append(
+                f"{self._name} is partly sampled, and its variance at a node is uncertain by up to "
+                f"{100 * node_error:.2g} %. Lower tol for more paths, save fewer times, or use a coarser mesh."
+            )
 
 
 def _node_error(exact: Array, squares: Array, count: int) -> float:
     """The largest relative standard error of a variance, over all saved times and nodes."""
     variances = exact + squares / count
-    floor = _FAINT * variances.max(axis=1, keepdims=True) + np.finfo(float).tiny
+    floor = FAINT_VARIANCE * variances.max(axis=1, keepdims=True) + np.finfo(float).tiny
     return math.sqrt(2 / count) * float(np.max(squares / count / (variances + floor)))

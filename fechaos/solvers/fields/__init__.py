@@ -1,1 +1,0 @@
-"""What `solve` and `march` do with terms that have `space`."""
