@@ -82,7 +82,7 @@ def _joined_as_declared(mesh: Mesh, raw: RawMesh) -> Mesh:
 
 def _highest_blocks(raw: RawMesh) -> list[Block]:
     raw.blocks = [block for block in raw.blocks if len(block.nodes)]
-    dim = max((block.shape.dim for block in raw.blocks), default=0)
+    dim = raw.dim
     if dim == 0:
         raise MeshError("it holds no cells. Generate the mesh before you save it, and export its elements too.")
     within_limit(len(raw.points), "nodes")

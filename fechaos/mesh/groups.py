@@ -8,9 +8,9 @@ from scipy.sparse import csr_array
 from skfem import Mesh
 
 from fechaos.mesh.orientation import normals_of, oriented
-from fechaos.mesh.raw import Block, RawMesh
+from fechaos.mesh.raw import Block, Labels, RawMesh
 from fechaos.mesh.repair.splitting import split_faces
-from fechaos.mesh.rows import positions, row_keys, sorted_set
+from fechaos.mesh.rows import row_keys, sorted_set
 from fechaos.support.types import Array
 
 
@@ -42,7 +42,7 @@ def cell_data(blocks: list[Block], numbers: list[Array], parent: Array) -> dict[
     for name, parts in given.items():
         cells, values = (np.concatenate(column) for column in zip(*parts, strict=True))
         known = ~np.isnan(values).reshape(len(values), -1).all(axis=1)  # of a repeated cell, one copy may have it
-        rows = positions(np.where(known, cells, -1), parent)
+        rows = Labels(np.where(known, cells, -1)).find(parent)
         field = values[rows]
         if (rows < 0).any():
             field = field.astype(float)
@@ -112,4 +112,4 @@ def _find_facets(mesh: Mesh, corners: Array) -> Array:
     corners = np.maximum(corners, -1)
     candidates = np.flatnonzero(np.isin(mesh.facets, corners).all(axis=0))
     keys = row_keys(np.sort(np.concatenate([mesh.facets[:, candidates].T, corners]), axis=1) + 1)
-    return np.append(candidates, -1)[positions(keys[: len(candidates)], keys[len(candidates) :])]
+    return np.append(candidates, -1)[Labels(keys[: len(candidates)]).find(keys[len(candidates) :])]

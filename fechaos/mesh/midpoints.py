@@ -9,8 +9,7 @@ from collections import defaultdict
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from fechaos.mesh.raw import NO_NODE, Block, RawMesh
-from fechaos.mesh.rows import positions
+from fechaos.mesh.raw import NO_NODE, Block, Labels, RawMesh
 from fechaos.mesh.shapes import HEXAHEDRON, Corners, Shape
 from fechaos.support.types import Array
 
@@ -36,11 +35,11 @@ class Midpoints:
     def between(self, pairs: Array) -> Array:
         """The node for each pair of corners, which run along the last axis of `pairs`."""
         keys = _keys(pairs)
-        lacking = positions(self._keys, keys) < 0
+        lacking = Labels(self._keys).find(keys) < 0
         if lacking.any():
             straight = pairs[lacking][np.unique(keys[lacking], return_index=True)[1]]
             self._record(straight, self._raw.add_nodes(straight, np.full(2, 0.5)))
-        return self._nodes[positions(self._keys, keys)]
+        return self._nodes[Labels(self._keys).find(keys)]
 
     def _record(self, pairs: Array, nodes: Array) -> None:
         """Note the nodes of pairs that have none yet."""
@@ -66,7 +65,7 @@ class Midpoints:
 
     def _add_centres(self, corners: Array, diagonals: list[Corners], edges: list[Corners]) -> None:
         """Give a face or a hexahedron that has no central node the one that its serendipity map implies."""
-        corners = corners[(positions(self._keys, _keys(corners[:, diagonals])) < 0).any(axis=1)]
+        corners = corners[(Labels(self._keys).find(_keys(corners[:, diagonals])) < 0).any(axis=1)]
         if len(corners):
             ends = sorted({corner for edge in edges for corner in edge})
             sources = np.hstack([corners[:, ends], self.between(corners[:, edges])])

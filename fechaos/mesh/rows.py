@@ -24,15 +24,6 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return first, inverse
 
 
-def positions(known: Array, wanted: Array) -> Array:
-    """Where each of `wanted` first stands in `known`, or -1."""
-    if not len(known):
-        return np.full(np.shape(wanted), -1)
-    order = np.argsort(known, kind="stable")
-    found = order[np.minimum(np.searchsorted(known[order], wanted), len(known) - 1)]
-    return np.where(known[found] == wanted, found, -1)
-
-
 def rows_by_value(values: Array) -> Iterator[tuple[int, Array]]:
     """Each distinct value, with the places where it stands."""
     order = np.argsort(values, kind="stable")

@@ -78,7 +78,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     if deck.opened:
         raise damaged(f"*{deck.opened[-1]} has no *END {deck.opened[-1]}")
     raw = assemble(deck.model, deck.instances or list(deck.parts.values()))
-    if raw.blocks and not any(block.shape.dim for block in raw.blocks):
+    if raw.blocks and raw.dim == 0:
         raise unsupported("only springs, masses, network elements and the like")
     raw.doubts += deck.doubts
     if _looks_cut(raw, last, ends_in_line=not data.rstrip(b" \t").endswith((b"\n", b"\r"))):
@@ -94,7 +94,7 @@ def _looks_cut(raw: RawMesh, last_keyword: str, ends_in_line: bool) -> bool:
     for block in raw.blocks:
         if block.shape.dim:
             unused[block.nodes] = False
-    if all(block.shape.dim < 2 for block in raw.blocks):  # Quadratic lines are read without their middle nodes.
+    if raw.dim < 2:  # Quadratic lines are read without their middle nodes.
         middles = sum(len(block.nodes) for block in raw.blocks)
     strays = 0 if ends_in_line and last_keyword == "ELEMENT" else max(2, len(unused) // 20)
     return bool(unused.sum() > middles + strays)

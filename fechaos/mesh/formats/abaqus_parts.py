@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from fechaos.mesh.formats.coordinate_systems import Frame
-from fechaos.mesh.formats.source import Labels, node_labels
-from fechaos.mesh.raw import Block, RawMesh
+from fechaos.mesh.raw import Block, Labels, RawMesh, node_labels
 from fechaos.mesh.rows import rows_by_value, sorted_set
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
@@ -29,14 +28,14 @@ class Part:
     name: str
     frame: Frame = field(default_factory=Frame)
     nodes: list[tuple[Array, Array]] = field(default_factory=list)  # labels and points
-    elements: list[tuple[int, Array]] = field(default_factory=list)  # dimension, and rows of label and nodes
+    # Their dimension, rows of label and nodes, and whether they are shells or beams.
+    elements: list[tuple[int, Array, bool]] = field(default_factory=list)
     members: list[tuple[str, str, str, Any, str | None]] = field(default_factory=list)
     faces: list[tuple[str, str, str]] = field(default_factory=list)  # surface, element set or label, side
     combinations: list[tuple[str, str, list[str]]] = field(default_factory=list)  # surface, operation, operands
-    is_thin: list[bool] = field(default_factory=list)  # for each of `elements`: whether they are shells or beams
 
     def instance(self, name: str, frame: Frame) -> "Part":
-        lists: list[list[Any]] = [self.nodes, self.elements, self.members, self.faces, self.combinations, self.is_thin]
+        lists: list[list[Any]] = [self.nodes, self.elements, self.members, self.faces, self.combinations]
         return Part(name, frame, *(entries.copy() for entries in lists))
 
     def add_nodes(self, labels: Array, points: Array, name: str | None) -> None:
@@ -45,8 +44,7 @@ class Part:
             self.add_members("NSET", name, "labels", labels, None)
 
     def add_elements(self, dim: int, rows: Array, name: str | None, is_thin: bool) -> None:
-        self.elements.append((dim, rows))
-        self.is_thin.append(is_thin)
+        self.elements.append((dim, rows, is_thin))
         if name:
             self.add_members("ELSET", name, "labels", rows[:, 0], None)
 
@@ -69,7 +67,7 @@ class _Scope:
         self.part, self.first = part, {"NSET": first_node, "ELSET": first_element}
         labels, points = (np.concatenate(column) for column in zip((_NONE, np.zeros((0, 3))), *part.nodes, strict=True))
         self.points = part.frame.to_world(points)
-        elements = Labels(np.concatenate([_NONE, *(rows[:, 0] for _, rows in part.elements)]))
+        elements = Labels(np.concatenate([_NONE, *(rows[:, 0] for _, rows, _ in part.elements)]))
         if (part.members or part.faces) and len(twice := np.flatnonzero(np.diff(elements.sorted) == 0)):
             raise MeshError(f"element {elements.sorted[twice[0]]} is defined twice. Renumber the elements.")
         self.labels = {"NSET": node_labels(labels, points), "ELSET": elements}
@@ -84,7 +82,7 @@ class _Scope:
 
     def blocks(self) -> list[Block]:
         blocks = []
-        for dim, rows in self.part.elements:
+        for dim, rows, _ in self.part.elements:
             nodes = self.labels["NSET"].rows(rows[:, 1:]) if dim else np.zeros((len(rows), 1), dtype=np.int64)
             nodes = _ends(self.points, nodes) if (dim, nodes.shape[1]) == (1, 3) else nodes
             blocks.append(Block.of(dim, nodes + self.first["NSET"] if dim else nodes))
@@ -105,10 +103,10 @@ class _Assembly:
     def __init__(self, scopes: list[_Scope]) -> None:
         self.model, self.instances = scopes[-1], {scope.part.name.upper(): scope for scope in scopes[:-1]}
         self.blocks = [block for scope in scopes for block in scope.blocks()]
-        self.is_thin = [is_thin for scope in scopes for is_thin in scope.part.is_thin]
-        self.dim = max((block.shape.dim for block in self.blocks), default=0)
+        self.is_thin = [is_thin for scope in scopes for _, _, is_thin in scope.part.elements]
         self.starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
         self.raw = RawMesh(np.concatenate([scope.points for scope in scopes]), list(self.blocks))
+        self.dim = self.raw.dim
         for scope in scopes:
             for kind, name, how, what, instance in scope.part.members:
                 owner = self.instances[instance.upper()] if instance else scope
@@ -182,7 +180,7 @@ class _Assembly:
                 self.raw.doubts.append(f"the set {spelling!r} lists labels that do not exist. Is the file cut short?")
             for name in self._names(scope, spelling):
                 if kind == "NSET":
-                    self.raw.node_sets[name] = np.append(self.raw.node_sets.get(name, _NONE), members[members >= 0])
+                    self.raw.add_node_set(name, members[members >= 0])
                 else:
                     for block, rows in self._by_block(members):
                         block.add_group(name, rows)

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from fechaos.mesh.formats.apdl_commands import Deck, Interpreter, Runs
-from fechaos.mesh.formats.source import Labels, decoded, node_labels, unix_lines
-from fechaos.mesh.raw import NO_NODE, Block, RawMesh, unsupported
+from fechaos.mesh.formats.source import decoded, unix_lines
+from fechaos.mesh.raw import Block, Labels, RawMesh, node_labels, unsupported
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
@@ -35,7 +35,7 @@ def read(data: bytes, path: Path) -> RawMesh:
         raise MeshError(f"it builds its mesh with commands that cannot be followed: {unread}. {_EXPORT}")
     table = np.array(deck.nodes).reshape(-1, 4)
     known = node_labels(table[:, 0].astype(np.int64), table[:, 1:])
-    raw = RawMesh(table[:, 1:], [])
+    raw = RawMesh(table[:, 1:])
     cells = _cells(deck, raw.doubts)
     highest = max((dim for dim, _ in cells.values()), default=0)
     for number, (dim, width) in cells.items():
@@ -86,9 +86,7 @@ def _block(
     if (dim, width) == (2, 8) and all(len(row) == 8 for row in rows):  # the six-node form of these types
         width = 6
     table = np.array([(row + [0] * width)[: 2 + width] for row in rows])
-    nodes, given = np.full((len(rows), width), NO_NODE), table[:, 2:] != 0
-    nodes[given] = known.rows(table[:, 2:][given])
-    block, labels = Block.of(dim, nodes), Labels(table[:, 0])
+    block, labels = Block.of(dim, known.optional_rows(table[:, 2:])), Labels(table[:, 0])
     if has_material:
         block.add_numbered_groups(table[:, 1].clip(0))
     for name, entity, runs in components:

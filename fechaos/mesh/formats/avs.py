@@ -5,7 +5,7 @@ from pathlib import Path
 
 import meshio
 
-from fechaos.mesh.formats.plain_text import add_regions, content_lines, taken
+from fechaos.mesh.formats.plain_text import content_lines, taken
 from fechaos.mesh.formats.source import decoded
 from fechaos.mesh.formats.via_meshio import ADVICE, converted
 from fechaos.mesh.raw import RawMesh, unsupported
@@ -24,5 +24,5 @@ def read(data: bytes, path: Path) -> RawMesh:
         raise unsupported(f"cells of AVS's type {decoded(kind)}")
     raw = converted(meshio.avsucd.read(io.StringIO(decoded(b"\n".join(lines)))))
     for block in raw.blocks:
-        add_regions(block, block.data["avsucd:material"])
+        block.add_numbered_groups(block.data["avsucd:material"], with_zero=True)
     return raw

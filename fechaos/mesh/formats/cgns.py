@@ -3,21 +3,19 @@
 VTK leaves out the sections and most kinds of condition, so in HDF5 those are read here.
 """
 
-import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from fechaos.mesh.formats.hdf5 import stored
+from fechaos.mesh.formats.hdf5 import hdf5_file, stored
 from fechaos.mesh.formats.pieces import assembled
-from fechaos.mesh.formats.source import Labels, decoded, records
+from fechaos.mesh.formats.source import decoded, records
 from fechaos.mesh.formats.via_vtk import read_file_pieces
 from fechaos.mesh.formats.vtk_cells import grid_block
-from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
+from fechaos.mesh.raw import Block, Labels, RawMesh, damaged, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.mesh.shapes import HEXAHEDRON, PRISM, SHAPE_OF
 from fechaos.support.types import Array
@@ -45,7 +43,7 @@ def read(data: bytes, path: Path) -> RawMesh:
         if len(re.findall(rb"(?<!Zone)(?<!Family)BC_t", data)) > len(patches):
             raw.doubts.append("boundary conditions are left out. Convert the file to HDF5 with cgnsconvert -h.")
         return raw
-    with h5py.File(io.BytesIO(data)) as file:
+    with hdf5_file(data) as file:
         for (base, name), mesh in zones.items():
             zone = file[base][name]
             for block in mesh.blocks:
@@ -134,7 +132,7 @@ def _add_groups(mesh: RawMesh, zone: Any) -> None:
         members = np.arange(members.min(), members.max() + 1) if key.endswith("Range") else members
         for group in dict.fromkeys([name, *_families(condition)]):
             if _location(place) == "Vertex" and key.startswith("Point"):
-                mesh.node_sets[group] = np.concatenate([mesh.node_sets.get(group, members[:0]), members - 1])
+                mesh.add_node_set(group, members - 1)
             else:
                 for block, labels in elements:
                     block.add_group(group, np.flatnonzero(np.isin(labels, members)))

@@ -36,8 +36,8 @@ def read(data: bytes, path: Path) -> RawMesh:
         count, position = _vertices_after_model(lines, meshes[0] + 3, starts, dim)
         lowest = 0
     if not count:
-        return RawMesh(np.zeros((0, 3)), [])
-    raw = RawMesh(columns(taken(lines, position, count, "nodes"), dim, "nodes"), [])
+        return RawMesh()
+    raw = RawMesh(columns(taken(lines, position, count, "nodes"), dim, "nodes"))
     if len(starts) != int(lines[position + count]):
         raise damaged("it does not hold as many types of element as it claims")
     entities = []

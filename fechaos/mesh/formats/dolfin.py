@@ -7,9 +7,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fechaos.mesh.formats.plain_text import add_regions
-from fechaos.mesh.formats.source import Labels, plain_name, read_bytes, xml_root
-from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
+from fechaos.mesh.formats.source import plain_name, read_bytes, xml_root
+from fechaos.mesh.raw import Block, Labels, RawMesh, damaged, unsupported
 from fechaos.mesh.rows import distinct_rows
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
@@ -32,9 +31,9 @@ def read(data: bytes, path: Path) -> RawMesh:
     dim, corners = _CELLS[kind]
     vertices = _table(mesh.findall("vertices")[0], ["index", *"xyz"[: int(mesh.attrib["dim"])]])
     cells = _table(mesh.findall("cells")[0], ["index", *(f"v{corner}" for corner in corners)]).astype(np.int64)
-    labels = Labels(vertices[:, 0].astype(np.int64))
     vertices, cells = vertices[np.argsort(vertices[:, 0])], cells[np.argsort(cells[:, 0])]
-    raw = RawMesh(vertices[:, 1:], [Block.of(dim, Labels(labels.sorted).rows(cells[:, 1:]))])
+    labels = Labels(vertices[:, 0].astype(np.int64))
+    raw = RawMesh(vertices[:, 1:], [Block.of(dim, labels.rows(cells[:, 1:]))])
     for function in mesh.iterfind("domains/mesh_value_collection"):
         _add_markers(raw, function, zero_is_group=True)
     for entry in mesh.iterfind("data/*"):
@@ -82,7 +81,7 @@ def _in_order(function: Element) -> Array:
 
 
 def _add_markers(raw: RawMesh, function: Element, zero_is_group: bool) -> None:
-    top = max(block.shape.dim for block in raw.blocks)
+    top = raw.dim
     cells, *others = (block for block in raw.blocks if block.shape.dim == top)
     dim = int(function.attrib["dim"])
     if dim < top - 1 or not len(function):
@@ -106,7 +105,7 @@ def _add_markers(raw: RawMesh, function: Element, zero_is_group: bool) -> None:
             raise _other_mesh()
     kept = (np.abs(values) < _UNSET) & (values == np.round(values)) & ((values != 0) | zero_is_group | (dim == top))
     raw.blocks.append(block := Block.of(dim, nodes[kept]))
-    add_regions(block, values[kept].astype(np.int64))
+    block.add_numbered_groups(values[kept].astype(np.int64), with_zero=True)
     if dim == top:  # The groups go to the cells themselves, so that these stay one block.
         numbers = (owners if function.tag == "mesh_value_collection" else np.arange(len(values)))[kept]
         for name, members in raw.blocks.pop().groups.items():

@@ -97,7 +97,7 @@ def _add_side_sets(raw: RawMesh, arrays: ExodusArrays, blocks: list[_ElementBloc
 
 def _add_sides(raw: RawMesh, named_facets: list[tuple[str, Block]]) -> None:
     """Where a block and a side set have one name, a subdomain is the block, and a boundary the side set."""
-    dim = max(block.shape.dim for block in raw.blocks)
+    dim = raw.dim
     subdomains = {name for block in raw.blocks if block.shape.dim == dim for name in block.groups}
     boundaries = {name for name, facets in named_facets if facets.shape.dim == dim - 1}
     for block in raw.blocks:
@@ -110,7 +110,7 @@ def _add_sides(raw: RawMesh, named_facets: list[tuple[str, Block]]) -> None:
 
 def _add_node_sets(raw: RawMesh, arrays: ExodusArrays) -> None:
     """Many writers repeat each side set as a node set. One that shares only its name gets another."""
-    dim = max(block.shape.dim for block in raw.blocks)
+    dim = raw.dim
     is_corner = np.zeros(len(raw.points), dtype=bool)
     for block in raw.blocks:
         is_corner[block.corners] = True
@@ -124,7 +124,7 @@ def _add_node_sets(raw: RawMesh, arrays: ExodusArrays) -> None:
             if np.array_equal(np.unique(corners), nodes[is_corner[nodes]]):
                 continue
             name = f"node set {name}"
-        raw.node_sets[name] = np.union1d(raw.node_sets.get(name, nodes), nodes)
+        raw.add_node_set(name, nodes)
 
 
 def _add_maps(raw: RawMesh, arrays: ExodusArrays, blocks: list[_ElementBlock]) -> None:

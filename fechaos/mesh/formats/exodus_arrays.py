@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
 from fechaos.mesh.formats.apart import LibraryError, is_installed, plain_file, read_apart
-from fechaos.mesh.formats.hdf5 import stored
+from fechaos.mesh.formats.hdf5 import hdf5_file, stored
 from fechaos.mesh.formats.source import decoded
 from fechaos.mesh.raw import damaged
 from fechaos.support.errors import MeshError
@@ -39,7 +38,7 @@ class ExodusArrays:
 
 def read_arrays(data: bytes, path: Path) -> ExodusArrays:
     if data.startswith(b"\x89HDF"):
-        with h5py.File(io.BytesIO(data)) as file:
+        with hdf5_file(data) as file:
             return _arrays({name: (stored(file[name], _part(name)), file[name].attrs) for name in _used(file)})
     if data.startswith(b"CDF\x05"):
         return _arrays(_with_64_bit_counts(data, path))

@@ -81,16 +81,15 @@ def side_blocks(sides: Sides, shell_shapes: set[Shape]) -> list[Block]:
 
 def numbered_as_shells(all_sides: list[Sides], raw: RawMesh) -> set[Shape]:
     """The shapes whose sides this file numbers as those of a shell, although their types are not called so."""
-    dim = max(block.shape.dim for block in raw.blocks)
     plain = [sides for sides in all_sides if "SHE" not in sides.cell_type]
-    shapes = {LINE} if dim > 1 else set()  # The sides of a beam are the beam, and those of a rod alone its ends.
+    shapes = {LINE} if raw.dim > 1 else set()  # The sides of a beam are the beam, and those of a rod alone its ends.
     for sides in plain:
         if sides.block.shape.dim == 2 and sides.numbers.max() > sides.block.shape.corners:
             shapes.add(sides.block.shape)
     triangles = [sides for sides in plain if sides.block.shape is TRIANGLE]
     if triangles and TRIANGLE not in shapes and raw.points.shape[1] == 3:
         are_shells = _are_shells(triangles)
-        if are_shells is None and dim == 2:
+        if are_shells is None and raw.dim == 2:
             raw.doubts.append(
                 "the side sets may be misplaced. Writers number the edges of triangles with three coordinates from 1 "
                 "or from 3, and these fit both or neither; 3 was taken. Export the mesh with two coordinates."

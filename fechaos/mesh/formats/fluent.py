@@ -34,7 +34,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     names = {int(zone): decoded(name) for zone, name in _ZONE.findall(data)}
     nodes, zones, faces = [], [], []
     claimed: dict[int, int] = {}
-    raw = RawMesh(np.zeros((0, 3)), [])
+    raw = RawMesh()
     for section, precision, (zone, first, last, *kinds), body in _sections(data):
         count, name = within_limit(last - first + 1, "nodes, faces or cells"), names.get(zone, str(zone))
         if zone == 0:
@@ -45,8 +45,7 @@ def read(data: bytes, path: Path) -> RawMesh:
             nodes.append((first, table(_reals(body, precision), count, "nodes")))
         elif count and section == _FACES:
             for corners, sides in _faces(_whole_numbers(body, precision and 4), count, kinds[1]):
-                raw.blocks.append(Block.of(min(corners.shape[1] - 1, 2), corners - 1))
-                raw.blocks[-1].add_group(name)
+                raw.blocks.append(Block.of(min(corners.shape[1] - 1, 2), corners - 1, name))
                 if corners.shape[1] > 2:  # Flux counts from a face's first cell, to which its right-hand normal points.
                     raw.blocks[-1].turned.add(name)
                 faces.append((corners - 1, sides))

@@ -4,15 +4,13 @@ VTK builds the cells from their faces. It leaves out the names and the face zone
 read here.
 """
 
-import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from fechaos.mesh.formats.hdf5 import stored
+from fechaos.mesh.formats.hdf5 import hdf5_file, stored
 from fechaos.mesh.formats.source import decoded, records
 from fechaos.mesh.formats.via_vtk import read_file_pieces
 from fechaos.mesh.raw import Block, RawMesh, unsupported
@@ -24,9 +22,9 @@ _INTERIOR = 2  # the type of the zones that hold the faces between cells
 
 def read(data: bytes, path: Path) -> RawMesh:
     pieces = read_file_pieces("fluent", "Fluent HDF5", data, path)
-    with h5py.File(io.BytesIO(data)) as file:
+    with hdf5_file(data) as file:
         mesh = file["meshes/1"]
-        raw = RawMesh(np.concatenate([stored(section) for section in _sections(mesh["nodes/coords"])]), [])
+        raw = RawMesh(np.concatenate([stored(section) for section in _sections(mesh["nodes/coords"])]))
         zones = sorted(_zones(mesh["cells"]), key=lambda zone: zone[1])
         if [len(piece.types) for piece in pieces] != [end - start for _, start, end, _ in zones]:
             raise MeshError("its cell zones hold refined or inactive cells, which are not read. Export it as CGNS.")
@@ -61,6 +59,4 @@ def _face_zones(faces: Any, dim: int) -> Iterator[Block]:
         for size, rows in rows_by_value(sizes[start:end]):
             if size > 4:
                 raise unsupported("polyhedra")
-            block = Block.of(dim, records(nodes, starts[start + rows], size))
-            block.add_group(name)
-            yield block
+            yield Block.of(dim, records(nodes, starts[start + rows], size), name)

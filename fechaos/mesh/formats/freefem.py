@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.mesh.formats.plain_text import add_regions
 from fechaos.mesh.formats.source import integers, numbers, unix_lines
 from fechaos.mesh.raw import Block, RawMesh, damaged
 
@@ -22,9 +21,9 @@ def read(data: bytes, path: Path) -> RawMesh:
     else:
         raise damaged(f"it does not hold the {nodes:,} nodes, {cells:,} cells and {facets:,} facets that it claims")
     _, node_values, cell_values, facet_values = np.split(values, ends[:-1])
-    raw = RawMesh(node_values.reshape(-1, coordinates + 1)[:, :-1], [])
+    raw = RawMesh(node_values.reshape(-1, coordinates + 1)[:, :-1])
     for width, part in ((corners, cell_values), (corners - 1, facet_values)):
         rows = integers(part).reshape(-1, width + 1)
         raw.blocks.append(Block.of(width - 1, rows[:, :-1] - 1))
-        add_regions(raw.blocks[-1], rows[:, -1])
+        raw.blocks[-1].add_numbered_groups(rows[:, -1], with_zero=True)
     return raw

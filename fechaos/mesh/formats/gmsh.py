@@ -7,11 +7,12 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fechaos.mesh.formats.source import Labels, decoded, integers, node_labels, numbers, records, unix_lines
-from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
+from fechaos.mesh.formats.source import decoded, integers, numbers, records, unix_lines
+from fechaos.mesh.raw import Block, Labels, RawMesh, damaged, node_labels, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
@@ -58,14 +59,17 @@ class _Stream:
         self._byte_order, self._size, self._position = byte_order, f"u{size_bytes}", 0
         self._values = np.frombuffer(body, np.uint8) if byte_order else numbers(body, np.int64 if whole else float)
 
-    def take(self, count: int, kind: str) -> Array:
-        """`count` numbers, of a NumPy type or of the kind "size"."""
-        dtype = np.dtype((self._byte_order or "=") + (self._size if kind == "size" else kind))
+    def _next(self, count: int, dtype: np.dtype[Any]) -> Array:
+        """`count` items of this type from bytes, or `count` numbers from text."""
         end = self._position + count * (dtype.itemsize if self._byte_order else 1)
         if count < 0 or end > len(self._values):
             raise damaged("a header claims more than its section holds")
         values, self._position = self._values[self._position : end], end
-        values = values.view(dtype) if self._byte_order else values
+        return values.view(dtype) if self._byte_order else values
+
+    def take(self, count: int, kind: str) -> Array:
+        """`count` numbers, of a NumPy type or of the kind "size"."""
+        values = self._next(count, np.dtype((self._byte_order or "=") + (self._size if kind == "size" else kind)))
         return values.astype(float) if kind == "f8" else integers(values)
 
     def one(self, kind: str = "size") -> int:
@@ -77,10 +81,7 @@ class _Stream:
             rows = self.take(count * (1 + width), "f8").reshape(count, 1 + width)
             return integers(rows[:, 0]), rows[:, 1:]
         record = np.dtype([("label", self._byte_order + "i4"), ("values", self._byte_order + "f8", (width,))])
-        end = self._position + count * record.itemsize
-        if count < 0 or end > len(self._values):
-            raise damaged("a header claims more than its section holds")
-        rows, self._position = self._values[self._position : end].view(record), end
+        rows = self._next(count, record)
         return rows["label"].astype(np.int64), rows["values"].astype(float)
 
     def rest(self) -> Array:

@@ -1,12 +1,19 @@
 """Arrays from HDF5 files."""
 
+import io
 import math
 from typing import Any
 
+import h5py
 import numpy as np
 
 from fechaos.mesh.raw import MAX_BYTES, damaged, within_limit
 from fechaos.support.types import Array
+
+
+def hdf5_file(data: bytes) -> Any:
+    """The `h5py.File` with these contents."""
+    return h5py.File(io.BytesIO(data))
 
 
 def stored(dataset: Any, part: tuple[slice, ...] = ()) -> Array:

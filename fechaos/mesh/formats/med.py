@@ -3,7 +3,6 @@
 meshio fails on quadratic prisms, pyramids and full quadratic cells, and on families without a group.
 """
 
-import io
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,8 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fechaos.mesh.formats import via_meshio
-from fechaos.mesh.formats.hdf5 import stored
+from fechaos.mesh.formats.hdf5 import hdf5_file, stored
 from fechaos.mesh.formats.source import decoded, table
 from fechaos.mesh.raw import Block, RawMesh, unsupported
 from fechaos.mesh.rows import rows_by_value
@@ -30,9 +28,7 @@ _NAME_WIDTH = 80
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    with h5py.File(io.BytesIO(data)) as file:
-        if "ENS_MAA" not in file:
-            return via_meshio.read(data, path)
+    with hdf5_file(data) as file:
         if len(names := list(file["ENS_MAA"])) != 1:
             raise MeshError(f"it holds {len(names)} meshes ({', '.join(names)}). Export one to a file of its own.")
         mesh = file["ENS_MAA"][names[0]]

@@ -26,7 +26,7 @@ _KEYWORD = re.compile(rb"([A-Za-z][A-Za-z]{2}(?<!(?i:nan|inf))\w*)")
 def read(data: bytes, path: Path) -> RawMesh:
     text = re.sub(rb'"[^"\n]*"|#.*', b"", unix_lines(data))
     pieces = _KEYWORD.split(text)
-    raw = RawMesh(np.zeros((0, 3)), [])
+    raw = RawMesh()
     keywords = [keyword.decode().lower() for keyword in pieces[1::2]]
     for keyword, body in zip(keywords, pieces[2::2], strict=True):
         if keyword == "vertices":

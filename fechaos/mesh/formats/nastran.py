@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from fechaos.mesh.formats.coordinate_systems import Frame
-from fechaos.mesh.formats.source import decoded, node_labels, unix_lines, with_includes
-from fechaos.mesh.raw import NO_NODE, Block, RawMesh, damaged, unsupported
+from fechaos.mesh.formats.source import decoded, unix_lines, with_includes
+from fechaos.mesh.raw import Block, RawMesh, damaged, node_labels, unsupported
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
@@ -166,10 +166,7 @@ def _blocks(elements: "dict[tuple[int, int], array[int]]", labels: Array, points
     names |= {int("".join(found[::2])): "".join(found[1::2]).strip() for found in _NAMES.findall(text)}
     for (dim, width), values in elements.items():
         rows = np.array(values).reshape(-1, 1 + width)
-        given = rows[:, 1:] != 0
-        nodes = np.full(given.shape, NO_NODE)
-        nodes[given] = known.rows(rows[:, 1:][given])
-        block = Block.of(dim, nodes)
+        block = Block.of(dim, known.optional_rows(rows[:, 1:]))
         block.add_numbered_groups(rows[:, 0])
         for number, members in list(block.groups.items()):
             if name := names.get(int(number)):

@@ -4,12 +4,15 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-import numpy as np
-
 from fechaos.mesh.formats.source import numbers, unix_lines
 from fechaos.mesh.raw import Block, damaged, within_limit
-from fechaos.mesh.rows import rows_by_value
 from fechaos.support.types import Array
+
+# By dimension and number of nodes: which are corners, in a quadratic cell that lists its nodes along its edges.
+_CORNERS_ALONG_EDGES = {
+    (1, 3): [0, 2], (2, 6): [0, 2, 4], (2, 8): [0, 2, 4, 6], (2, 9): [0, 2, 4, 6], (3, 10): [0, 2, 4, 9],
+    (3, 13): [0, 2, 4, 6, 12], (3, 15): [0, 2, 4, 9, 11, 13], (3, 20): [0, 2, 4, 6, 12, 14, 16, 18],
+}  # fmt: skip
 
 
 def content_lines(data: bytes, comment: bytes | None = None) -> list[bytes]:
@@ -48,7 +51,6 @@ def corners_first(nodes: Array, corners: list[int]) -> Array:
     return nodes[:, corners + [column for column in range(nodes.shape[1]) if column not in corners]]
 
 
-def add_regions(block: Block, regions: Array) -> None:
-    """Group cells by their numbers, in a format where 0 is a region like any other."""
-    for number, rows in rows_by_value(np.asarray(regions)):
-        block.add_group(str(number), rows)
+def block_along_edges(dim: int, nodes: Array) -> Block:
+    """Cells that list each mid-side node between its two corners."""
+    return Block.of(dim, corners_first(nodes, _CORNERS_ALONG_EDGES.get((dim, nodes.shape[1]), [])))

@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.mesh.formats.plain_text import by_first_word, columns, content_lines, corners_first
-from fechaos.mesh.formats.source import decoded, integers, node_labels
-from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
+from fechaos.mesh.formats.plain_text import block_along_edges, by_first_word, columns, content_lines
+from fechaos.mesh.formats.source import decoded, integers
+from fechaos.mesh.raw import Block, RawMesh, damaged, node_labels, unsupported
 
-# For each card: the dimension, the number of nodes, and which of them are corners.
+# The dimension and the number of nodes of the cell on each card.
 _CARDS = {
-    b"E2L": (1, 2, [0, 1]), b"E3L": (1, 3, [0, 2]), b"E3T": (2, 3, [0, 1, 2]), b"E6T": (2, 6, [0, 2, 4]),
-    b"E4Q": (2, 4, [0, 1, 2, 3]), b"E8Q": (2, 8, [0, 2, 4, 6]), b"E9Q": (2, 9, [0, 2, 4, 6]),
+    b"E2L": (1, 2), b"E3L": (1, 3), b"E3T": (2, 3), b"E6T": (2, 6), b"E4Q": (2, 4), b"E8Q": (2, 8), b"E9Q": (2, 9),
 }  # fmt: skip
 
 
@@ -26,10 +25,10 @@ def read(data: bytes, path: Path) -> RawMesh:
     names = {int(match[1]): decoded(match[2]) for match in named if match}
     for card, lines in cards.items():
         if card in _CARDS:
-            dim, width, corners = _CARDS[card]
+            dim, width = _CARDS[card]
             has_material = len(lines[0].split()) > 1 + width
             rows = integers(columns(lines, 1 + width + has_material, "cells"))
-            raw.blocks.append(Block.of(dim, corners_first(labels.rows(rows[:, 1 : 1 + width]), corners)))
+            raw.blocks.append(block_along_edges(dim, labels.rows(rows[:, 1 : 1 + width])))
             if has_material:
                 raw.blocks[-1].add_numbered_groups(rows[:, -1], names)
         elif re.fullmatch(rb"E\d+[A-Z]", card):
@@ -38,8 +37,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     for name, members in _node_strings(cards.get(b"NS", [])):
         chain = labels.rows(np.array(members))
         chain = chain[np.isin(chain, vertices)]
-        raw.blocks.append(Block.of(1, np.column_stack([chain[:-1], chain[1:]])))
-        raw.blocks[-1].add_group(name)
+        raw.blocks.append(Block.of(1, np.column_stack([chain[:-1], chain[1:]]), name))
     return raw
 
 

@@ -1,4 +1,4 @@
-"""What the readers share: a file's bytes in one encoding, its numbers, and its node and cell labels."""
+"""What the readers share: a file's bytes in one encoding, and its numbers."""
 
 import codecs
 import gzip
@@ -153,37 +153,3 @@ def table(values: Array, rows: int, what: str) -> Array:
 def records(values: Array, starts: Array, width: int) -> Array:
     """The `width` values from each of `starts`, a row each."""
     return values[starts[:, None] + np.arange(width)]
-
-
-class Labels:
-    """The labels that a file gives its nodes or cells, which need be neither consecutive nor in order."""
-
-    def __init__(self, labels: Array) -> None:
-        self._order = np.argsort(labels, kind="stable")
-        self.sorted = labels[self._order]
-        self._consecutive = bool((np.diff(self.sorted) == 1).all())
-
-    def find(self, labels: Array) -> Array:
-        """The row of each label, or -1."""
-        if not len(self.sorted):
-            return np.full(labels.shape, -1)
-        ranks = labels - self.sorted[0] if self._consecutive else np.searchsorted(self.sorted, labels)
-        ranks = ranks.clip(0, len(self.sorted) - 1)
-        return np.where(self.sorted[ranks] == labels, self._order[ranks], -1)
-
-    def rows(self, labels: Array) -> Array:
-        """The row of each node label, all of which must exist."""
-        rows = self.find(labels)
-        if (rows < 0).any():
-            raise damaged(f"it refers to node {labels[rows < 0][0]}, which does not exist")
-        return rows
-
-
-def node_labels(labels: Array, points: Array) -> Labels:
-    """The labels of `points`. One may be repeated only for the same point."""
-    known = Labels(labels)
-    first = known.find(labels)
-    clashes = (first != np.arange(len(labels))) & (points[first] != points).any(axis=1)
-    if clashes.any():
-        raise MeshError(f"node {labels[clashes][0]} is defined twice, in different places. Renumber the nodes.")
-    return known

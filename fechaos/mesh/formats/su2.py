@@ -1,9 +1,8 @@
 """SU2's text format. Markers are groups. meshio loses their names, and misreads Windows line ends."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
 
 from fechaos.mesh.formats.plain_text import by_first_word, columns, content_lines, taken
 from fechaos.mesh.formats.source import decoded, integers
@@ -16,7 +15,7 @@ _TYPES = {1: (0, 1), 3: (1, 2), 5: (2, 3), 9: (2, 4), 10: (3, 4), 12: (3, 8), 13
 
 def read(data: bytes, path: Path) -> RawMesh:
     lines = content_lines(data, b"%")
-    raw, dim, marker, markers_due = RawMesh(np.zeros((0, 3)), []), 0, "", 0
+    raw, dim, marker, markers_due = RawMesh(), 0, "", 0
     for index in (index for index, line in enumerate(lines) if b"=" in line):
         key, value = (part.strip() for part in lines[index].split(b"=", 1))
         if key == b"MARKER_TAG":
@@ -37,9 +36,7 @@ def read(data: bytes, path: Path) -> RawMesh:
         else:
             markers_due -= 1
             if marker != "SEND_RECEIVE":  # the nodes that partitions exchange
-                for block in _blocks(taken(lines, index + 1, count, f"cells of {marker}")):
-                    block.add_group(marker)
-                    raw.blocks.append(block)
+                raw.blocks += _blocks(taken(lines, index + 1, count, f"cells of {marker}"), marker)
     if not dim:
         raise MeshError("it has no line NDIME=, so it is no SU2 mesh. Export the mesh again.")
     if markers_due > 0:
@@ -47,11 +44,9 @@ def read(data: bytes, path: Path) -> RawMesh:
     return raw
 
 
-def _blocks(lines: list[bytes]) -> list[Block]:
-    blocks = []
+def _blocks(lines: list[bytes], marker: str | None = None) -> Iterator[Block]:
     for kind, rows in by_first_word(lines):
         if int(kind) not in _TYPES:
             raise unsupported(f"cells of SU2's type {int(kind)}")
         dim, width = _TYPES[int(kind)]
-        blocks.append(Block.of(dim, integers(columns(rows, width, "cells"))))
-    return blocks
+        yield Block.of(dim, integers(columns(rows, width, "cells")), marker)

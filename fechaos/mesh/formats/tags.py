@@ -89,7 +89,6 @@ def _decode_skfem(block: Block) -> list[Block]:
             continue
         for bit, corners in enumerate(_SKFEM_FACETS[block.shape.name]):
             cells = block.corners[flags >> bit & 1 == 1]
-            facets.append(Block.of(block.shape.dim - 1, cells[:, corners]))
+            facets.append(Block.of(block.shape.dim - 1, cells[:, corners], name))
             facets[-1].owners = cells
-            facets[-1].add_group(name)
     return facets

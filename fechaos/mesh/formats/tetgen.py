@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from fechaos.mesh.formats.plain_text import columns, content_lines, taken
-from fechaos.mesh.formats.source import Labels, beside, integers, node_labels, plain_name, read_bytes
-from fechaos.mesh.raw import Block, RawMesh
+from fechaos.mesh.formats.source import beside, integers, plain_name, read_bytes
+from fechaos.mesh.raw import Block, Labels, RawMesh, node_labels
 from fechaos.mesh.rows import rows_by_value
 from fechaos.support.types import Array
 
@@ -18,7 +18,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     lines = _lines(beside(path, _sibling(path, ".node").name))
     count, dim, attributes, has_markers = _header(lines[0], [0, 3, 0, 0])
     nodes = columns(taken(lines, 1, count, "nodes"), 1 + dim + attributes + has_markers, "nodes")
-    raw = RawMesh(nodes[:, 1 : 1 + dim], [])
+    raw = RawMesh(nodes[:, 1 : 1 + dim])
     raw.point_data = {f"tetgen:attr{k + 1}": nodes[:, 1 + dim + k] for k in range(attributes)}
     labels = node_labels(integers(nodes[:, 0]), raw.points)
     cells = _cells(_lines(beside(path, _sibling(path, ".ele").name)), dim, labels)

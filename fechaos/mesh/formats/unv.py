@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fechaos.mesh.formats.plain_text import corners_first
-from fechaos.mesh.formats.source import Labels, decoded, integers, node_labels, numbers, unix_lines
+from fechaos.mesh.formats.plain_text import block_along_edges
+from fechaos.mesh.formats.source import decoded, integers, numbers, records, unix_lines
 from fechaos.mesh.formats.via_meshio import ADVICE
-from fechaos.mesh.raw import Block, RawMesh, damaged, unsupported
+from fechaos.mesh.raw import Block, Labels, RawMesh, damaged, node_labels, unsupported
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
@@ -21,11 +21,6 @@ _GROUPS = {b"2417": 2, b"2429": 2, b"2430": 2, b"2432": 2, b"2435": 4, b"2452": 
 _NODE_MEMBER, _ELEMENT_MEMBER = 7, 8
 _BEAMS, _SURFACES, _SOLIDS = range(11, 40), range(40, 100), {*range(100, 120), 312}
 _CUBIC = {*range(43, 100, 10), *range(46, 100, 10), 117}
-# Quadratic cells list their nodes along the edges. By dimension and number of nodes: which are corners.
-_CORNERS = {
-    (1, 3): [0, 2], (2, 6): [0, 2, 4], (2, 8): [0, 2, 4, 6], (2, 9): [0, 2, 4, 6], (3, 10): [0, 2, 4, 9],
-    (3, 13): [0, 2, 4, 6, 12], (3, 15): [0, 2, 4, 9, 11, 13], (3, 20): [0, 2, 4, 6, 12, 14, 16, 18],
-}  # fmt: skip
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -37,7 +32,7 @@ def read(data: bytes, path: Path) -> RawMesh:
     if len(nodes) % 7:
         raise damaged("a node is incomplete")
     nodes = nodes.reshape(-1, 7)
-    raw = RawMesh(nodes[:, 4:], [])
+    raw = RawMesh(nodes[:, 4:])
     labels = node_labels(integers(nodes[:, 0]), raw.points)
     elements = _elements(numbers(b"\n".join(body for kind, body in datasets if kind == _ELEMENTS), np.int64), raw)
     for block, _ in elements:
@@ -87,8 +82,7 @@ def _elements(values: Array, raw: RawMesh) -> list[tuple[Block, Labels]]:
     blocks = []
     for (dim, width), places in found.items():
         labels, starts = np.array(places).T
-        nodes = corners_first(values[starts[:, None] + np.arange(width)], _CORNERS.get((dim, width), []))
-        blocks.append((Block.of(dim, nodes), Labels(labels)))
+        blocks.append((block_along_edges(dim, records(values, starts, width)), Labels(labels)))
     return blocks
 
 

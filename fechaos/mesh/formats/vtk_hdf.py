@@ -1,6 +1,5 @@
 """VTK's HDF5 format, through VTK. The last step is read, parts are joined, and a named block is a group."""
 
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fechaos.mesh.formats.hdf5 import stored
+from fechaos.mesh.formats.hdf5 import hdf5_file, stored
 from fechaos.mesh.formats.via_vtk import BYTES_PER_NODE, named_and_joined, read_file_pieces
 from fechaos.mesh.raw import RawMesh, within_limit
 from fechaos.support.errors import MeshError
@@ -17,7 +16,7 @@ _REFINED = ("OverlappingAMR", "HyperTreeGrid")
 
 
 def read(data: bytes, path: Path) -> RawMesh:
-    with h5py.File(io.BytesIO(data)) as file:
+    with hdf5_file(data) as file:
         root = file["VTKHDF"]
         kind = root.attrs.get("Type", "")
         if (kind := kind.decode() if isinstance(kind, bytes) else kind) in _REFINED:

@@ -28,8 +28,8 @@ def read(data: bytes) -> RawMesh:
     document = _Document(data)
     pieces = [_piece(document, piece) for piece in document.root.iter("Piece") if int(piece.attrib["NumberOfPoints"])]
     if not pieces:
-        return RawMesh(np.zeros((0, 3)), [])
-    raw, start = RawMesh(np.concatenate([piece.points for piece in pieces]), []), 0
+        return RawMesh()
+    raw, start = RawMesh(np.concatenate([piece.points for piece in pieces])), 0
     for piece in pieces:
         for block in piece.blocks:
             if block.nodes.min() < 0 or block.nodes.max() >= len(piece.points):

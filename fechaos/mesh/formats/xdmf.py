@@ -45,7 +45,7 @@ _AS_A_GRID = "To make groups, write the facets as a grid of their own, with tags
 
 def read(data: bytes, path: Path) -> RawMesh:
     document = _Document(xml_root(data), path)
-    raw, spans = RawMesh(np.zeros((0, 3)), []), {}
+    raw, spans = RawMesh(), {}
     point_data: dict[str, list[tuple[slice, Array]]] = defaultdict(list)
     for grid in _grids(document.root.iterfind("Domain/Grid")):
         geometry = document.part(grid, "Geometry")
