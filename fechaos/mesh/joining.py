@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import skfem
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fechaos.mesh import skfem_internals
@@ -24,7 +22,7 @@ from fechaos.mesh.periodic_mesh import (
     with_cells,
     without_groups,
 )
-from fechaos.mesh.rows import distinct_rows
+from fechaos.mesh.rows import clusters, distinct_rows
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -98,11 +96,9 @@ def _seam_across(mesh: skfem.Mesh, axis: int) -> Seam:
 
 def joined(mesh: skfem.Mesh, seams: list[Seam]) -> PeriodicMesh:
     """`mesh` with the vertices of the seams made one."""
-    pairs = np.hstack([seam.pairs for seam in seams])
-    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(mesh.nvertices, mesh.nvertices))
     if not np.bincount(mesh.t.ravel()).all():
         raise InputError("The mesh has nodes that no cell uses. Drop them with mesh.remove_unused_nodes().")
-    vertex = connected_components(links, directed=False)[1].astype(np.int32)
+    vertex = clusters(np.hstack([seam.pairs for seam in seams]), mesh.nvertices).astype(np.int32)
     _require_three_cells(mesh, vertex)
     # Elements with several nodes on an edge rely on corners in rising order.
     cells = np.take_along_axis(mesh.t, np.argsort(vertex[mesh.t], axis=0), axis=0) if mesh.sort_t else mesh.t

@@ -9,13 +9,12 @@ writers list the corners of a facet in no particular order.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from skfem import Mesh
 from skfem.generic_utils import OrientedBoundary
 
+from fechaos.mesh.measures import facet_planes
 from fechaos.mesh.raw import Block
-from fechaos.mesh.rows import distinct_rows
+from fechaos.mesh.rows import clusters, distinct_rows
 from fechaos.support.types import Array
 
 
@@ -35,10 +34,11 @@ class OrientedFacets(OrientedBoundary):  # type: ignore[misc]
 
 def normals_of(block: Block, points: Array) -> Array:
     """A normal, of any length, for each of the facets in `block`."""
-    corners = points[block.corners]
+    centres, normals = facet_planes(points[block.corners.T])
     if block.owners is None:
-        return _normals(corners)
-    return _along(_normals(corners), corners.mean(axis=1) - points[block.owners].mean(axis=1))
+        return normals
+    outwards = centres - points[block.owners].mean(axis=1)
+    return normals * np.sign((normals * outwards).sum(axis=1, keepdims=True))
 
 
 def oriented(mesh: Mesh, facets: Array, normals: Array) -> Array:
@@ -48,24 +48,12 @@ def oriented(mesh: Mesh, facets: Array, normals: Array) -> Array:
         return facets
     inner = facets[is_inner]
     vertices, points = mesh.facets[:, inner].T, mesh.p.T
-    own = _normals(points[vertices])
-    forward = _agreeing(vertices, (own * normals[is_inner]).sum(axis=1) > 0)
-    outwards = points[vertices].mean(axis=1) - points[mesh.t[:, mesh.f2t[0, inner]]].mean(axis=0)
+    centres, mesh_normals = facet_planes(points[vertices.T])
+    forward = _agreeing(vertices, (mesh_normals * normals[is_inner]).sum(axis=1) > 0)
+    outwards = centres - points[mesh.t[:, mesh.f2t[0, inner]]].mean(axis=0)
     sides = np.zeros(len(facets), dtype=int)
-    sides[is_inner] = forward != ((own * outwards).sum(axis=1) > 0)
+    sides[is_inner] = forward != ((mesh_normals * outwards).sum(axis=1) > 0)
     return OrientedFacets(facets, sides)
-
-
-def _normals(corners: Array) -> Array:
-    if corners.shape[1] == 1:
-        return np.ones((len(corners), 1))
-    if corners.shape[1] == 2:
-        return (corners[:, 1] - corners[:, 0])[:, ::-1] * [1, -1]
-    return np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
-
-
-def _along(normals: Array, directions: Array) -> Array:
-    return normals * np.sign((normals * directions).sum(axis=1, keepdims=True))
 
 
 def _agreeing(vertices: Array, forward: Array) -> Array:
@@ -84,8 +72,6 @@ def _agreeing(vertices: Array, forward: Array) -> Array:
     one, other = shared[np.argsort(ridge[shared], kind="stable")].reshape(-1, 2).T
     # Node 2 f of this graph is facet f as it is, and node 2 f + 1 is that facet turned over.
     links = np.array([2 * (one // width), 2 * (other // width) + (rising[one] == rising[other])])
-    links = np.hstack([links, links ^ 1])
-    graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(2 * count, 2 * count))
-    kept, turned = connected_components(graph, directed=False)[1].reshape(-1, 2).T
+    kept, turned = clusters(np.hstack([links, links ^ 1]), 2 * count).reshape(-1, 2).T
     votes = np.bincount(kept, minlength=2 * count)
     return forward ^ ((votes[turned] > votes[kept]) | ((votes[turned] == votes[kept]) & (turned < kept)))

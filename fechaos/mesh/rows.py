@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from fechaos.support.types import Array
 
@@ -40,3 +42,9 @@ def sorted_set(values: Array) -> Array:
     """The distinct values in order. For large integer arrays this is several times as fast as `np.unique`."""
     ordered = np.sort(values, axis=None)
     return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
+def clusters(pairs: Array, count: int) -> Array:
+    """The connected component of each of `count` items, which the columns of `pairs` link."""
+    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
+    return connected_components(links, directed=False)[1]

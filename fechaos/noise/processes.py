@@ -236,8 +236,8 @@ class Custom(Noise):
         """The covariance of X at increasing times that start from 0."""
 
     @abstractmethod
-    def _path_factor(self, matrix: Array, grid: Array) -> Array:
-        """F with F @ F.T = matrix, the covariance of X on the grid."""
+    def _rough_factor(self, matrix: Array, grid: Array) -> Array:
+        """F with F @ F.T near `matrix`, for a covariance of X on the grid that `covariance_factor` has refused."""
 
     def _require_few(self, steps: int) -> None:
         if steps > DENSE_LIMIT:
@@ -249,7 +249,11 @@ class Custom(Noise):
     def _increments(self, grid: Array) -> Factored:
         self._require_few(grid.size - 1)
         matrix = self._matrix(grid)
-        increments = Factored(grid, increment_factor(grid, matrix, self._path_factor(matrix, grid)))
+        try:
+            path_factor = covariance_factor(matrix, grid)
+        except InputError:
+            path_factor = self._rough_factor(matrix, grid)
+        increments = Factored(grid, increment_factor(grid, matrix, path_factor))
         if increments.path_variance().max() < 1e-10 * matrix[0, 0]:
             warn_accuracy(
                 f"{self!r} hardly changes over (0, {grid[-1]:g}), so its increments are lost to rounding. "
@@ -299,12 +303,9 @@ class Gaussian(Custom):
         blocks = np.array_split(grid, 1 + grid.size**2 // 2**20)
         return np.vstack([self._covariance(block[:, None], grid) for block in blocks])
 
-    def _path_factor(self, matrix: Array, grid: Array) -> Array:
-        try:
-            return covariance_factor(matrix, grid)
-        except InputError:
-            # A formula whose terms cancel near time 0 has as much rounding in its small values as in its large ones.
-            return covariance_factor(matrix, grid, floor=1.0)
+    def _rough_factor(self, matrix: Array, grid: Array) -> Array:
+        # A formula whose terms cancel near time 0 has as much rounding in its small values as in its large ones.
+        return covariance_factor(matrix, grid, floor=1.0)
 
 
 class Volterra(Custom):
@@ -331,12 +332,9 @@ class Volterra(Custom):
             return np.zeros((1, 1))
         return np.pad(kernel_covariance(self._function, grid[1:]), (1, 0))
 
-    def _path_factor(self, matrix: Array, grid: Array) -> Array:
-        try:
-            return covariance_factor(matrix, grid)
-        except InputError:
-            # Every kernel gives a covariance, so only the quadrature's error can have spoilt this one.
-            return nearest_factor(matrix)
+    def _rough_factor(self, matrix: Array, grid: Array) -> Array:
+        # Every kernel gives a covariance, so only the quadrature's error can have spoilt this one.
+        return nearest_factor(matrix)
 
 
 # Users hold noises, so what only the solvers need of one is reached through functions and not through its methods.

@@ -9,7 +9,8 @@ import skfem
 from skfem.assembly import Dofs
 
 from fechaos.io.paraview.cells import cell_type
-from fechaos.mesh.evaluation import cell_geometry, evaluation_matrix
+from fechaos.mesh.evaluation import evaluation_matrix
+from fechaos.mesh.measures import jacobians
 from fechaos.mesh.periodic_mesh import opened
 from fechaos.mesh.placement import placement_of
 from fechaos.support.types import Array
@@ -78,11 +79,8 @@ def _positions(mesh: skfem.Mesh, cells: Array, local: Array) -> Array:
 
 
 def _inverted(mesh: skfem.Mesh) -> Array:
-    centre, inverted = mesh.refdom.p.mean(axis=1, keepdims=True), []
-    for numbers in np.array_split(mesh.dofs.element_dofs, 1 + mesh.nelements // 50_000, axis=1):
-        nodes = mesh.doflocs[:, numbers]
-        inverted.append(np.linalg.det(cell_geometry(mesh.elem(), nodes - nodes[:, :1], centre)[1]) < 0)
-    return np.concatenate(inverted)
+    parts = jacobians(mesh, np.arange(mesh.nelements), mesh.refdom.p.mean(axis=1, keepdims=True))
+    return np.concatenate([np.linalg.det(at_centres[:, 0]) < 0 for at_centres in parts])
 
 
 def _is_continuous(basis: skfem.CellBasis, places: Array, numbers: Array) -> bool:

@@ -1,12 +1,10 @@
 """Repeated cells and repeated nodes."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fechaos.mesh.raw import NO_NODE, Block, RawMesh
-from fechaos.mesh.rows import distinct_rows
+from fechaos.mesh.rows import clusters, distinct_rows
 from fechaos.support.types import Array
 
 MERGE_DISTANCE = 1e-3  # as a share of the shortest edge at either node
@@ -35,9 +33,7 @@ def merge_nodes(raw: RawMesh, cells: list[Block]) -> None:
     corners = np.flatnonzero(np.isfinite(reach))
     if not len(corners):
         return
-    one, other = corners[_close_pairs(raw.points[corners], reach[corners])]
-    links = coo_array((np.ones(len(one)), (one, other)), shape=(len(reach), len(reach)))
-    cluster = connected_components(links, directed=False)[1]
+    cluster = clusters(corners[_close_pairs(raw.points[corners], reach[corners])], len(reach))
     survivor = np.unique(cluster, return_index=True)[1][cluster]
     for block in raw.blocks:
         block.nodes = np.where(block.nodes == NO_NODE, NO_NODE, survivor[block.nodes])
