@@ -19,7 +19,6 @@ from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C
-_HUGE_PAGE = 1 << 18  # numbers. NumPy asks Linux for such pages, which serve only the aligned part of an array.
 _LARGE_FACTORS = 1 << 22  # entries, from which asking for the free memory costs nothing beside the work
 _ASYMMETRY = 4 * np.finfo(float).eps  # what rounding leaves in an assembled symmetric form
 
@@ -61,7 +60,7 @@ def factor(matrix: Rows, analysis: Analysis) -> Factors | None:
     entries = sides * analysis.triangle_entries
     if entries >= _LARGE_FACTORS:
         require_memory(8.0 * entries, f"The LU factors of {size:,} unknowns", "Use a coarser mesh.")
-    triangles = list(_paged_zeros(entries).reshape(sides, -1))
+    triangles = list(np.zeros((sides, analysis.triangle_entries)))
     factors = Factors(triangles[0], triangles[-1], np.zeros(size))
     _copy_entries(*matrix, placement.places, factors.lower, factors.upper, sides == 1)
     waiting, next_waiting, done_rows = np.full((3, len(blocks.offset)), -1, np.int64)
@@ -74,16 +73,6 @@ def factor(matrix: Rows, analysis: Analysis) -> Factors | None:
     while block < len(blocks.offset):
         block = _factor_some(blocks, factors, sides, scratch, room[2:], block, _WORK_PER_CALL)
     return factors
-
-
-def _paged_zeros(count: int) -> Array:
-    """Zeros that lie in whole huge pages, if they fill one. Small pages can take as long to map as to factor in."""
-    if count < _HUGE_PAGE:
-        return np.zeros(count)
-    room = np.empty(count + 2 * _HUGE_PAGE)
-    skip = -room.ctypes.data // room.itemsize % _HUGE_PAGE
-    room[skip : skip + count] = 0.0
-    return room[skip : skip + count]
 
 
 @kernel
