@@ -25,39 +25,41 @@ def _rates(lengths: Array) -> Array:
     return np.append(0.0, np.geomspace(1, span, count) / lengths.sum())
 
 
-def _loadings(rates: Array, distances: Array, widths: Array, nodes: Array, shapes: Array) -> Array:
-    """The weights of Y in the integral of exp(−λ distance) dX over each window, shape (windows, rates, modes)."""
-    means = np.exp(-np.outer(distances, rates)) * exprel(-np.outer(widths, rates))
-    return np.stack([np.add.reduceat(means * shape[:, None], nodes[:-1]) for shape in shapes.T], axis=2)
+class _Damped:
+    """What the recursions for S and F share. `distances` lead from each step to its window's t."""
+
+    def __init__(self, windowed: Windowed, grid: Array, nodes: Array, shapes: Array, distances: Array) -> None:
+        lengths = np.diff(grid[nodes])
+        self._rates = rates = _rates(lengths)
+        self.decays = np.exp(-np.outer(lengths, rates))
+        means = np.exp(-np.outer(distances, rates)) * exprel(-np.outer(np.diff(grid), rates))
+        # The weights of Y in the integral over each window, shape (windows, rates, modes), and its variance.
+        self.loadings = np.stack([np.add.reduceat(means * shape[:, None], nodes[:-1]) for shape in shapes.T], axis=2)
+        self._in_window = np.sum(self.loadings @ windowed.variances * self.loadings, axis=2)
+
+    def _sizes(self, variances: Array) -> Array:
+        """What to divide by. A noise that returns to its start, such as a bridge, is measured against one window."""
+        sizes = np.maximum(variances, self._in_window)
+        return np.where(sizes > 0, sizes, np.inf)
 
 
-def _own_variances(loadings: Array, windowed: Windowed) -> Array:
-    return np.sum(loadings @ windowed.variances * loadings, axis=2)
-
-
-class Past:
+class Past(_Damped):
     """The true variances of S at the end of every window, to judge memories by."""
 
     def __init__(self, windowed: Windowed, grid: Array, nodes: Array, shapes: Array) -> None:
-        lengths = np.diff(grid[nodes])
-        rates = _rates(lengths)
         to_end = np.repeat(grid[nodes[1:]], np.diff(nodes)) - grid[1:]
-        self.decays = np.exp(-np.outer(lengths, rates))
-        self.loadings = _loadings(rates, to_end, np.diff(grid), nodes, shapes)
-        self.own = _own_variances(self.loadings, windowed)
-        self.variances = np.empty_like(self.own)
-        variance = np.zeros(rates.size)
-        with_state = np.zeros((rates.size, windowed.size))
+        super().__init__(windowed, grid, nodes, shapes, to_end)
+        self.variances = np.empty_like(self.decays)
+        variance = np.zeros(self._rates.size)
+        with_state = np.zeros((self._rates.size, windowed.size))
         for window, (decay, loading) in enumerate(zip(self.decays, self.loadings, strict=True)):
             with_state *= decay[:, None]
             shared = np.vecdot(loading, with_state @ windowed.gains[window].T)
             with_state *= windowed.decays[window]
             with_state += loading @ windowed.crosses[window]
-            variance = decay**2 * variance + 2 * shared + self.own[window]
+            variance = decay**2 * variance + 2 * shared + self._in_window[window]
             self.variances[window] = variance
-        # A noise that returns to its start, such as a bridge, is measured against its last window.
-        sizes = np.maximum(self.variances, self.own)
-        self.sizes = np.where(sizes > 0, sizes, np.inf)
+        self.sizes = self._sizes(self.variances)
 
 
 class ModelledPast:
@@ -84,43 +86,39 @@ class ModelledPast:
         self.error = max(float(errors.max()), self.error)
 
 
-class Future:
+class Future(_Damped):
     """The standardised F at the start of every window, as the matrix R with Cov(F, u) = R Cov(s, u) for the state s."""
 
     def __init__(self, windowed: Windowed, grid: Array, nodes: Array, shapes: Array) -> None:
-        lengths = np.diff(grid[nodes])
-        rates = _rates(lengths)
         from_start = grid[:-1] - np.repeat(grid[nodes[:-1]], np.diff(nodes))
+        super().__init__(windowed, grid, nodes, shapes, from_start)
         self._windowed = windowed
-        self._decays = np.exp(-np.outer(lengths, rates))
-        self._loadings = _loadings(rates, from_start, np.diff(grid), nodes, shapes)
-        own = _own_variances(self._loadings, windowed)
-        variances = np.empty_like(own)
-        variance = np.zeros(rates.size)
-        reader = np.zeros((rates.size, windowed.size))
+        lengths = np.diff(grid[nodes])
+        variances = np.empty_like(self.decays)
+        variance = np.zeros(self._rates.size)
+        reader = np.zeros((self._rates.size, windowed.size))
         self._checkpoints = {len(lengths): reader}
         self._block: dict[int, Array] = {}
         for window in reversed(range(len(lengths))):
-            decay = self._decays[window]
-            shared = np.vecdot(self._loadings[window], reader @ windowed.crosses[window].T)
-            variance = decay**2 * variance + 2 * decay * shared + own[window]
+            decay = self.decays[window]
+            shared = np.vecdot(self.loadings[window], reader @ windowed.crosses[window].T)
+            variance = decay**2 * variance + 2 * decay * shared + self._in_window[window]
             variances[window] = variance
             reader = self._earlier(window, reader)
             if window % _BLOCK == 0:
                 self._checkpoints[window] = reader
-        sizes = np.maximum(variances, own)
         # Rates too fast for the next window all give the same F, which must not be counted many times.
-        distinct = 1 / (1 + np.outer(lengths, rates))
-        self._weights = distinct / np.sqrt(np.where(sizes > 0, sizes, np.inf))
+        distinct = 1 / (1 + np.outer(lengths, self._rates))
+        self._weights = distinct / np.sqrt(self._sizes(variances))
 
     def _earlier(self, window: int, reader: Array) -> Array:
         """The R of `window` from that of the next."""
-        carried = self._decays[window, :, None] * reader * self._windowed.decays[window]
-        return carried + self._loadings[window] @ self._windowed.gains[window]
+        carried = self.decays[window, :, None] * reader * self._windowed.decays[window]
+        return carried + self.loadings[window] @ self._windowed.gains[window]
 
     def _reader(self, window: int) -> Array:
         if window not in self._block:
-            stop = min((window // _BLOCK + 1) * _BLOCK, len(self._decays))
+            stop = min((window // _BLOCK + 1) * _BLOCK, len(self.decays))
             self._block = {stop: self._checkpoints[stop]}
             for earlier in reversed(range(window, stop)):
                 self._block[earlier] = self._earlier(earlier, self._block[earlier + 1])
