@@ -79,7 +79,7 @@ def _boundary_data(flag: str, entries: list[str], count: int) -> Any:
 
 def _terms(options: argparse.Namespace) -> list[fc.Term]:
     """The first --multiplier goes with the first --noise, and so on."""
-    given = {part: own for part, flag in _TERM_FLAGS.items() if (own := getattr(options, flag.replace("-", "_")))}
+    given = {part: found for part, flag in _TERM_FLAGS.items() if (found := getattr(options, flag.replace("-", "_")))}
     if options.noise and not given.keys() - {"product"}:
         raise fc.InputError(
             "--noise needs a --multiplier, --transport, --additive, --noisy-dirichlet, --noisy-neumann or "

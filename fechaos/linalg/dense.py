@@ -21,8 +21,8 @@ from fechaos.linalg.symmetry import is_symmetric
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
-_PANEL_WIDTH = 128  # BLAS reaches its speed from about this many columns.
-_MIXED_NUMBERS = 1 << 23  # Premixed matrices may take an eighth of a gigabyte.
+_BLAS_WIDTH = 128  # BLAS reaches its speed from about this many columns.
+_DENSE_MIXED_NUMBERS = 1 << 23  # Premixed matrices may take an eighth of a gigabyte.
 _LAPACK_BLOCK = 64  # columns of room, without which the inverse is not made in blocks
 _PANEL_NUMBERS = 1 << 15  # Small ranks get wider panels, or Python would take most of the time.
 
@@ -56,7 +56,7 @@ class DenseStack:
 
         Many matrices are mixed once, for all the terms of a step's series.
         """
-        if self.count > FEW_MATRICES and weights.shape[1] * self.size**2 < _MIXED_NUMBERS:
+        if self.count > FEW_MATRICES and weights.shape[1] * self.size**2 < _DENSE_MIXED_NUMBERS:
             mixed = weights.view(float).T @ self.entries.reshape(self.count, -1)
             return partial(add_dense_mixed_product, mixed.reshape(-1, self.size, self.size))
 
@@ -132,7 +132,7 @@ class DenseSpace:
         self._component_masses = component_masses
         self.component_count = 1 if component_masses is None else len(component_masses)
         self.size = size
-        self.panel_width = max(_PANEL_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
+        self.panel_width = max(_BLAS_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
         self.factor_bytes = 16 * size**2
         self.column_seconds = costs.dense_step_seconds(size, diagonal)
         self.factor_seconds = costs.dense_factor_seconds(size)
@@ -159,7 +159,8 @@ class DenseSpace:
 
     def subspace(self, basis: Array, diagonal: bool = False) -> "DenseSpace":
         """The coordinates in an orthonormal `basis`."""
-        masses, gram = (None if own is None else basis.T @ own @ basis for own in (self._component_masses, self.gram))
+        masses = None if self._component_masses is None else basis.T @ self._component_masses @ basis
+        gram = None if self.gram is None else basis.T @ self.gram @ basis
         return DenseSpace(basis.shape[1], masses, gram, diagonal)
 
     def factor(self, drift: DenseStack, weight: float) -> DenseInverse | DiagonalInverse:

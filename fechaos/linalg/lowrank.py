@@ -12,7 +12,7 @@ import scipy.linalg
 from fechaos.linalg.tall import inner_products, tall_times
 from fechaos.support.types import Array
 
-_ROUNDING = 1e-14  # energy below this fraction of the trace is the rounding of the Gram matrix
+_GRAM_ROUNDING = 1e-14  # energy below this fraction of the trace is the rounding of the Gram matrix
 _GRAM_RANGE = 1e-12  # eigenvalues of a Gram matrix below this fraction of the largest are too inexact to use
 _FIRST_CAPACITY = 64  # rows; enough for a smooth problem, and the array doubles when it is full
 
@@ -92,7 +92,7 @@ def compress(rows: Array, dropped: float, most: int) -> tuple[Array, float]:
     """
     tall = len(rows) > rows.shape[1]
     gram = rows.T @ rows if tall else rows @ rows.T
-    vectors = dominant_directions(gram, max(dropped, _ROUNDING * np.trace(gram)))[:, :most]
+    vectors = dominant_directions(gram, max(dropped, _GRAM_ROUNDING * np.trace(gram)))[:, :most]
     values = np.einsum("ij,ij->j", vectors, gram @ vectors)
     kept = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T if tall else vectors.T @ rows
     return kept, max(float(np.trace(gram) - values.sum()), 0.0)

@@ -11,7 +11,7 @@ from scipy.linalg import get_lapack_funcs
 from fechaos.support.types import Array
 
 _STEPPED_CUT, _STEPPED_FLOOR = 1e-10, 1e-12  # for a covariance from time steps, whose own error is far larger
-_ROUNDING = 1e-14  # of a variance: what is left of it below this is rounding
+_SOLVED_CUT = 1e-14  # of a variance: what is left of it below this is rounding
 SOLVED_FLOOR = 1e-8  # A triangular solve leaves rounding in proportion to the largest variance.
 
 
@@ -33,4 +33,4 @@ def root_rows(covariance: Array, floor: float = _STEPPED_FLOOR, cut: float = _ST
 
 def covariance_root(covariance: Array, floor: float = SOLVED_FLOOR) -> Array:
     """Z with few columns and Z Zᴴ = covariance, to rounding. The matrix is kept."""
-    return root_rows(np.array(covariance.T, order="C"), floor, _ROUNDING).T
+    return root_rows(np.array(covariance.T, order="C"), floor, _SOLVED_CUT).T

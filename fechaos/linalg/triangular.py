@@ -11,7 +11,7 @@ from scipy.linalg import fractional_matrix_power, get_lapack_funcs, solve_triang
 from fechaos.linalg.roots import SOLVED_FLOOR, covariance_root
 from fechaos.support.types import Array
 
-_BLOCK = 48  # LAPACK's Sylvester solver works entry by entry, and is quick only this far.
+_SYLVESTER_BLOCK = 48  # LAPACK's Sylvester solver works entry by entry, and is quick only this far.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Rates:
 def _sylvester(first: Array, second: Array, right: Array) -> Array:
     """X with first X + X secondᴴ = right."""
     rows, columns = right.shape
-    if max(rows, columns) <= _BLOCK:
+    if max(rows, columns) <= _SYLVESTER_BLOCK:
         (solve,) = get_lapack_funcs(("trsyl",), (first, second, right))
         solution, scale, _ = solve(first, second, right, tranb="C")
         return solution / scale

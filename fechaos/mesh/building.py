@@ -35,7 +35,7 @@ _LARGEST_COORDINATE = np.float64(1e75)  # beyond this, squared areas overflow
 HEXAHEDRON_ORDER = [0, 4, 3, 1, 7, 5, 2, 6]  # the corner of a file's hexahedron that is each of scikit-fem's
 
 
-def build_mesh(raw: RawMesh, merge: bool, periodic: bool = False) -> Mesh:
+def build_mesh(raw: RawMesh, merge: bool, periodic: bool) -> Mesh:
     """The mesh of the cells of highest dimension. Uses `raw` up, and adds to its doubts."""
     blocks = _highest_blocks(raw)
     raw.points, placement = flattened(raw.points, _used_nodes(raw, blocks), blocks[0].shape.dim)

@@ -10,7 +10,7 @@ from fechaos.mesh import skfem_internals
 from fechaos.mesh.elements import leaf_elements
 from fechaos.support.types import Array
 
-_ROUNDING = 1e-14  # of a shape function's value, which is at most about 1
+_VALUE_ROUNDING = 1e-14  # of a shape function's value, which is at most about 1
 
 
 def cell_geometry(shape: skfem.Element, nodes: Array, local: Array) -> tuple[Array, Array]:
@@ -33,7 +33,7 @@ def evaluation_matrix(basis: skfem.CellBasis, cells: Array, local: Array) -> tup
         parts = element.gbasis(mapping, local[:, :, None], number, tind=cells)
         values = np.vstack([np.asarray(part).reshape(-1, len(cells)) for part in parts])
         if _is_scale_free(element):
-            values = np.where(np.abs(values) < _ROUNDING, 0.0, values)  # so that a node sees its own value only
+            values = np.where(np.abs(values) < _VALUE_ROUNDING, 0.0, values)  # so that a node sees its own value only
         row = np.flatnonzero(values)
         rows.append(row)
         columns.append(dofs[cells[row % len(cells)]])

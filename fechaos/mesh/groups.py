@@ -87,8 +87,8 @@ def _facet_groups(mesh: Mesh, raw: RawMesh, vertex_of: Array) -> dict[str, tuple
         normals = normals_of(block, raw.points)
         for name, rows in block.groups.items():
             first, last = np.searchsorted(parent, rows), np.searchsorted(parent, rows, side="right") - 1
-            own = np.concatenate([first[first <= last], last[first < last]])
-            members[name].append((found[start + own], normals[parent[own]] * (-1 if name in block.turned else 1)))
+            chosen = np.concatenate([first[first <= last], last[first < last]])
+            members[name].append((found[start + chosen], normals[parent[chosen]] * (-1 if name in block.turned else 1)))
         start += len(parent)
     groups = {}
     for name, parts in members.items():

@@ -9,6 +9,7 @@ from skfem.quadrature import get_quadrature
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
+SAME_PLACE = 1e-3  # Nodes this near, as a share of the shortest edge, coincide: single precision moves them less.
 _NUMBERS_PER_CELL = 256  # about what the nodes and Jacobians of a curved cell take
 
 

@@ -14,12 +14,12 @@ import skfem
 from skfem.mesh.mesh_dg import MeshDG
 
 from fechaos.mesh import skfem_internals
+from fechaos.mesh.measures import SAME_PLACE
 from fechaos.mesh.orientation import OrientedFacets
 from fechaos.mesh.placement import Placement, placement_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_SAME_PLACE = 1e-3  # of the shortest edge: coordinates stored in single precision differ by less
 # scikit-fem's own periodic meshes give each cell its own corners. These are the plain classes of the same shapes.
 PLAIN_CLASS = {
     skfem.MeshLine1DG.elem: skfem.MeshLine1,
@@ -107,7 +107,7 @@ def same_place(plain: skfem.Mesh) -> float:
     """The distance below which two nodes of a plain mesh are taken to coincide."""
     corners = plain.doflocs[:, plain.t]
     shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=0).min()
-    return float(_SAME_PLACE * shortest + 8 * np.finfo(float).eps * np.abs(corners).max())
+    return float(SAME_PLACE * shortest + 8 * np.finfo(float).eps * np.abs(corners).max())
 
 
 def periods_of(mesh: skfem.Mesh) -> Array | None:

@@ -10,7 +10,7 @@ from fechaos.mesh.shapes import SHAPE_OF, Shape
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
-MAX_COUNT = 50_000_000  # of nodes, and of cells
+MAX_COUNT = 50_000_000  # of nodes, and of cells: more than can be solved on, so a larger claim is likely damage
 MAX_BYTES = 8 * 2**30  # of a file, and of an array in it once unpacked
 NO_NODE = -1  # stands for a mid-side node that the file leaves out
 

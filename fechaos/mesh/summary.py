@@ -7,7 +7,7 @@ from fechaos.mesh.measures import cell_measures, facet_measure
 from fechaos.mesh.placement import placement_of
 from fechaos.support.types import Array
 
-_CELLS = {(1, 2): "lines", (2, 3): "triangles", (2, 4): "quadrilaterals", (3, 4): "tetrahedra", (3, 8): "hexahedra"}
+_PLURALS = {(1, 2): "lines", (2, 3): "triangles", (2, 4): "quadrilaterals", (3, 4): "tetrahedra", (3, 8): "hexahedra"}
 _MEASURES = ["points", "length", "area", "volume"]
 
 
@@ -16,7 +16,7 @@ def describe(mesh: Mesh) -> str:
     dim, measures = mesh.dim(), cell_measures(mesh)
     order = "quadratic " if len(mesh.elem.doflocs) > len(mesh.t) else ""
     lines = [
-        f"{dim}D mesh of {mesh.nelements:,} {order}{_CELLS[dim, len(mesh.t)]} with {mesh.p.shape[1]:,} nodes",
+        f"{dim}D mesh of {mesh.nelements:,} {order}{_PLURALS[dim, len(mesh.t)]} with {mesh.p.shape[1]:,} nodes",
         "Extent: " + ", ".join(f"{axis} {_span(values, 9)}" for axis, values in zip("xyz", mesh.p, strict=False)),
         *_placement(mesh),
         f"{_MEASURES[dim].capitalize()}: {measures.sum():.6g}",

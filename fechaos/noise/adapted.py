@@ -12,10 +12,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from fechaos.noise.structures import Increments
+from fechaos.noise.structures import SINGULAR_SHARE, Increments
 from fechaos.support.types import Array
 
-_SINGULAR = 1e-11  # A direction with less than this share of the variance that rounding acts on is dropped.
 _PATIENCE = 32  # After this many singular functions in a row, the covariance is taken to be used up.
 _MILD = 100  # Coefficients below this magnify rounding so little that one pass is enough.
 
@@ -104,7 +103,7 @@ def _gram_schmidt(gram: Array, count: int, patience: int) -> tuple[Array, bool]:
         image = gram @ vector
         variance = vector @ image
         misses += 1
-        if variance > _SINGULAR * (vector @ vector):
+        if variance > SINGULAR_SHARE * (vector @ vector):
             basis[live], images[live] = vector / np.sqrt(variance), image / np.sqrt(variance)
             live, misses = live + 1, 0
         if live == count or misses == patience:

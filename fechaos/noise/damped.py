@@ -15,7 +15,7 @@ from fechaos.noise.windowed import Windowed
 from fechaos.support.types import Array
 
 _RATE_RATIO = 2.5  # Errors are smooth in log λ, so between neighbouring rates they rise little.
-_BLOCK = 64  # One R in so many is kept, and the rest are found again. All of them could take gigabytes.
+_CHECKPOINT_GAP = 64  # One R in so many is kept, and the rest are found again. All of them could take gigabytes.
 
 
 def _rates(lengths: Array) -> Array:
@@ -105,7 +105,7 @@ class Future(_Damped):
             variance = decay**2 * variance + 2 * decay * shared + self._in_window[window]
             variances[window] = variance
             reader = self._earlier(window, reader)
-            if window % _BLOCK == 0:
+            if window % _CHECKPOINT_GAP == 0:
                 self._checkpoints[window] = reader
         # Rates too fast for the next window all give the same F, which must not be counted many times.
         distinct = 1 / (1 + np.outer(lengths, self._rates))
@@ -118,7 +118,7 @@ class Future(_Damped):
 
     def _reader(self, window: int) -> Array:
         if window not in self._block:
-            stop = min((window // _BLOCK + 1) * _BLOCK, len(self.decays))
+            stop = min((window // _CHECKPOINT_GAP + 1) * _CHECKPOINT_GAP, len(self.decays))
             self._block = {stop: self._checkpoints[stop]}
             for earlier in reversed(range(window, stop)):
                 self._block[earlier] = self._earlier(earlier, self._block[earlier + 1])

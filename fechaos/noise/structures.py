@@ -15,6 +15,8 @@ from fechaos.support.types import Array
 
 #: The most time steps for which a full covariance matrix is formed. It then takes 200 MB.
 DENSE_LIMIT = 5000
+#: A direction with less than this share of the variance that it was computed from is rounding, and is dropped.
+SINGULAR_SHARE = 1e-11
 
 _NEGATIVE_THRESHOLD = 1e-9  # A negative variance within this fraction of the largest entry may be cancellation.
 _VARIANCE_FLOOR = 1e-6  # Rows are scaled as if their variance were at least this fraction, not to magnify rounding.

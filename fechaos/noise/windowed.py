@@ -17,16 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fechaos.linalg.simd.compile import kernel
-from fechaos.noise.structures import Semiseparable
+from fechaos.noise.structures import SINGULAR_SHARE, Semiseparable
 from fechaos.support.types import Array
-
-_SINGULAR = 1e-11  # A direction with less than this share of its window's variance is rounding.
 
 
 def symmetric_roots(covariance: Array, scale: Array) -> tuple[Array, Array]:
     """The root of a covariance and its pseudo-inverse, or of each in a stack. `scale` is the window's variance."""
     values, vectors = np.linalg.eigh(covariance)
-    live = values > _SINGULAR * np.abs(scale)[..., None]
+    live = values > SINGULAR_SHARE * np.abs(scale)[..., None]
     roots = np.sqrt(np.where(live, values, 1.0))[..., None, :]
     vectors = vectors * live[..., None, :]
     return (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT
@@ -94,7 +92,7 @@ class Latent(Windowed):
         rest = self.gains[window] - a @ with_memory.T
         rest -= (rest @ with_memory) @ with_memory.T  # A second pass removes what rounding left of the first.
         vectors, roots, directions = np.linalg.svd(rest, full_matrices=False)
-        live = roots**2 > _SINGULAR * self._scales[window]
+        live = roots**2 > SINGULAR_SHARE * self._scales[window]
         vectors = vectors[:, live]
         b = (vectors * roots[live]) @ vectors.T
         inverse = (vectors / roots[live]) @ vectors.T

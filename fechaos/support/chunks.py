@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-CHUNK = 1 << 22  # numbers in one temporary array
+CHUNK = 1 << 22  # numbers in one temporary array: 34 MB, beside which Python's part of a piece is nothing
 
 
 def chunks(count: int, width: int, budget: int | None = None) -> Iterator[slice]:

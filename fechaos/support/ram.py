@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fechaos.support.errors import InputError, MemoryLimitError
 
-_USABLE = 0.9  # of what is free
+_USABLE = 0.9  # of what is free: estimates of need leave out the small arrays
 _CGROUP_FILES = (
     ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
     ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "total_rss"),

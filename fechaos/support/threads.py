@@ -16,7 +16,7 @@ from fechaos.support.errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 256
+_MOST_THREADS = 256  # The pool needs a size, and a larger request is likely a slip.
 _GRACE_SECONDS = 1.0  # how long an interrupted map waits for the items that have already started
 
 

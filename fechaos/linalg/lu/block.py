@@ -31,7 +31,7 @@ __all__ = ["Analysis", "BlockLU", "sparse_solver"]
 _WIDEST_PANEL = 64  # columns: enough to share the cost of reading the factors, few enough to stay in the cache
 _PANEL_MULTIPLE = 4  # columns in a 256-bit vector, so that none is left part empty
 _THREAD_WORK = 10**6  # entries times right-hand sides from which a second thread pays
-_ROUNDING = 50 * np.finfo(float).eps  # the backward error allowed, for each root of the length of the longest sum
+_STABLE_ERROR = 50 * np.finfo(float).eps  # the backward error allowed, for each root of the length of the longest sum
 _REFINEMENT_LIMIT = 1e-8  # a backward error that one step of refinement cannot be trusted to remove
 _MOST_EXTRA_FILL = 6  # over SuperLU's entries; past this its own solve is as quick as ours
 
@@ -114,7 +114,7 @@ class _DiagonalLU:
         self._blocks = analysis.blocks
         self._factors = factors
         self.entries = analysis.triangle_entries * (1 if factors.lower is factors.upper else 2)
-        self.rounding = float(_ROUNDING * analysis.tallest**0.5)
+        self.rounding = float(_STABLE_ERROR * analysis.tallest**0.5)
 
     def solve_panel(self, panel: Array) -> None:
         (sweep_column if panel.shape[1] == 1 else sweep)(self._blocks, self._factors, panel)

@@ -20,7 +20,7 @@ from fechaos.support.types import Array
 
 _WORK_PER_CALL = 10**9  # multiplications between two chances for Ctrl-C
 _LARGE_FACTORS = 1 << 22  # entries, from which asking for the free memory costs nothing beside the work
-_ASYMMETRY = 4 * np.finfo(float).eps  # what rounding leaves in an assembled symmetric form
+_ASYMMETRY = 4 * np.finfo(float).eps  # One triangle then stands for both, which may add no more error than rounding.
 
 
 class Rows(NamedTuple):
@@ -131,10 +131,10 @@ def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int, 
     `squares` has one for each side, and a third for the lines.
     """
     for side in range(sides):
-        own = upper if side else lower
+        triangle = upper if side else lower
         for i in range(width):
             for j in range(i + 1):
-                squares[side, i, j] = own[i * width + j]
+                squares[side, i, j] = triangle[i * width + j]
     for k in range(width):
         pivots[k] = squares[0, k, k]
         for side in range(sides):
@@ -148,10 +148,10 @@ def _factor_square(lower: Any, upper: Any, pivots: Any, width: int, sides: int, 
                     store(squares, at, multiply_add(load(squares, at), repeat(multiple), line))
                 squares[side, i, k] = multiple
     for side in range(sides):
-        own = upper if side else lower
+        triangle = upper if side else lower
         for i in range(width):
             for j in range(width):
-                own[i * width + j] = squares[side, i, j] if j < i else 0.0
+                triangle[i * width + j] = squares[side, i, j] if j < i else 0.0
 
 
 @kernel_part
@@ -174,15 +174,15 @@ def _subtract_block(blocks: Blocks, factors: Factors, sides: int, scratch: _Scra
         shared += 1 if places[i] < stride else 0
     span = places[shared - 1] + 1 - places[0]
     for side in range(sides):
-        own, other = (factors.upper, factors.lower) if side else (factors.lower, factors.upper)
-        left = pointer(own, offset[source] + done * depth)
+        triangle, other = (factors.upper, factors.lower) if side else (factors.lower, factors.upper)
+        left = pointer(triangle, offset[source] + done * depth)
         right = pointer(other, offset[source] + done * depth)
         for i in range(depth * stride):
             square[i] = 0.0
         for i in range(shared):
             for p in range(depth):
                 square[p * stride + places[i]] = -pivots[p] * right[i * depth + p]
-        out = pointer(own, offset[target] + places[0])
+        out = pointer(triangle, offset[target] + places[0])
         _add_product(out, places, count, left, depth, pointer(square, places[0]), counting, span, stride)
     scratch.done_rows[source] += shared
     return sides * count * depth * span
@@ -201,11 +201,11 @@ def _eliminate_block(
     square = pointer(scratch.square, 0)
     _factor_square(lower, upper, pivots, width, sides, squares)
     for side in range(sides):
-        own, other = (upper, lower) if side else (lower, upper)
+        triangle, other = (upper, lower) if side else (lower, upper)
         for i in range(width):
             for j in range(width):
                 square[i * width + j] = (1.0 if i == j else other[j * width + i]) / pivots[j]
-        rows = pointer(own, width * width)
+        rows = pointer(triangle, width * width)
         _multiply_rows(rows, below, width, square, pointer(scratch.strip, 0), pointer(scratch.counting, 0))
     scratch.done_rows[block] = width
 
@@ -222,11 +222,11 @@ def _pass_on(blocks: Blocks, factors: Factors, sides: int, scratch: _Scratch, bl
     width = blocks.first[block + 1] - blocks.first[block]
     square = pointer(scratch.square, 0)
     for side in range(sides):
-        own = pointer(factors.upper if side else factors.lower, blocks.offset[block])
+        triangle = pointer(factors.upper if side else factors.lower, blocks.offset[block])
         for i in range(width):
             for j in range(width):
-                square[i * width + j] = -1.0 if i == j else -own[i * width + j]
-        rows = pointer(own, width * width)
+                square[i * width + j] = -1.0 if i == j else -triangle[i * width + j]
+        rows = pointer(triangle, width * width)
         below = scratch.done_rows[block] - width
         _multiply_rows(rows, below, width, square, pointer(scratch.strip, 0), pointer(scratch.counting, 0))
 

@@ -26,10 +26,10 @@ from fechaos.linalg.simd.tiles import (
 )
 from fechaos.support.types import Array
 
-_LINE = 8  # numbers in a cache line
+_CACHE_LINE = 8  # numbers in a cache line
 # How far ahead to prefetch: far enough to hide the latency of memory, near enough not to be evicted before use.
 _ENTRIES_AHEAD = 1024  # of the factor
-_ROWS_AHEAD = 128  # of the panel
+_PANEL_ROWS_AHEAD = 128  # of the panel
 _LONGEST_PASS = 3 * WIDEST // 2  # rows; a short remainder joins the pass before it, to save starting its strips
 
 
@@ -66,10 +66,10 @@ def _forward(x: Any, width: int, block: Any, rows: Any, columns: int, height: in
     """
     for row in range((height - 1) // STRIP * STRIP, -1, -STRIP):
         weights = pointer(block, row * columns)
-        for i in range(0, STRIP * columns, _LINE):
+        for i in range(0, STRIP * columns, _CACHE_LINE):
             prefetch(pointer(weights, -_ENTRIES_AHEAD - i))
-        if fetched < rows[0] + _ROWS_AHEAD:
-            for i in range(0, STRIP // 2 * width, _LINE):
+        if fetched < rows[0] + _PANEL_ROWS_AHEAD:
+            for i in range(0, STRIP // 2 * width, _CACHE_LINE):
                 prefetch(pointer(x, fetched * width + i))
             fetched += STRIP // 2
         depth = columns if columns < row + STRIP else row + STRIP
@@ -88,10 +88,10 @@ def _backward(x: Any, width: int, block: Any, rows: Any, columns: int, height: i
         end = height if height - start < _LONGEST_PASS else start + WIDEST
         for column in range(0, columns, STRIP):
             ahead = pointer(block, start * columns + column * (end - start) + _ENTRIES_AHEAD)
-            for i in range(0, STRIP * (end - start), _LINE):
+            for i in range(0, STRIP * (end - start), _CACHE_LINE):
                 prefetch(pointer(ahead, i))
-            if fetched > rows[0] - _ROWS_AHEAD:
-                for i in range(0, STRIP * width, _LINE):
+            if fetched > rows[0] - _PANEL_ROWS_AHEAD:
+                for i in range(0, STRIP * width, _CACHE_LINE):
                     prefetch(pointer(x, fetched * width - i))
                 fetched -= STRIP
             row = start if start > column else column
@@ -112,19 +112,19 @@ def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
     first, row_start, rows, offset, _ = blocks
     lower, upper, pivots = factors
     x = pointer(column, 0)
-    own = np.empty(WIDEST)  # the block's own unknowns
+    unknowns = np.empty(WIDEST)  # of the current block
     zero = repeat(0.0)
     mode = flush_subnormals()
     for b in range(len(offset)):
         start, columns, targets = first[b], first[b + 1] - first[b], pointer(rows, row_start[b])
         for j in range(0, WIDEST, LANES):
-            store(own, j, zero)
+            store(unknowns, j, zero)
         for j in range(columns):
-            own[j] = x[start + j]
-        x0, x1, x2, x3 = load(own, 0), load(own, LANES), load(own, 2 * LANES), load(own, 3 * LANES)
+            unknowns[j] = x[start + j]
+        x0, x1, x2, x3 = load(unknowns, 0), load(unknowns, LANES), load(unknowns, 2 * LANES), load(unknowns, 3 * LANES)
         for i in range(row_start[b + 1] - row_start[b] - 1, 0, -1):
             at = offset[b] + i * columns
-            for j in range(0, WIDEST, _LINE):
+            for j in range(0, WIDEST, _CACHE_LINE):
                 prefetch(pointer(lower, at - _ENTRIES_AHEAD + j))
             total = multiply_add(zero, load(lower, at), x0)
             if columns > LANES:
@@ -140,7 +140,7 @@ def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
         x0 = x1 = x2 = x3 = zero
         for i in range(1, row_start[b + 1] - row_start[b]):
             at = offset[b] + i * columns
-            for j in range(0, WIDEST, _LINE):
+            for j in range(0, WIDEST, _CACHE_LINE):
                 prefetch(pointer(upper, at + _ENTRIES_AHEAD + j))
             source = repeat(x[sources[i]])
             x0 = multiply_add(x0, load(upper, at), source)
@@ -150,7 +150,7 @@ def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
                 x2 = multiply_add(x2, load(upper, at + 2 * LANES), source)
                 x3 = multiply_add(x3, load(upper, at + 3 * LANES), source)
         for j, sums in enumerate((x0, x1, x2, x3)):
-            store(own, j * LANES, sums)
+            store(unknowns, j * LANES, sums)
         for j in range(columns):
-            x[start + j] += own[j]
+            x[start + j] += unknowns[j]
     restore_subnormals(mode)

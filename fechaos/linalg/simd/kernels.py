@@ -7,9 +7,9 @@ from fechaos.linalg.simd.lanes import LANES, complex_multiply_add, load, multipl
 from fechaos.linalg.simd.tiles import flush_subnormals, pointer, prefetch, restore_subnormals
 from fechaos.support.types import Array
 
-FEW_MATRICES = 12
+FEW_MATRICES = 12  # With more, mixing them once for a step is quicker than applying each for every term of its series.
 NO_MIDDLES = np.zeros((0, 0))
-_ROWS_AHEAD = 32  # that are fetched into the cache
+_SOURCE_ROWS_AHEAD = 32  # to prefetch: enough to hide the latency of memory
 
 
 @kernel
@@ -35,7 +35,7 @@ def sparse_products(
                     out[row, target + offset] = total
                 continue
             for offset in range(0, min(length, 64) + LANES - 1, LANES):
-                prefetch(pointer(source, (row + _ROWS_AHEAD) * stride + origin + offset))
+                prefetch(pointer(source, (row + _SOURCE_ROWS_AHEAD) * stride + origin + offset))
             for tile in range(0, length, 2 * LANES):
                 # The last tile overlaps the one before it. Unsigned indices spare Numba's test for negative ones.
                 one, two = min(tile, length - LANES), min(tile + LANES, length - LANES)
@@ -63,7 +63,7 @@ def add_sparse_mixture(
     for row in range(size):
         low, high = starts[row], starts[row + 1]
         for tile in range(0, width, LANES):
-            prefetch(pointer(source, (row + _ROWS_AHEAD) * width + tile))
+            prefetch(pointer(source, (row + _SOURCE_ROWS_AHEAD) * width + tile))
             total = load(out, row * width + tile)
             for matrix in range(0, count, 4):
                 spare = count - 1 - matrix

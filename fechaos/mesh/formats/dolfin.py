@@ -14,21 +14,21 @@ from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 # The dimension of each type of cell, and its corners in our order.
-_CELLS = {
+_TYPES = {
     "interval": (1, [0, 1]), "triangle": (2, [0, 1, 2]), "tetrahedron": (3, [0, 1, 2, 3]),
     "quadrilateral": (2, [0, 1, 3, 2]), "hexahedron": (3, [0, 1, 3, 2, 4, 5, 7, 6]),
 }  # fmt: skip
-_UNSET = 2**31 - 1  # DOLFIN fills what is not marked with the largest integer of its type
-_FUNCTIONS = ("mesh_value_collection", "mesh_function", "meshfunction")
+UNSET = 2**31 - 1  # DOLFIN fills what is not marked with the largest integer of its type
+_FUNCTION_TAGS = ("mesh_value_collection", "mesh_function", "meshfunction")
 
 
 def read(data: bytes, path: Path) -> RawMesh:
     mesh = xml_root(data).find(".//mesh")
     if mesh is None:
         raise MeshError("it holds DOLFIN's values and no mesh. Load the mesh, and give a file of markers as facets=.")
-    if (kind := mesh.attrib["celltype"]) not in _CELLS:
+    if (kind := mesh.attrib["celltype"]) not in _TYPES:
         raise unsupported(f"cells of the type {kind}")
-    dim, corners = _CELLS[kind]
+    dim, corners = _TYPES[kind]
     vertices = _table(mesh.findall("vertices")[0], ["index", *"xyz"[: int(mesh.attrib["dim"])]])
     cells = _table(mesh.findall("cells")[0], ["index", *(f"v{corner}" for corner in corners)]).astype(np.int64)
     vertices, cells = vertices[np.argsort(vertices[:, 0])], cells[np.argsort(cells[:, 0])]
@@ -62,7 +62,7 @@ def add_marker_file(raw: RawMesh, data: bytes) -> None:
 
 def _function(data: bytes) -> Element:
     root = xml_root(data)
-    for tag in _FUNCTIONS:
+    for tag in _FUNCTION_TAGS:
         if (function := root.find(f".//{tag}")) is not None:
             return function
     raise MeshError("it holds no MeshFunction. Give the file of markers, such as mesh_facet_region.xml.")
@@ -103,7 +103,7 @@ def _add_markers(raw: RawMesh, function: Element, zero_is_group: bool) -> None:
         nodes = cells.nodes if dim == top else _numbered_facets(raw, cells, facets, values)
         if len(nodes) != len(values):
             raise _other_mesh()
-    kept = (np.abs(values) < _UNSET) & (values == np.round(values)) & ((values != 0) | zero_is_group | (dim == top))
+    kept = (np.abs(values) < UNSET) & (values == np.round(values)) & ((values != 0) | zero_is_group | (dim == top))
     raw.blocks.append(block := Block.of(dim, nodes[kept]))
     block.add_numbered_groups(values[kept].astype(np.int64), with_zero=True)
     if dim == top:  # The groups go to the cells themselves, so that these stay one block.

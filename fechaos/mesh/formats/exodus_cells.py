@@ -16,7 +16,7 @@ _SHAPES = {
     "TRI": TRIANGLE, "QUA": QUADRILATERAL, "TET": TETRAHEDRON, "PYR": PYRAMID, "WED": PRISM, "HEX": HEXAHEDRON,
 }  # fmt: skip
 # By the number of nodes, for the types that are just called SHELL.
-_SHELLS = {2: LINE, 3: TRIANGLE, 6: TRIANGLE, 7: TRIANGLE}
+_SHELL_SHAPES = {2: LINE, 3: TRIANGLE, 6: TRIANGLE, 7: TRIANGLE}
 # For a type with more or fewer nodes than a linear or quadratic cell: the nodes of the cell that stands for it.
 # A node in a triangle or inside a solid carries only a bubble, and a missing mid-side node leaves its edge straight.
 _STAND_INS = {
@@ -53,7 +53,7 @@ def cell_block(cell_type: str, nodes: Array) -> Block:
     width = nodes.shape[1]
     shape = next((shape for start, shape in _SHAPES.items() if cell_type.startswith(start)), None)
     if cell_type.startswith("SHE"):
-        shape = LINE if "LINE" in cell_type else _SHELLS.get(width, QUADRILATERAL)
+        shape = LINE if "LINE" in cell_type else _SHELL_SHAPES.get(width, QUADRILATERAL)
     if shape is not None:
         kept = _STAND_INS.get(shape, {}).get(width, width)
         if kept in (*shape.node_counts, *_WITH_FACE_NODES.get(shape, ())):

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fechaos.mesh.formats import dolfin
 from fechaos.mesh.formats.detect import read_source, reading
+from fechaos.mesh.formats.dolfin import UNSET, add_marker_file
 from fechaos.mesh.formats.source import read_bytes
 from fechaos.mesh.raw import Block, RawMesh
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
-_SAME_PLACE = 0.01  # of the distance to the next node: room for coordinates that one of the files has rounded
-_UNSET = 2**31 - 1  # FEniCS fills what is not marked with the largest integer of its type
+_MATCH_DISTANCE = 0.01  # of the distance to the next node: room for coordinates that one of the files has rounded
 
 
 def add_facets(raw: RawMesh, source: Any) -> None:
@@ -25,7 +24,7 @@ def add_facets(raw: RawMesh, source: Any) -> None:
         with reading():
             data = read_bytes(source) if isinstance(source, Path) else b""
             if b"<dolfin" in data and b"<vertices" not in data:
-                dolfin.add_marker_file(raw, data)
+                add_marker_file(raw, data)
             else:
                 _add_mesh(raw, read_source(source))
     except MeshError as error:
@@ -46,7 +45,7 @@ def _add_mesh(raw: RawMesh, other: RawMesh) -> None:
     for block in facets:
         if block.corners.min() < 0 or (nodes[block.corners] < 0).any():
             raise MeshError("its nodes are not those of the mesh. Export the two files from the same mesh.")
-        groups = {name: rows for name, rows in block.groups.items() if not (name.isdigit() and int(name) >= _UNSET)}
+        groups = {name: rows for name, rows in block.groups.items() if not (name.isdigit() and int(name) >= UNSET)}
         raw.blocks.append(Block(block.shape, nodes[block.corners], groups))
 
 
@@ -63,15 +62,15 @@ def _group_by_only_field(facets: list[Block]) -> None:
         )
     for block in facets:
         tags = block.data[whole[0]].ravel()
-        block.add_numbered_groups(np.where(tags < _UNSET, tags, 0).astype(np.int64))
+        block.add_numbered_groups(np.where(tags < UNSET, tags, 0).astype(np.int64))
 
 
 def _matching_nodes(raw: RawMesh, dim: int, points: Array) -> Array:
     """The corner of the mesh at each of `points`, or -1."""
-    own, points = (np.pad(array, [(0, 0), (0, 3 - array.shape[1])]) for array in (raw.points, points))
-    if np.array_equal(own, points):
-        return np.arange(len(own))
+    mesh_points, points = (np.pad(array, [(0, 0), (0, 3 - array.shape[1])]) for array in (raw.points, points))
+    if np.array_equal(mesh_points, points):
+        return np.arange(len(mesh_points))
     corners = np.unique(np.concatenate([block.corners.ravel() for block in raw.blocks if block.shape.dim == dim]))
-    places, first = np.unique(own[corners], axis=0, return_index=True)
+    places, first = np.unique(mesh_points[corners], axis=0, return_index=True)
     gaps, found = KDTree(places).query(points, k=2)
-    return np.where(gaps[:, 0] <= _SAME_PLACE * gaps[:, 1], corners[first[found[:, 0]]], -1)
+    return np.where(gaps[:, 0] <= _MATCH_DISTANCE * gaps[:, 1], corners[first[found[:, 0]]], -1)

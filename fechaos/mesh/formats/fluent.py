@@ -15,9 +15,9 @@ from fechaos.mesh.rows import rows_by_value
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
-_NODES, _CELLS, _FACES = 10, 12, 13
+_NODE_LIST, _CELL_LIST, _FACE_LIST = 10, 12, 13  # the numbers of their sections
 # The dimension and the number of nodes of each type of cell.
-_CELL_TYPES = {1: (2, 3), 2: (3, 4), 3: (2, 4), 4: (3, 8), 5: (3, 5), 6: (3, 6)}
+_TYPES = {1: (2, 3), 2: (3, 4), 3: (2, 4), 4: (3, 8), 5: (3, 5), 6: (3, 6)}
 # By the numbers of faces with 2, 3 and 4 corners: the corners of a cell's base, and which of them have one above.
 _ERECTIONS = {
     (3, 0, 0): (2, [0]), (4, 0, 0): (2, [1, 0]), (0, 4, 0): (3, [0]), (0, 4, 1): (4, [0]), (0, 2, 3): (3, [0, 1, 2]),
@@ -27,7 +27,7 @@ _HEADING = re.compile(
     rb"\(\s*(?:[01]\s*\"[^\"]*\"|([23]0)?(10|12|13|58|59)\s*\(([\s\da-fA-F]*)\)\s*(\(\s*\)\s*\)|[()]|End of Binary))"
 )
 _ZONE = re.compile(rb"\(\s*(?:39|45)\s*\(\s*(\d+)\s+[^\s()]+\s+([^\s()]+)")
-_NUMBERS_PER_CELL = 96  # both ends of each edge of each face of a hexahedron, in both directions
+_EDGE_ENDS = 96  # both ends of each edge of each face of a hexahedron, in both directions
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -41,24 +41,24 @@ def read(data: bytes, path: Path) -> RawMesh:
             claimed[section] = claimed.get(section, 0) + count
             continue
         claimed[section] = claimed.get(section, 0) - count
-        if count and section == _NODES:
+        if count and section == _NODE_LIST:
             nodes.append((first, table(_reals(body, precision), count, "nodes")))
-        elif count and section == _FACES:
+        elif count and section == _FACE_LIST:
             for corners, sides in _faces(_whole_numbers(body, precision and 4), count, kinds[1]):
                 raw.blocks.append(Block.of(min(corners.shape[1] - 1, 2), corners - 1, name))
                 if corners.shape[1] > 2:  # Flux counts from a face's first cell, to which its right-hand normal points.
                     raw.blocks[-1].turned.add(name)
                 faces.append((corners - 1, sides))
-        elif section == _CELLS and kinds[1:] and kinds[1] in _CELL_TYPES and _lists_nodes(body, precision, count):
-            dim, width = _CELL_TYPES[kinds[1]]
+        elif section == _CELL_LIST and kinds[1:] and kinds[1] in _TYPES and _lists_nodes(body, precision, count):
+            dim, width = _TYPES[kinds[1]]
             raw.blocks.append(Block.of(dim, _whole_numbers(body, precision).reshape(count, width) - 1))
-        elif section == _CELLS:
+        elif section == _CELL_LIST:
             zones.append((name, first, last))
     if (
         not nodes
-        or claimed.get(_NODES, 0) > 0
-        or claimed.get(_FACES, 0) > 0
-        or (claimed.get(_CELLS, 0) > 0 and not faces)
+        or claimed.get(_NODE_LIST, 0) > 0
+        or claimed.get(_FACE_LIST, 0) > 0
+        or (claimed.get(_CELL_LIST, 0) > 0 and not faces)
     ):
         raise damaged("it does not hold all the nodes, faces and cells that it claims")
     raw.points = np.concatenate([points for _, points in sorted(nodes, key=lambda part: part[0])])
@@ -66,8 +66,8 @@ def read(data: bytes, path: Path) -> RawMesh:
         for name, first, last in zones:
             block.add_group(name, np.arange(*np.searchsorted(labels, [first, last + 1])))
         raw.blocks.append(block)
-    if faces and zones and claimed[_CELLS] > 0:
-        raw.doubts.append(f"{claimed[_CELLS]:,} cells are in no zone that could be read. Export the mesh as text.")
+    if faces and zones and claimed[_CELL_LIST] > 0:
+        raw.doubts.append(f"{claimed[_CELL_LIST]:,} cells are in no zone that could be read. Export the mesh as text.")
     return raw
 
 
@@ -83,7 +83,7 @@ def _sections(data: bytes) -> Iterator[tuple[int, int, list[int], bytes]]:
         position, body = heading.end(), b""
         if not heading[2]:  # a comment
             continue
-        if int(heading[2]) > _FACES:
+        if int(heading[2]) > _FACE_LIST:
             raise unsupported("cells with hanging nodes")
         if heading[4] == b"(":
             end = re.compile(rb"\)\s*End of Binary Section" if heading[1] else rb"\)\s*\)").search(data, position)
@@ -141,8 +141,8 @@ def _cells(faces: list[tuple[Array, Array]]) -> Iterator[tuple[Block, Array]]:
         counts = tuple(census[members[0]].tolist())
         if counts not in _ERECTIONS:
             raise unsupported("polyhedra, or cells that lack some of their faces")
-        own = records(face, starts[members], sum(counts))
-        parts = [own[part] for part in chunks(len(own), _NUMBERS_PER_CELL)]
+        cell_faces = records(face, starts[members], sum(counts))
+        parts = [cell_faces[part] for part in chunks(len(cell_faces), _EDGE_ENDS)]
         nodes = np.concatenate([_erected(corners[part], sizes[part], *_ERECTIONS[counts]) for part in parts])
         yield Block.of(2 if counts[0] else 3, nodes), labels[members]
 

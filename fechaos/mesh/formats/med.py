@@ -19,12 +19,12 @@ from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 # The dimension and the number of nodes of each kind of cell.
-_CELLS = {
+_TYPES = {
     "PO1": (0, 1), "SE2": (1, 2), "SE3": (1, 3), "TR3": (2, 3), "TR6": (2, 6), "TR7": (2, 7), "QU4": (2, 4),
     "QU8": (2, 8), "QU9": (2, 9), "TE4": (3, 4), "T10": (3, 10), "PY5": (3, 5), "P13": (3, 13), "PE6": (3, 6),
     "P15": (3, 15), "P18": (3, 18), "HE8": (3, 8), "H20": (3, 20), "H27": (3, 27),
 }  # fmt: skip
-_NAME_WIDTH = 80
+_NAME_WIDTH = 80  # bytes, fixed by the format
 
 
 def read(data: bytes, path: Path) -> RawMesh:
@@ -53,9 +53,9 @@ def _columns(dataset: Any, width: int) -> Array:
 
 
 def _block(kind: str, cells: Any) -> Block:
-    if kind not in _CELLS:
+    if kind not in _TYPES:
         raise unsupported(f"cells of MED's type {kind}")
-    dim, width = _CELLS[kind]
+    dim, width = _TYPES[kind]
     nodes = _columns(cells["NOD"], width) - 1
     return Block.of(dim, nodes[:, :6] if kind == "TR7" else nodes)
 

@@ -14,7 +14,7 @@ from fechaos.mesh.shapes import SHAPE_OF
 from fechaos.support.types import Array
 
 # The dimension and the number of nodes of each kind of cell.
-_CELLS = {
+_TYPES = {
     "edges": (1, 2), "triangles": (2, 3), "quadrilaterals": (2, 4), "quadrangles": (2, 4), "tetrahedra": (3, 4),
     "pyramids": (3, 5), "prisms": (3, 6), "pentahedra": (3, 6), "hexahedra": (3, 8), "hexaedra": (3, 8),
     "edgesp2": (1, 3), "trianglesp2": (2, 6), "quadrilateralsq2": (2, 9), "tetrahedrap2": (3, 10),
@@ -32,11 +32,11 @@ def read(data: bytes, path: Path) -> RawMesh:
         if keyword == "vertices":
             values = numbers(body)
             raw.points = _points(table(values[1:], int(values[0]), keyword) if values[0] else raw.points, text)
-        elif keyword in _CELLS:
+        elif keyword in _TYPES:
             raw.blocks.append(_block(keyword, numbers(body, np.int64)))
         elif re.fullmatch(r"[a-z]+[pq][3-9]|poly(gons|hedra)", keyword):
             raise unsupported(keyword)
-    if keywords[-1] not in ("end", "vertices", *_CELLS) and any(name.startswith(keywords[-1]) for name in _CELLS):
+    if keywords[-1] not in ("end", "vertices", *_TYPES) and any(name.startswith(keywords[-1]) for name in _TYPES):
         raise damaged("it ends inside a keyword")
     return raw
 
@@ -50,7 +50,7 @@ def _points(rows: Array, text: bytes) -> Array:
 
 
 def _block(keyword: str, values: Array) -> Block:
-    (dim, width), count = _CELLS[keyword], int(values[0])
+    (dim, width), count = _TYPES[keyword], int(values[0])
     full = SHAPE_OF[dim, width].node_counts  # Gmsh lists quadratic cells under the linear keyword.
     width = next((more for more in full if more >= width and len(values) - 1 == count * (more + 1)), 0)
     if not width:

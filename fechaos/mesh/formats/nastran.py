@@ -19,7 +19,7 @@ from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
 # The dimension of each element, its number of corners, and its greatest number of nodes.
-_ELEMENTS = {
+_TYPES = {
     "CROD": (1, 2, 2), "CBAR": (1, 2, 2), "CBEAM": (1, 2, 2), "CTUBE": (1, 2, 2), "CONROD": (1, 2, 2),
     "CBEAM3": (1, 2, 2),
     "CTRIA3": (2, 3, 3), "CTRIAR": (2, 3, 3), "CTRIA6": (2, 3, 6), "CTRIAX": (2, 3, 6),
@@ -43,7 +43,7 @@ _NAMES_BEFORE = re.compile(
     r"(?:(?!.*(?:Property|region)\s?:)[ \t]*(?:\$.*)?\n){0,9}P[A-Z]\w*\*?[ \t,]+(\d+)"
 )
 # How HyperMesh, Femap, I-DEAS and ANSA note the name of a property.
-_NAMES = re.compile(
+_PROPERTY_NAMES = re.compile(
     r'\$(?:HMNAME PROP +(\d+) *"(.*?)"| *Femap(?: with [\w ]+?)? Property (\d+) : (.*)'
     r"|\* +I-DEAS property: *(\d+) +name:(.*)|ANSA_NAME_COMMENT;(\d+);P(?:SOLID|SHELL|ROD|BAR|BEAM);(.*?);)"
 )
@@ -60,8 +60,8 @@ def read(data: bytes, path: Path) -> RawMesh:
         if name == "GRID":
             label, frame, *point = (*fields, "", "", "", "")[:5]
             grids.extend((int(label), int(frame or -1), *map(_real, point)))
-        elif name in _ELEMENTS:
-            dim, corners, most = _ELEMENTS[name]
+        elif name in _TYPES:
+            dim, corners, most = _TYPES[name]
             width = most if any(fields[2 + corners : 2 + most]) else corners
             elements[dim, width].extend([int(word or 0) for word in (fields + [""] * width)[1 : 2 + width]])
         elif name in ("CORD2R", "CORD2C", "CORD2S"):
@@ -136,7 +136,7 @@ def _fields(line: str) -> tuple[str, list[str]]:
         return head, fields + [""] * (count - len(fields))
     line = line.expandtabs(8)
     head = line[:8].strip()
-    if " " in head and head[0] not in "+*" and (words := line.split())[0].upper() in ("GRID", *_ELEMENTS):
+    if " " in head and head[0] not in "+*" and (words := line.split())[0].upper() in ("GRID", *_TYPES):
         raise damaged(f"the fields of a {words[0]} entry are neither in their columns nor set off by commas")
     width = 16 if "*" in head else 8
     return head, [line[start : start + width].strip() for start in range(8, 72, width)]
@@ -163,7 +163,7 @@ def _frame(number: int, frames: dict[int, tuple[str, int, list[float]]]) -> Fram
 def _blocks(elements: "dict[tuple[int, int], array[int]]", labels: Array, points: Array, text: str) -> list[Block]:
     known, blocks = node_labels(labels, points), []
     names = {int(number): name.strip() for name, number in _NAMES_BEFORE.findall(text)}
-    names |= {int("".join(found[::2])): "".join(found[1::2]).strip() for found in _NAMES.findall(text)}
+    names |= {int("".join(found[::2])): "".join(found[1::2]).strip() for found in _PROPERTY_NAMES.findall(text)}
     for (dim, width), values in elements.items():
         rows = np.array(values).reshape(-1, 1 + width)
         block = Block.of(dim, known.optional_rows(rows[:, 1:]))

@@ -11,7 +11,7 @@ from fechaos.mesh.formats.source import decoded, integers
 from fechaos.mesh.raw import Block, RawMesh, damaged, node_labels, unsupported
 
 # The dimension and the number of nodes of the cell on each card.
-_CARDS = {
+_TYPES = {
     b"E2L": (1, 2), b"E3L": (1, 3), b"E3T": (2, 3), b"E6T": (2, 6), b"E4Q": (2, 4), b"E8Q": (2, 8), b"E9Q": (2, 9),
 }  # fmt: skip
 
@@ -24,8 +24,8 @@ def read(data: bytes, path: Path) -> RawMesh:
     named = (re.match(rb'(\d+)\s+"(.*)"', line) for line in cards.get(b"MAT", []))
     names = {int(match[1]): decoded(match[2]) for match in named if match}
     for card, lines in cards.items():
-        if card in _CARDS:
-            dim, width = _CARDS[card]
+        if card in _TYPES:
+            dim, width = _TYPES[card]
             has_material = len(lines[0].split()) > 1 + width
             rows = integers(columns(lines, 1 + width + has_material, "cells"))
             raw.blocks.append(block_along_edges(dim, labels.rows(rows[:, 1 : 1 + width])))

@@ -15,7 +15,7 @@ from fechaos.support.types import Array
 
 _MAX_INCLUDES = 1000  # far more than a real deck has; it stops files that include each other
 _LAST_NUMBER = 1_234_567  # put after a text, since older versions of NumPy stop at a bad word without an error
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -55,7 +55,7 @@ def check_file(path: Path) -> None:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     for pattern, encoding in ((rb"([\t-~]\0){4}", "utf-16-le"), (rb"(\0[\t-~]){4}", "utf-16-be")):

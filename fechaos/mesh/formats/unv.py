@@ -14,7 +14,7 @@ from fechaos.mesh.raw import Block, Labels, RawMesh, damaged, node_labels, unsup
 from fechaos.support.errors import MeshError
 from fechaos.support.types import Array
 
-_NODES, _ELEMENTS = {b"2411", b"781", b"15"}, b"2412"
+_NODE_DATASETS, _CELL_DATASET = {b"2411", b"781", b"15"}, b"2412"
 _OLD_ELEMENTS, _OLD_GROUPS = {b"71", b"780"}, {b"752"}
 # The numbers that a member takes up in each kind of group.
 _GROUPS = {b"2417": 2, b"2429": 2, b"2430": 2, b"2432": 2, b"2435": 4, b"2452": 4, b"2467": 4, b"2477": 4}
@@ -28,13 +28,13 @@ def read(data: bytes, path: Path) -> RawMesh:
     kinds = {kind for kind, _ in datasets}
     if kinds & _OLD_ELEMENTS:
         raise MeshError(f"its elements are in the old datasets 71 or 780, and only 2412 is read. {ADVICE}")
-    nodes = numbers(b"\n".join(body for kind, body in datasets if kind in _NODES))
+    nodes = numbers(b"\n".join(body for kind, body in datasets if kind in _NODE_DATASETS))
     if len(nodes) % 7:
         raise damaged("a node is incomplete")
     nodes = nodes.reshape(-1, 7)
     raw = RawMesh(nodes[:, 4:])
     labels = node_labels(integers(nodes[:, 0]), raw.points)
-    elements = _elements(numbers(b"\n".join(body for kind, body in datasets if kind == _ELEMENTS), np.int64), raw)
+    elements = _elements(numbers(b"\n".join(body for kind, body in datasets if kind == _CELL_DATASET), np.int64), raw)
     for block, _ in elements:
         block.nodes = labels.rows(block.nodes)
         raw.blocks.append(block)

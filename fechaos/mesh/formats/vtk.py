@@ -38,7 +38,7 @@ _CELL_LISTS = {
 }
 _DATASETS = ("UNSTRUCTURED_GRID", "POLYDATA", "STRUCTURED_POINTS", "STRUCTURED_GRID", "RECTILINEAR_GRID")
 _TEXTS = ("string", "utf8_string", "variant")
-_LINE = re.compile(rb"\s*(.*)\n?")
+_TEXT_LINE = re.compile(rb"\s*(.*)\n?")
 
 
 class _Cursor:
@@ -55,7 +55,7 @@ class _Cursor:
 
     def words(self) -> list[str]:
         """The next line that is not blank, and not part of a METADATA block."""
-        while (line := _LINE.match(self.data, self.position)) and line[1].strip().upper() == b"METADATA":
+        while (line := _TEXT_LINE.match(self.data, self.position)) and line[1].strip().upper() == b"METADATA":
             self.position = line.end()
             if self.is_at(b"COMPONENT_NAMES"):  # A component without a name has a blank line.
                 self._skip_lines(1 + self.components)

@@ -14,10 +14,11 @@ _TYPES = {
     28: (2, 9), 29: (3, 27), 32: (3, 18), 34: (2, 7),
     68: (1, 2, 3), 69: (2, 3, 6), 70: (2, 4, 9), 71: (3, 4, 10), 72: (3, 8, 27), 73: (3, 6, 18),
 }  # fmt: skip
-_EMPTY, _VERTEX, _POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL, VOXEL = 0, 1, 2, 4, 6, 7, 8, 11
-_CHAINS = {_VERTEX: 1, _POLY_VERTEX: 1, POLY_LINE: 2, STRIP: 3}  # each run of so many nodes is a cell
+_EMPTY, _VERTEX, _POLY_VERTEX, POLY_LINE, TRIANGLE_STRIP, POLYGON, PIXEL, VOXEL = 0, 1, 2, 4, 6, 7, 8, 11
+_CHAINS = {_VERTEX: 1, _POLY_VERTEX: 1, POLY_LINE: 2, TRIANGLE_STRIP: 3}  # each run of so many nodes is a cell
 _COLUMNS = {PIXEL: [0, 1, 3, 2], VOXEL: [0, 1, 3, 2, 4, 5, 7, 6], 34: [0, 1, 2, 3, 4, 5]}
-POLY_DATA = {"VERTS": _POLY_VERTEX, "LINES": POLY_LINE, "POLYS": POLYGON, "STRIPS": STRIP}  # in the order of their data
+# The type of the cells in each list of polygonal data, in the order of their fields.
+POLY_DATA = {"VERTS": _POLY_VERTEX, "LINES": POLY_LINE, "POLYS": POLYGON, "STRIPS": TRIANGLE_STRIP}
 
 CellList = tuple[Array, Array, Array]  # where the nodes of each cell start, how many they are, and all the nodes
 

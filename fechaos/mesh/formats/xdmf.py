@@ -116,8 +116,8 @@ class _Document:
 
     def part(self, grid: Element, tag: str) -> Element:
         """The grid's own Geometry or Topology, or the one that it includes."""
-        if (own := grid.find(tag)) is not None:
-            return self._followed(own)
+        if (child := grid.find(tag)) is not None:
+            return self._followed(child)
         for include in grid.iterfind("{*}include"):
             if pointer := re.fullmatch(r"xpointer\((.*)/([^/]*)\)", include.get("xpointer", "")):
                 source = self._target(pointer[1])

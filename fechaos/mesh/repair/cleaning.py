@@ -3,11 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from fechaos.mesh.measures import SAME_PLACE
 from fechaos.mesh.raw import NO_NODE, Block, RawMesh
 from fechaos.mesh.rows import clusters, distinct_rows
 from fechaos.support.types import Array
-
-MERGE_DISTANCE = 1e-3  # as a share of the shortest edge at either node
 
 
 def distinct_cells(blocks: list[Block]) -> tuple[list[Block], list[Array]]:
@@ -29,7 +28,7 @@ def distinct_cells(blocks: list[Block]) -> tuple[list[Block], list[Array]]:
 
 def merge_nodes(raw: RawMesh, cells: list[Block]) -> None:
     """Wherever corners of `cells` coincide, make all of `raw` use the first of them."""
-    reach = MERGE_DISTANCE * _shortest_edges(raw.points, cells)
+    reach = SAME_PLACE * _shortest_edges(raw.points, cells)
     corners = np.flatnonzero(np.isfinite(reach))
     if not len(corners):
         return

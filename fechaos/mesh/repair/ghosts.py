@@ -5,7 +5,7 @@ import numpy as np
 from fechaos.mesh.raw import RawMesh
 
 _GHOST_CELL = 1 | 8 | 32  # the bits of vtkGhostType for a copy from another piece, a refined cell and a hidden one
-_HIDDEN_POINT = 2
+_HIDDEN_POINT = 2  # its bit for a point that hides its cells
 
 
 def drop_ghost_cells(raw: RawMesh) -> None:
