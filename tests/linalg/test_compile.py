@@ -1,5 +1,6 @@
 """Kernels are cached where that is possible, and run where it is not."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -9,8 +10,11 @@ import pytest
 
 from fechaos.linalg.simd.compile import kernel
 
-PROGRAM = """
-from fechaos.linalg.simd.compile import kernel
+# The module is run by its path, since importing the whole package would take most of the time.
+PROGRAM = f"""
+import runpy
+
+kernel = runpy.run_path({inspect.getfile(kernel)!r})["kernel"]
 
 @kernel
 def double(x):

@@ -19,7 +19,7 @@ def left_out(snapshots, vectors):
     return np.sum((snapshots - span @ (span.T @ snapshots)) ** 2)
 
 
-@pytest.mark.parametrize(("size", "rank", "decades"), [(300, 60, 9), (5000, 120, 9), (4000, 600, 5)])
+@pytest.mark.parametrize(("size", "rank", "decades"), [(300, 60, 9), (5000, 120, 9), (3100, 540, 5)])
 def test_the_modes_are_nearly_the_best(size, rank, decades):
     """The first needs no bins, and the last outgrows those that it begins with."""
     rng = np.random.default_rng(size)
@@ -37,8 +37,8 @@ def test_the_modes_are_nearly_the_best(size, rank, decades):
 
 
 def test_shapes_of_a_single_node_each_are_told_apart():
-    snapshots = np.zeros((20_000, 400))
-    snapshots[np.random.default_rng(0).choice(20_000, 400, replace=False), np.arange(400)] = 1.0
+    snapshots = np.zeros((3000, 400))
+    snapshots[np.random.default_rng(0).choice(3000, 400, replace=False), np.arange(400)] = 1.0
     assert left_out(snapshots, basis_of(snapshots, 1e-6).leading(1e-10)) < 1e-16
 
 

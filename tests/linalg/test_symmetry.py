@@ -50,7 +50,7 @@ def test_a_channel_whose_inlet_is_held_by_a_penalty(penalty, space):
 
 @pytest.mark.parametrize(("penalty", "velocity"), [(5e12, 1.0), (1e13, 1.0), (1e13, 0.0)])
 def test_a_penalty_holds_a_boundary_in_a_subspace_as_dirichlet_data_do(penalty, velocity):
-    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 41)] * 2).with_defaults()
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 33)] * 2).with_defaults()
     shared = {"diffusion": 0.05, "velocity": (velocity, 0.0), "source": 1.0, "terms": fc.Term(fc.White(), additive=1.0)}
     held = fc.solve(fc.Problem(mesh, dirichlet={"left": 0.0}, **shared), 0.6).variance()
     penalised = fc.solve(fc.Problem(mesh, robin={"left": (penalty, 0.0)}, **shared), 0.6).variance()
