@@ -206,3 +206,9 @@ def test_a_path_that_cannot_be_written(tmp_path):
     for name in ("file/u.pvd", "file/u.vtu", "folder.pvd"):
         with pytest.raises(MeshError, match="Cannot write"):
             lognormal(degree=2).export(tmp_path / name)
+
+
+@pytest.mark.parametrize(("path", "words"), [("u.vtu", "must end in .pvd or .xdmf"), (None, "must be a file name")])
+def test_a_series_needs_the_name_of_an_index(path, words):
+    with pytest.raises(InputError, match=words):
+        SeriesWriter(path, skfem.Basis(skfem.MeshTri(), skfem.ElementTriP1()))

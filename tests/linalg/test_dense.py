@@ -31,3 +31,8 @@ def test_a_column_and_a_panel_are_solved_in_any_order(diagonal):
         panel = load.copy()
         factor.solve_panel(panel)
         np.testing.assert_allclose(panel - 0.3 * drift @ panel, load, atol=1e-12)
+
+
+def test_a_singular_step_is_refused():
+    with pytest.raises(np.linalg.LinAlgError, match="Singular"):
+        DenseSpace(2).factor(DenseStack(np.ones((1, 2, 2))), 0.5)

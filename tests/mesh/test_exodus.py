@@ -193,3 +193,16 @@ def test_only_cdf5_needs_another_package(tmp_path, monkeypatch):
 @pytest.mark.parametrize("side", [(3, 1), (0, 1), (1, 6), (1, 0)])
 def test_a_side_that_does_not_exist(tmp_path, side):
     assert "refers to" in refusal(write(tmp_path / "m.e", SQUARE, [("TRI3", HALVES)], {7: [side]}))
+
+
+@pytest.mark.parametrize(
+    ("points", "cells", "nodes", "words"),
+    [
+        ([()], [[0, 1, 2]], None, "holds no exodus mesh"),
+        (SQUARE, [0, 1, 2], None, "polygons or polyhedra"),
+        (SQUARE, [[0, 1, 4]], None, "a cell refers to a node"),
+        (SQUARE, [[0, 1, 2]], {7: [4]}, "the node set '7' refers to a node"),
+    ],
+)
+def test_arrays_that_make_no_mesh(tmp_path, points, cells, nodes, words):
+    assert words in refusal(write(tmp_path / "m.e", points, [("TRI3", cells)], nodes=nodes))

@@ -201,6 +201,10 @@ def moved_vertex():
     return replace(mesh, doflocs=mesh.p + 0.01 * np.outer([0, 1], (mesh.p[0] == 1) & (mesh.p[1] == 0.5)))
 
 
+def with_unused_node():
+    return sk.MeshLine1(np.array([[0.0, 1, 1.5, 2, 3]]), np.array([[0, 1, 3], [1, 3, 4]]), validate=False)
+
+
 def mirrored_halves():
     """The diagonals of the two sides cross."""
     half = box(sk.MeshTet, 2)
@@ -220,6 +224,9 @@ TORUS = periodic(named(box(sk.MeshTri, 4)), (0, 1))
         (lambda: periodic(box(sk.MeshQuad, 4, 2), 1), "three cells"),
         (lambda: periodic(box(sk.MeshLine1, 1), 0), "three cells"),
         (lambda: periodic(TORUS, 0), "periodic already"),
+        (lambda: periodic(sk.MeshTri() * sk.MeshLine(), 0), "prisms"),
+        (lambda: periodic(box(sk.MeshTri, 4).translated((np.nan, 0)), 0), "NaN or infinite"),
+        (lambda: periodic(with_unused_node(), 0), "nodes that no cell uses"),
         (lambda: periodic(sk.Basis(sk.MeshTri(), sk.ElementTriP1()), 0), "Join the mesh first"),
         *[(lambda a=a: periodic(box(sk.MeshTri, 4), a), "axes must") for a in (2, -1, [], True, 0.0, "z", None, [[0]])],
         (lambda: fc.Problem(TORUS, dirichlet=0.0), "no boundary"),

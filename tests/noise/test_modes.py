@@ -14,6 +14,7 @@ from fechaos.noise.fractional import fractional_kernel
 from fechaos.noise.increments import increment_covariance
 from fechaos.noise.modes import cosine_modes, legendre_modes
 from fechaos.noise.processes import Exponential, Fractional, Gaussian, OrnsteinUhlenbeck, Volterra, White
+from fechaos.support.errors import InputError
 
 REGULAR = [White(), OrnsteinUhlenbeck(2), Exponential(0.2), Fractional(0.3), Fractional(0.9)]
 BRIDGE = Gaussian(lambda s, t: np.minimum(s, t) - s * t)
@@ -195,3 +196,9 @@ def test_the_papers_table_for_white_noise():
     assert np.log2(peak[3] / short_peak[3]) == pytest.approx(1, abs=1e-6)
     assert np.log2(peak[32] / peak[64]) == pytest.approx(2, abs=1e-3)
     assert end[1:].max() < 1e-28
+
+
+@pytest.mark.parametrize("upto", [-1, 3])
+def test_modes_cannot_reach_beyond_the_grid(upto):
+    with pytest.raises(InputError, match="upto must be between 0 and the number of steps, 2"):
+        legendre_modes(increment_covariance(White(), [0, 1, 2]), 1, upto=upto)

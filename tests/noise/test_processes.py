@@ -217,3 +217,11 @@ def test_operator_norms_are_bounds_and_not_loose(noise, t_end):
 )
 def test_rough_noises_have_no_operator_norm(noise):
     assert noise._operator_norm_squared(1.0) is None
+
+
+def test_a_quadrature_error_that_spoils_a_covariance_is_removed(monkeypatch):
+    grid = np.linspace(0, 1, 5)
+    exact = np.outer(grid[1:], grid[1:])  # of X = t ξ, which has no room for a negative error
+    monkeypatch.setattr("fechaos.noise.processes.kernel_covariance", lambda kernel, times: exact - 1e-5 * np.eye(4))
+    increments = increment_covariance(Volterra(lambda t, s: pytest.fail("called")), grid)
+    np.testing.assert_allclose(increments.dot(np.eye(4)), np.full((4, 4), 1 / 16), atol=2e-5)
