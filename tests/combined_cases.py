@@ -2,12 +2,13 @@
 
 All data depend on x alone. So a strip of rectangles, which is large enough for the subspace, has the solution of a line
 with the same cells. On the line, the state z = (u, the coloured forcings, a constant) obeys
-dz = L z dt + Σ N z dW, and its second moment is a matrix exponential. Nothing of fechaos goes into that.
+dz = L z dt + Σ N z dW, and its second moment is a matrix exponential. A frozen multiplier is integrated out by Gauss's
+rule. Nothing of fechaos goes into that.
 
 To add a feature: give `Slab` a field, state it in `problem` and in `_equation`, and let `draw` choose it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import skfem
@@ -22,15 +23,47 @@ RELAXATION = LENGTH**2 * CAPACITY / CONDUCTIVITY
 FAINT = 0.01  # of the largest variance: a node with less is measured against this
 
 
+def matern(x, y, length):
+    distance = np.sqrt(3) * np.abs(x[0] - y[0]) / length
+    return (1 + distance) * np.exp(-distance)
+
+
 @dataclass(frozen=True)
 class Noise:
-    """`kind` names an argument of `Term`. The noise is white if `memory` is 0, and frozen if that is infinite."""
+    """`kind` names an argument of `Term`. The noise is white if `memory` is 0, and frozen if that is infinite.
+
+    `space` is "white", which needs a line, or the correlation length of a field that depends on x alone.
+    """
 
     kind: str
     size: float
     memory: float = 0.0
     half: int = 0  # in which a source, a multiplier or a transport acts: 0 is the left one
     product: str = "wick"
+    space: str | float | None = None
+
+    @property
+    def multiplies(self):
+        return self.kind in ("multiplier", "transport")
+
+    def covariance(self, x, y):
+        return matern(x, y, self.space)
+
+    def shapes(self, basis):
+        """Fields on the line that stand for `profile`, each with an independent copy of the noise."""
+        if self.space is None:
+            return [self.profile]
+        x = basis.doflocs
+        variances, modes = np.linalg.eigh(self.covariance(x[:, :, None], x[:, None]))
+        columns = (modes * np.sqrt(np.abs(variances))).T
+        return [lambda at, column=column: self.profile(at) * np.interp(at[0], x[0], column) for column in columns]
+
+    def loads(self, basis):
+        """Those of a source, as columns."""
+        if self.space != "white":
+            return np.array([weighted_mass(basis, shape).sum(axis=1) for shape in self.shapes(basis)]).T
+        variances, modes = np.linalg.eigh(weighted_mass(basis, lambda x: self.profile(x) ** 2))
+        return modes[:, variances > 1e-12 * variances[-1]] * np.sqrt(variances[variances > 1e-12 * variances[-1]])
 
     def profile(self, x):
         return self.size * ((x[0] > LENGTH / 2) == self.half)
@@ -45,7 +78,8 @@ class Noise:
             "neumann": {"right": self.size},
             "ambient": {"right": self.size},
         }
-        return fc.Term(noise, product=self.product, **{self.kind: data[self.kind]})
+        space = self.covariance if isinstance(self.space, float) else self.space
+        return fc.Term(noise, product=self.product, space=space, **{self.kind: data[self.kind]})
 
 
 @dataclass(frozen=True)
@@ -60,6 +94,7 @@ class Slab:
     contrast: tuple[float, float] = (1.0, 1.0)
     peclet: float = 0.0
     start_length: float | None = None  # of the correlation of a random start
+    series: bool = False  # whether the last noise is stated as endless copies, each with half the variance of the last
 
     @property
     def times(self):
@@ -85,8 +120,7 @@ class Slab:
         return CONDUCTIVITY * np.where(x[0] > LENGTH / 2, self.contrast[1], 1.0)
 
     def start_covariance(self, x, y):
-        distance = np.sqrt(3) * np.abs(x[0] - y[0]) / self.start_length
-        return 25.0 * (1 + distance) * np.exp(-distance)
+        return 25.0 * matern(x, y, self.start_length)
 
     def problem(self):
         mesh = skfem.MeshLine(self.ticks)
@@ -100,21 +134,34 @@ class Slab:
             initial=AIR if self.start_length is None else fc.RandomField(self.start_covariance, AIR),
             dirichlet={"left": HOT},
             robin={"right": (self.exchange, AIR)},
-            terms=[noise.term(mesh.dim()) for noise in self.noises],
+            terms=self.terms(mesh.dim()),
         )
 
+    def terms(self, dim):
+        def term(number):
+            copy = number - len(self.noises) + 1
+            last = self.noises[-1]
+            return (self.noises[number] if copy < 0 else replace(last, size=last.size * 0.5 ** ((copy + 1) / 2))).term(
+                dim
+            )
 
-def _equation(slab):
+        return fc.Series(term) if self.series else [noise.term(dim) for noise in self.noises]
+
+
+def _equation(slab, frozen):
     """L, the matrices N, the second moment of z at time 0, and the matrix that gives u at all nodes from z.
 
     The first entries of z are not u itself, but C⁻¹ times the free rows of C u, which do not jump with a held value.
+    A `frozen` multiplier has this value.
     """
     basis = skfem.Basis(skfem.MeshLine(slab.ticks), skfem.ElementLineP1())
     free = slab.cells
-    coloured = [number for number, noise in enumerate(slab.noises) if noise.memory > 0]
-    size = free + len(coloured) + 1
+    loads = {k: noise.loads(basis) for k, noise in enumerate(slab.noises) if noise.kind == "additive"}
+    coloured = [k for k, noise in enumerate(slab.noises) if noise.memory > 0 and not noise.multiplies]
+    ends = free + np.cumsum([0, *(loads[k].shape[1] if k in loads else 1 for k in coloured)])
+    size = ends[-1] + 1
     unit = np.eye(size)
-    forcings = dict(zip(coloured, unit[free:], strict=False))
+    forcings = {k: unit[first:last] for k, first, last in zip(coloured, ends, ends[1:], strict=False)}
     one = unit[-1] / HOT  # The constant in z is of the size of u, or the exponential would lose digits.
     right = np.eye(basis.N)[-1]
 
@@ -123,33 +170,32 @@ def _equation(slab):
     drift = -conduction.toarray() - slab.velocity * derivative(basis) - slab.exchange * np.outer(right, right)
     to_rates = np.zeros((size, basis.N))  # from a load on all nodes to dz/dt
     to_rates[:free, 1:] = np.linalg.inv(capacity[1:, 1:])
-    held = HOT * one + sum(slab.noises[k].size * forcings[k] for k in coloured if slab.noises[k].kind == "dirichlet")
+    held = HOT * one + sum(slab.noises[k].size * forcings[k][0] for k in coloured if slab.noises[k].kind == "dirichlet")
     to_nodes = np.vstack([held, unit[:free] - np.outer(to_rates[:free] @ capacity[:, 0], held)])
 
     flow = to_rates @ (drift @ to_nodes + slab.exchange * AIR * np.outer(right, one))
     kicks = []
     for number, noise in enumerate(slab.noises):
-        if noise.kind in ("multiplier", "transport"):
-            operator = to_rates @ (weighted_mass if noise.kind == "multiplier" else derivative)(basis, noise.profile)
-            kicks.append(operator @ to_nodes)
-            if noise.product == "ordinary":
-                flow += operator[:, 1:] @ kicks[-1][:free] / 2
+        if noise.multiplies:
+            for shape in noise.shapes(basis):
+                operator = to_rates @ (weighted_mass if noise.kind == "multiplier" else derivative)(basis, shape)
+                if noise.memory > 0:
+                    flow += frozen * operator @ to_nodes
+                    continue
+                kicks.append(operator @ to_nodes)
+                if noise.product == "ordinary":
+                    flow += operator[:, 1:] @ kicks[-1][:free] / 2
             continue
-        loads = {
-            "additive": weighted_mass(basis, noise.profile).sum(axis=1),
-            "neumann": noise.size * right,
-            "ambient": noise.size * slab.exchange * right,
-            "dirichlet": 0 * right,
-        }
+        at_end = {"neumann": noise.size, "ambient": noise.size * slab.exchange}.get(noise.kind, 0.0)
+        columns = to_rates @ loads.get(number, at_end * right[:, None])
         if noise.memory == 0:
-            kicks.append(np.outer(to_rates @ loads[noise.kind], one))
+            kicks += [np.outer(column, one) for column in columns.T]
         else:
-            forcing = forcings[number]
-            flow += np.outer(to_rates @ loads[noise.kind] - forcing / noise.memory, forcing)
-            kicks.append(np.sqrt(2 / noise.memory) * np.outer(forcing, one))
+            flow += (columns - forcings[number].T / noise.memory) @ forcings[number]
+            kicks += [np.sqrt(2 / noise.memory) * np.outer(forcing, one) for forcing in forcings[number]]
 
     mean = to_rates @ capacity @ np.append(HOT, np.full(free, AIR)) + HOT * unit[-1]
-    moment = np.outer(mean, mean) + sum(np.outer(forcing, forcing) for forcing in forcings.values())
+    moment = np.outer(mean, mean) + sum(forcing.T @ forcing for forcing in forcings.values())
     if slab.start_length is not None:
         x = slab.ticks[None, 1:]
         moment[:free, :free] += slab.start_covariance(x[:, :, None], x[:, None])
@@ -158,16 +204,19 @@ def _equation(slab):
 
 def exact_moments(slab):
     """For each saved time, the mean and the covariance at the nodes of the line."""
-    flow, kicks, moment, to_nodes = _equation(slab)
-    unit = np.eye(len(flow))
-    rate = np.kron(flow, unit) + np.kron(unit, flow) + sum(np.kron(kick, kick) for kick in kicks)
-    step = expm(rate * slab.times[0])
-    found = []
-    for _ in slab.times:
-        moment = (step @ moment.ravel()).reshape(moment.shape)
-        mean = to_nodes @ moment[-1] / HOT
-        found.append((mean, to_nodes @ moment @ to_nodes.T - np.outer(mean, mean)))
-    return found
+    is_frozen = any(noise.multiplies and noise.memory > 0 for noise in slab.noises)
+    values, weights = np.polynomial.hermite_e.hermegauss(6 if is_frozen else 1)
+    means, moments = np.zeros((slab.saved, slab.cells + 1)), np.zeros((slab.saved, slab.cells + 1, slab.cells + 1))
+    for value, weight in zip(values, weights / weights.sum(), strict=True):
+        flow, kicks, moment, to_nodes = _equation(slab, value)
+        unit = np.eye(len(flow))
+        rate = np.kron(flow, unit) + np.kron(unit, flow) + sum(np.kron(kick, kick) for kick in kicks)
+        step = expm(rate * slab.times[0])
+        for position in range(slab.saved):
+            moment = (step @ moment.ravel()).reshape(moment.shape)
+            means[position] += weight * to_nodes @ moment[-1] / HOT
+            moments[position] += weight * to_nodes @ moment @ to_nodes.T
+    return [(mean, moment - np.outer(mean, mean)) for mean, moment in zip(means, moments, strict=True)]
 
 
 def worst_errors(slab, solution):
