@@ -9,7 +9,7 @@ from fechaos.discrete.time_bases import GridNoises
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.data.fields import Field
 from fechaos.fem.forms.coefficients import least_eigenvalue
-from fechaos.fem.integration.sites import QuadratureSites
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
@@ -30,7 +30,7 @@ def _check_times(discretisation: Discretisation, fields: list[Field]) -> Array:
 
 
 def _values(assembly: Assembly, field: Field, t: float) -> Array:
-    return field.kind.widen(field.at(QuadratureSites(assembly.builder.cells), t))
+    return field.kind.widen(field.at(QuadraturePoints(assembly.builder.cells), t))
 
 
 def warn_about_problem(discretisation: Discretisation, count: int, given: TimeGrid | None) -> None:

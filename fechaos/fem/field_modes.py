@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 
 from fechaos.fem.assembly import AssembledTerm, Assembly
-from fechaos.fem.data.fields import Field, Sites
+from fechaos.fem.data.fields import Field
 from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.integration.places import Places
 from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.random_fields.karhunen_loeve import signed
 from fechaos.fem.random_fields.modes import modes_at_points, most_modes
@@ -77,8 +78,8 @@ class _Modulated(Field):
         vars(self).update(vars(field))
         self._modulation = modulation
 
-    def at(self, sites: Sites, t: float) -> Array:
-        return super().at(sites, t) * self._modulation()
+    def at(self, places: Places, t: float) -> Array:
+        return super().at(places, t) * self._modulation()
 
 
 def _modulated(assembly: Assembly, term: AssembledTerm, field: NoiseField, vector: Array) -> AssembledTerm:

@@ -20,8 +20,8 @@ from fechaos.fem.data.types import Covariance
 from fechaos.fem.forms.assembled import Assembled
 from fechaos.fem.forms.builder import Builder
 from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.fem.random_fields.karhunen_loeve import warn_if_coarse
 from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block, pairwise
 from fechaos.fem.random_fields.wrapping import covariance_on
@@ -140,7 +140,7 @@ class NoiseField:
         if value is None or (np.isscalar(value) and value == 0):
             return None
         field = Field(name, value, kind)
-        return None if field.is_zero else PlacedField(field, QuadratureSites(self.cells))
+        return None if field.is_zero else PlacedField(field, QuadraturePoints(self.cells))
 
 
 def _with_positive_weights(builder: Builder) -> Region:

@@ -112,7 +112,7 @@ def dense_eigenvalues(domain, covariance):
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, covariance, monkeypatch):
     monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
-    monkeypatch.setattr("fechaos.fem.random_fields.modes._MOST_LANDMARKS", 0)
+    monkeypatch.setattr("fechaos.fem.random_fields.modes._MOST_INDUCING", 0)
     np.testing.assert_allclose(expand(mesh, covariance, 12)[0], dense_eigenvalues(mesh, covariance)[0][:12], rtol=0.01)
 
 
@@ -130,7 +130,7 @@ def test_the_path_for_large_meshes_is_within_a_percent_of_the_dense_one(mesh, co
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_a_covariance_that_neighbours_cannot_predict_warns(mesh, covariance, monkeypatch):
     monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
-    monkeypatch.setattr("fechaos.fem.random_fields.modes._MOST_LANDMARKS", 0)
+    monkeypatch.setattr("fechaos.fem.random_fields.modes._MOST_INDUCING", 0)
     with pytest.warns(AccuracyWarning, match="off by"):
         karhunen_loeve(mesh, covariance, White(), count=12)
 
@@ -156,7 +156,7 @@ def with_a_spot(x, y):
     ids=["matern", "gaussian", "spot", "partly zero", "graded", "quadratic", "cube", "layered"],
 )
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
-def test_landmarks_alone_give_the_dense_eigenpairs_of_a_smooth_covariance(mesh, covariance, monkeypatch):
+def test_inducing_points_alone_give_the_dense_eigenpairs_of_a_smooth_covariance(mesh, covariance, monkeypatch):
     monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
     monkeypatch.delattr("fechaos.fem.random_fields.modes._from_neighbours")
     values, fields = expand(mesh, covariance, 12)
@@ -174,7 +174,7 @@ def test_landmarks_alone_give_the_dense_eigenpairs_of_a_smooth_covariance(mesh, 
         (lambda x, y: -SMOOTH(x, y), "negative"),
     ],
 )
-def test_landmarks_pass_no_false_covariance(covariance, cause, monkeypatch):
+def test_inducing_points_pass_no_false_covariance(covariance, cause, monkeypatch):
     monkeypatch.setattr("fechaos.fem.random_fields.vecchia.EXACT_POINTS", 200)
     with pytest.raises(InputError, match=cause):
         karhunen_loeve(GRID, covariance, White(), count=3)

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.data.fields import Field, Kind
-from fechaos.fem.integration.sites import QuadratureSites
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.linalg.lu.ordering import nested_dissection
 from fechaos.support.errors import InputError
@@ -119,7 +119,7 @@ class Operators:
             return lambda t: self._matrix_norm(operator.at(t))
         # With positive quadrature weights, no function is multiplied by more than the largest value.
         multiplier = Field(f"multiplier of term {number}", term.term.multiplier, Kind.scalar())
-        return lambda t: float(np.abs(multiplier.at(QuadratureSites(cells), t)).max())
+        return lambda t: float(np.abs(multiplier.at(QuadraturePoints(cells), t)).max())
 
     def _own_operator_norm(self, number: int, term: AssembledTerm) -> Callable[[float], float]:
         given = term.term.operator

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ from fechaos.fem.data.random_field import RandomField
 from fechaos.fem.data.terms import Expansion, Term
 from fechaos.fem.data.time_series import TimeSeries
 from fechaos.fem.integration.named_groups import group
+from fechaos.fem.integration.places import Places
 from fechaos.mesh.groups import CellValues
 from fechaos.noise.processes import Noise
 from fechaos.support.errors import InputError
@@ -25,28 +26,6 @@ NO_COMPLEX = (
     "coupled by operator."
 )
 _ON_BOUNDARY = "Noise in boundary data is fechaos.Term(noise, dirichlet={name: field}), or neumann or ambient."
-
-
-class Sites(Protocol):
-    """Points at which a field is wanted, with shape (dim, rows, columns)."""
-
-    @property
-    def basis(self) -> skfem.AbstractBasis: ...
-
-    @property
-    def x(self) -> Array: ...
-
-    def call(self, function: Callable[[Array], Any]) -> tuple[Any, tuple[int, ...]]:
-        """A user's function of the points, and the shape of the points that it was given."""
-
-    def from_dofs(self, values: Array) -> Array: ...
-
-    def from_nodes(self, values: Array) -> Array: ...
-
-    def from_cells(self, values: Array) -> Array: ...
-
-    def within(self, cells: Array) -> tuple["Sites", Array, Array]:
-        """The sites in the masked cells, their rows, and the share that those cells have in each."""
 
 
 @dataclass(frozen=True)
@@ -84,8 +63,8 @@ class Kind:
         return np.multiply.outer(np.eye(widest[0]) if len(widest) == 2 else np.ones(widest), values)
 
 
-# The values of one entry of a field's lists and dicts at some sites, or None to leave it out.
-Reader = Callable[["Function | Array", Sites], Array | None]
+# The values of one entry of a field's lists and dicts at some places, or None to leave it out.
+Reader = Callable[["Function | Array", Places], Array | None]
 
 
 class Field:
@@ -150,39 +129,39 @@ class Field:
     def is_zero(self) -> bool:
         return isinstance(self._value, np.ndarray) and self._value.shape in self.kind.shapes and not self._value.any()
 
-    def at(self, sites: Sites, t: float) -> Array:
-        """The values at `sites`: one of the kind's shapes, then two axes that broadcast to the points."""
-        values = self._checked(self._value, sites, lambda entry, inside: self._read(entry, inside, t))
-        return self._finite(self._or_zero(values), sites, t)
+    def at(self, places: Places, t: float) -> Array:
+        """The values at `places`: one of the kind's shapes, then two axes that broadcast to the points."""
+        values = self._checked(self._value, places, lambda entry, inside: self._read(entry, inside, t))
+        return self._finite(self._or_zero(values), places, t)
 
-    def constant_part(self, sites: Sites) -> Array | None:
+    def constant_part(self, places: Places) -> Array | None:
         """The field without its entries that vary, or None if it has no others."""
 
-        def read(entry: Function | Array, inside: Sites) -> Array | None:
+        def read(entry: Function | Array, inside: Places) -> Array | None:
             return None if isinstance(entry, Function) and entry.varying else self._read(entry, inside, 0.0)
 
-        values = self._checked(self._value, sites, read)
-        return None if values is None else self._finite(values, sites, 0.0)
+        values = self._checked(self._value, places, read)
+        return None if values is None else self._finite(values, places, 0.0)
 
-    def part_from(self, sites: Sites, function: Function, values: Array) -> Array:
-        """The field if `function` has these values at its own sites, and all other entries are zero."""
-        return self._or_zero(self._checked(self._value, sites, lambda entry, _: values if entry is function else None))
+    def part_from(self, places: Places, function: Function, values: Array) -> Array:
+        """The field if `function` has these values at its own places, and all other entries are zero."""
+        return self._or_zero(self._checked(self._value, places, lambda entry, _: values if entry is function else None))
 
-    def functions_at(self, sites: Sites) -> list[tuple[Function, Sites]]:
-        """Each function that is called for these sites, with those of them that it is called at."""
+    def functions_at(self, places: Places) -> list[tuple[Function, Places]]:
+        """Each function that is called for these places, with those of them that it is called at."""
         found = []
 
-        def note(entry: Function | Array, inside: Sites) -> None:
+        def note(entry: Function | Array, inside: Places) -> None:
             if isinstance(entry, Function):
                 found.append((entry, inside))
 
         if self.has_functions:
-            self._evaluate(self._value, sites, note)
+            self._evaluate(self._value, places, note)
         return found
 
-    def entry_at(self, function: Function, sites: Sites, t: float) -> Array:
+    def entry_at(self, function: Function, places: Places, t: float) -> Array:
         """The values of one of the field's functions."""
-        return self._finite(self._read(function, sites, t), sites, t)
+        return self._finite(self._read(function, places, t), places, t)
 
     def shaped(self, values: Array) -> Array:
         """`values` in one of the kind's shapes."""
@@ -197,51 +176,51 @@ class Field:
     def _or_zero(self, values: Array | None) -> Array:
         return np.zeros((*self.kind.shapes[-1], 1, 1)) if values is None else values
 
-    def _finite(self, values: Array, sites: Sites, t: float) -> Array:
+    def _finite(self, values: Array, places: Places, t: float) -> Array:
         if not np.isfinite(values).all():
             finite = np.isfinite(values).reshape(-1, *values.shape[-2:]).all(axis=0)
-            point = sites.x[(slice(None), *np.argwhere(~finite)[0])]
+            point = places.x[(slice(None), *np.argwhere(~finite)[0])]
             where = f"x = ({', '.join(f'{c:.6g}' for c in point)})" + (f", t = {t:g}" if self.varying else "")
             raise InputError(f"{self.name} is NaN or infinite at {where}. It must be finite everywhere.")
         return values
 
-    def _checked(self, value: Any, sites: Sites, read: Reader) -> Array | None:
-        values = self._evaluate(value, sites, read)
+    def _checked(self, value: Any, places: Places, read: Reader) -> Array | None:
+        values = self._evaluate(value, places, read)
         return None if values is None else self.shaped(values)
 
-    def _component(self, value: Any, sites: Sites, read: Reader) -> Array | None:
+    def _component(self, value: Any, places: Places, read: Reader) -> Array | None:
         """An entry of a list. Its shape is judged with the others', as part of the whole."""
-        values = self._evaluate(value, sites, read, is_component=True)
+        values = self._evaluate(value, places, read, is_component=True)
         return values[0] if values is not None and values.shape[:-2] == (1,) else values  # f(x) = sin(x) on a line
 
-    def _evaluate(self, value: Any, sites: Sites, read: Reader, is_component: bool = False) -> Array | None:
+    def _evaluate(self, value: Any, places: Places, read: Reader, is_component: bool = False) -> Array | None:
         if isinstance(value, dict):
-            return self._by_subdomain(value, sites, read, is_component)
+            return self._by_subdomain(value, places, read, is_component)
         if not isinstance(value, list):
-            return read(value, sites)
-        parts = [self._component(part, sites, read) for part in value]
+            return read(value, places)
+        parts = [self._component(part, places, read) for part in value]
         present = [part for part in parts if part is not None]
         if not present:
             return None
         return self._stack([np.zeros_like(present[0]) if part is None else part for part in parts])
 
-    def _read(self, entry: Function | Array, sites: Sites, t: float) -> Array:
+    def _read(self, entry: Function | Array, places: Places, t: float) -> Array:
         if not isinstance(entry, Function):
-            return self._from_array(entry, sites)
+            return self._from_array(entry, places)
         if isinstance(entry.given, TimeSeries):
             entry.given.require(entry.name, t, t)
             return np.asarray(entry.given(t))[..., None, None]
         try:
             with np.errstate(all="ignore"):
-                result, points = sites.call(lambda x: entry.call(x, t))
+                result, points = places.call(lambda x: entry.call(x, t))
         except USERS_MISTAKES as error:
             if entry.varying and len(entry.parameters) == 1:
                 raise InputError(f"{self.name} failed with {error!r}. It is called with the time t = {t:g}.") from error
             raise InputError(
                 f"{self.name} failed with {error!r}. It is called with arrays x[0], x[1], … of "
-                f"{len(sites.x)} coordinates and many points: use NumPy's functions, and np.where for a choice."
+                f"{len(places.x)} coordinates and many points: use NumPy's functions, and np.where for a choice."
             ) from error
-        return self._result(result, points, sites.x.shape[1:])
+        return self._result(result, points, places.x.shape[1:])
 
     def _stack(self, parts: list[Array]) -> Array:
         self._require_one_shape({part.shape[:-2] for part in parts})
@@ -267,33 +246,33 @@ class Field:
             f"It must give {self.kind.description} for each point, with the points last."
         )
 
-    def _from_array(self, value: Any, sites: Sites) -> Array:
-        mesh = sites.basis.mesh
+    def _from_array(self, value: Any, places: Places) -> Array:
+        mesh = places.basis.mesh
         if isinstance(value, CellValues):
             value = np.asarray(value)
-            readers = {mesh.nelements: sites.from_cells}
+            readers = {mesh.nelements: places.from_cells}
         elif value.ndim == 0 or self.kind.fits(value.shape):
             return value[..., None, None]
         else:
-            readers = {mesh.nelements: sites.from_cells, mesh.doflocs.shape[1]: sites.from_nodes}
-            readers[sites.basis.N] = sites.from_dofs
+            readers = {mesh.nelements: places.from_cells, mesh.doflocs.shape[1]: places.from_nodes}
+            readers[places.basis.N] = places.from_dofs
         if value.shape[-1] not in readers:
             raise InputError(
                 f"{self.name} has shape {value.shape}. It must be {self.kind.description}, or an array whose last axis "
-                f"has a value for each of the {sites.basis.N} degrees of freedom or {mesh.nelements} cells."
+                f"has a value for each of the {places.basis.N} degrees of freedom or {mesh.nelements} cells."
             )
         rows = np.array([readers[value.shape[-1]](row) for row in value.reshape(-1, value.shape[-1])])
         return rows.reshape(value.shape[:-1] + rows.shape[1:])
 
-    def _by_subdomain(self, parts: dict[Any, Any], sites: Sites, read: Reader, is_component: bool) -> Array | None:
+    def _by_subdomain(self, parts: dict[Any, Any], places: Places, read: Reader, is_component: bool) -> Array | None:
         """Cells in no listed subdomain get zero; where two overlap, the later one counts."""
-        owner = np.full(sites.basis.mesh.nelements, -1)
+        owner = np.full(places.basis.mesh.nelements, -1)
         for number, name in enumerate(parts):
-            owner[group(sites.basis.mesh, "subdomain", name, self.name)] = number
+            owner[group(places.basis.mesh, "subdomain", name, self.name)] = number
         evaluate = self._component if is_component else self._checked
         pieces = []
         for number, part in enumerate(parts.values()):
-            inside, rows, share = sites.within(owner == number)
+            inside, rows, share = places.within(owner == number)
             values = evaluate(part, inside, read) if len(rows) else None
             if values is not None:
                 pieces.append((rows, share[:, None] * values))
@@ -302,7 +281,7 @@ class Field:
         shapes = {piece.shape[:-2] for _, piece in pieces}
         if is_component:
             self._require_one_shape(shapes)
-        total = np.zeros((min(shapes) if len(shapes) == 1 else self.kind.shapes[-1]) + sites.x.shape[1:])
+        total = np.zeros((min(shapes) if len(shapes) == 1 else self.kind.shapes[-1]) + places.x.shape[1:])
         for rows, piece in pieces:
             total[..., rows, :] += piece if len(shapes) == 1 else self.kind.widen(piece)
         return total

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.data.fields import Sites
 from fechaos.fem.data.functions import TIME_NAMES, Function
+from fechaos.fem.integration.places import Places
 from fechaos.mesh.periodic_mesh import opened
 from fechaos.support.errors import warn_accuracy
 from fechaos.support.types import Array
@@ -20,8 +20,8 @@ _LINEAR = (
 _SHORTFALL = 0.05  # of the mesh's length: a profile measured at the centres of cells stops short of the ends
 
 
-def warn_if_misread(function: Function, sites: Sites) -> None:
-    """`sites` are those at which the function is called."""
+def warn_if_misread(function: Function, places: Places) -> None:
+    """`places` are those at which the function is called."""
     if len(function.parameters) == 2:
         _warn_about_names(function.name, *function.parameters)
         return
@@ -31,7 +31,7 @@ def warn_if_misread(function: Function, sites: Sites) -> None:
             f"If {name} is the position, name it x."
         )
     knots = _interpolation_knots(function.given)
-    if knots is not None and not function.varying and not _is_profile(knots, sites):
+    if knots is not None and not function.varying and not _is_profile(knots, places):
         warn_accuracy(
             f"{function.name} is a SciPy interpolator over [{knots.min():g}, {knots.max():g}], and is called with the "
             "position x. If it is a function of time, give fechaos.TimeSeries(times, values) or lambda t: f(t). "
@@ -69,11 +69,11 @@ def _interpolation_knots(function: Any) -> Array | None:
     return None
 
 
-def _is_profile(knots: Array, sites: Sites) -> bool:
-    """Whether the mesh is a line, and the knots cover the sites without reaching a whole mesh beyond it."""
-    nodes = opened(sites.basis.mesh).doflocs
+def _is_profile(knots: Array, places: Places) -> bool:
+    """Whether the mesh is a line, and the knots cover the places without reaching a whole mesh beyond it."""
+    nodes = opened(places.basis.mesh).doflocs
     if len(nodes) > 1:
         return False
     length = np.ptp(nodes)
-    covers = knots.min() <= sites.x.min() + _SHORTFALL * length and knots.max() >= sites.x.max() - _SHORTFALL * length
+    covers = knots.min() <= places.x.min() + _SHORTFALL * length and knots.max() >= places.x.max() - _SHORTFALL * length
     return bool(covers and knots.min() >= nodes.min() - length and knots.max() <= nodes.max() + length)

@@ -14,8 +14,8 @@ from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
 from fechaos.fem.integration.named_groups import group, require_boundary
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.fem.integration.traces import Traces, has_partial_trace, is_discontinuous, parts_of
 from fechaos.linalg.simd.compile import kernel
 from fechaos.support.errors import InputError, warn_accuracy
@@ -161,8 +161,8 @@ class FluxNoise:
             elif not field.is_zero and not any(self._reaches_free(region) for region, _ in sides):
                 warn_on_dirichlet_side(label)
             for region, transfer in sides:
-                sites = QuadratureSites(region)
-                loads.append(_robin_load(region, PlacedField(transfer, sites), PlacedField(field, sites)))
+                places = QuadraturePoints(region)
+                loads.append(_robin_load(region, PlacedField(transfer, places), PlacedField(field, places)))
         return total(loads)
 
     def _robin_sides(self, name: Any, label: str) -> list[tuple[Region, Field]]:
@@ -202,14 +202,14 @@ def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[As
     region = builder.boundary(name, "robin")
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError(f"{label} must be a pair (h, ambient), for diffusion ∂u/∂n = h (ambient − u).")
-    sites = QuadratureSites(region)
+    places = QuadraturePoints(region)
 
     def check(h: Array) -> None:
         if h.min() < 0:
             raise InputError(f"h of {label} must not be negative; it falls to {h.min():g}.")
 
-    transfer = PlacedField(Field(f"h of {label}", value[0], Kind.scalar()), sites, check)
-    ambient = PlacedField(Field(f"ambient of {label}", value[1], Kind.data(region.components)), sites)
+    transfer = PlacedField(Field(f"h of {label}", value[0], Kind.scalar()), places, check)
+    ambient = PlacedField(Field(f"ambient of {label}", value[1], Kind.data(region.components)), places)
     loss = None if transfer.field.is_zero else Assembled.linear_in(transfer, lambda h: region.mass(-h))
     return loss, _robin_load(region, transfer, ambient)
 

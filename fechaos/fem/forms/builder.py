@@ -18,9 +18,9 @@ from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import WATCHED_POINTS, PlacedField
 from fechaos.fem.histories.scan import ordinary_time
 from fechaos.fem.integration.named_groups import group, require_boundary
+from fechaos.fem.integration.places import NodePoints, QuadraturePoints, lagrange_components
 from fechaos.fem.integration.projection import Projector
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import NodeSites, QuadratureSites, lagrange_components
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.mesh import skfem_internals
 from fechaos.support.errors import InputError
@@ -48,7 +48,7 @@ def integral(
     """The linear `assemble` applied to the field's values at the quadrature points. See `PlacedField` for the rest."""
     if field.is_zero:
         return None
-    return Assembled.linear_in(PlacedField(field, QuadratureSites(region), check, watched), assemble)
+    return Assembled.linear_in(PlacedField(field, QuadraturePoints(region), check, watched), assemble)
 
 
 def field_load(region: Region, name: str, value: Any) -> Assembled | None:
@@ -112,7 +112,7 @@ class Builder:
         @cache
         def over(region: Region) -> Assembled:
             tested = self.tested if region is self.cells else self.tested.tested_alike(region)
-            placed = PlacedField(field, QuadratureSites(region), None, care.watched)
+            placed = PlacedField(field, QuadraturePoints(region), None, care.watched)
             return Assembled.linear_in(placed, partial(assemble, tested))
 
         if not (field.has_functions and care.projected):
@@ -239,10 +239,10 @@ class Builder:
             def project(values: Array) -> Array:
                 return solve(where.load(field.kind.widen(values))[dofs])
 
-            return Assembled.linear_in(PlacedField(field, QuadratureSites(where)), project)
+            return Assembled.linear_in(PlacedField(field, QuadraturePoints(where)), project)
 
         def interpolate(values: Array) -> Array:
             values = np.broadcast_to(values, (self.cells.components, len(dofs), 1))
             return values[components[dofs], np.arange(len(dofs)), 0]
 
-        return Assembled.linear_in(PlacedField(field, NodeSites(self.basis, dofs)), interpolate)
+        return Assembled.linear_in(PlacedField(field, NodePoints(self.basis, dofs)), interpolate)

@@ -8,8 +8,8 @@ from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.forms.assembled import Assembled
 from fechaos.fem.forms.builder import Builder, integral
 from fechaos.fem.histories.placed_field import PlacedField
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -43,7 +43,7 @@ def capacity_values(cells: Region, value: Any) -> Array:
         raise InputError(
             "capacity must be constant in time. If it is c(x) s(t), divide all other coefficients and fluxes by s(t)."
         )
-    values = PlacedField(field, QuadratureSites(cells)).at(0.0)
+    values = PlacedField(field, QuadraturePoints(cells)).at(0.0)
     if not values.min() > 0:
         raise InputError(
             f"capacity must be positive everywhere, but falls to {values.min():g}. A dict must cover every cell."

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.fem.data.fields import Field
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -66,9 +66,9 @@ def upwinded(cells: Region, velocity: Field, diffusion: Field, capacity: Array |
     first_cell = np.array([value[:, 0].ravel() for value in cells.values])
     if np.linalg.matrix_rank(first_cell) < len(first_cell):
         raise InputError("stabilise=True needs more quadrature points than this basis has. Raise its intorder.")
-    sites = QuadratureSites(cells)
-    flow = velocity.kind.widen(velocity.at(sites, 0.0)) * np.ones_like(cells.basis.dx)
-    times = _upwind_times(cells, flow, diffusion.kind.widen(diffusion.at(sites, 0.0)))
+    places = QuadraturePoints(cells)
+    flow = velocity.kind.widen(velocity.at(places, 0.0)) * np.ones_like(cells.basis.dx)
+    times = _upwind_times(cells, flow, diffusion.kind.widen(diffusion.at(places, 0.0)))
     plain = cells.mass(capacity).diagonal()
     for _ in range(_MOST_HALVINGS):
         tested = Upwinded(cells, times[:, None] * flow)

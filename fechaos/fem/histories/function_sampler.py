@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.fem.data.fields import Field, Sites
+from fechaos.fem.data.fields import Field
 from fechaos.fem.data.functions import Function
 from fechaos.fem.histories.knots import MOST_KNOTS, SCAN_TIMES
 from fechaos.fem.histories.scan import FEW_POINTS, Sampler, ordinary_time
+from fechaos.fem.integration.places import Places
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -49,18 +50,18 @@ def spread_points(x: Array, count: int) -> Array:
 
 
 class FunctionSampler(Sampler):
-    """One function of a field, at its sites. `shape` is that of its values there."""
+    """One function of a field, at its places. `shape` is that of its values there."""
 
-    def __init__(self, field: Field, function: Function, sites: Sites, t_end: float, watched: int) -> None:
+    def __init__(self, field: Field, function: Function, places: Places, t_end: float, watched: int) -> None:
         self.name = function.name
         self._field = field
         self._function = function
-        self._sites = sites
-        self._x = sites.x.reshape(len(sites.x), -1)
-        self._point_axes = len(sites.call(lambda x: None)[1])
+        self._places = places
+        self._x = places.x.reshape(len(places.x), -1)
+        self._point_axes = len(places.call(lambda x: None)[1])
         times = ordinary_time(t_end) * np.linspace(0.1, 2.5, _TRIALS)
-        trials = [field.entry_at(function, sites, t) for t in times.tolist()]
-        self.shape = self._shape_at_a_point(trials) + sites.x.shape[1:]
+        trials = [field.entry_at(function, places, t) for t in times.tolist()]
+        self.shape = self._shape_at_a_point(trials) + places.x.shape[1:]
         self.components = math.prod(self.shape[:-2])
         self.points = self._x.shape[1]
         # np.vectorize runs Python at each point.
@@ -71,7 +72,7 @@ class FunctionSampler(Sampler):
             self.distrust()
 
     def whole(self, t: float) -> Array:
-        return self._flat(self._field.entry_at(self._function, self._sites, t))
+        return self._flat(self._field.entry_at(self._function, self._places, t))
 
     def block(self, times: Array, points: Array) -> Array:
         for way in map(_Way, range(self._way, _Way.WHOLE_FIELD)):

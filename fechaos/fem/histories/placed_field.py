@@ -9,36 +9,37 @@ from functools import partial
 
 import numpy as np
 
-from fechaos.fem.data.fields import Field, Sites
+from fechaos.fem.data.fields import Field
 from fechaos.fem.data.misreadings import warn_if_misread
 from fechaos.fem.data.time_series import TimeSeries
 from fechaos.fem.histories.function_sampler import FunctionSampler
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.scan import ordinary_time, scanned_history, telling_knots, times_beside
+from fechaos.fem.integration.places import Places
 from fechaos.support.types import Array
 
 WATCHED_POINTS = 200  # One in each 0.5 % of a line or 7 % across a square, and a scan still takes a fifth of a second.
 
 
 class PlacedField:
-    """`field` at `sites`. `check` refuses values that it must not take. A scan watches `watched` points."""
+    """`field` at `places`. `check` refuses values that it must not take. A scan watches `watched` points."""
 
     def __init__(
-        self, field: Field, sites: Sites, check: Callable[[Array], None] | None = None, watched: int = WATCHED_POINTS
+        self, field: Field, places: Places, check: Callable[[Array], None] | None = None, watched: int = WATCHED_POINTS
     ) -> None:
         self.field = field
         self.varying = field.varying
-        self._sites = sites
+        self._places = places
         self._check = check
         self._watched = watched
-        self._functions = field.functions_at(sites)
+        self._functions = field.functions_at(places)
         for function, inside in self._functions:
             warn_if_misread(function, inside)
-        self.constant = field.constant_part(sites) if self.varying else self.at(0.0)
+        self.constant = field.constant_part(places) if self.varying else self.at(0.0)
         self.histories = LatestRun(self._histories)
 
     def at(self, t: float) -> Array:
-        values = self.field.at(self._sites, t)
+        values = self.field.at(self._places, t)
         if self._check is not None:
             self._check(values)
         return values
@@ -46,15 +47,15 @@ class PlacedField:
     def _histories(self, saved_times: Array, t_end: float) -> list[History]:
         """Their values are shapes of the whole field."""
         histories = []
-        for function, sites in self._functions:
+        for function, places in self._functions:
             if isinstance(function.given, TimeSeries):
                 history = _recorded_history(function.name, function.given, t_end)
             elif function.varying:
-                sampler = FunctionSampler(self.field, function, sites, t_end, self._watched)
+                sampler = FunctionSampler(self.field, function, places, t_end, self._watched)
                 history = scanned_history(sampler, saved_times, t_end).mapped(partial(_reshaped, sampler.shape))
             else:
                 continue
-            histories.append(history.mapped(partial(self.field.part_from, self._sites, function)))
+            histories.append(history.mapped(partial(self.field.part_from, self._places, function)))
         if histories:
             self._check_run(histories, t_end)
         return histories

@@ -18,14 +18,14 @@ import skfem
 from numpy.polynomial.legendre import legvander
 from scipy.special import roots_legendre
 
+from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import QuadratureSites
 from fechaos.mesh import skfem_internals
 from fechaos.mesh.locator import SIMPLEX_AXES
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
-Values = Callable[[QuadratureSites], Array | None]
+Values = Callable[[QuadraturePoints], Array | None]
 
 _RESOLVED_DEGREES = 3  # A field with no more has under a wave in a cell, and is not aliased.
 _TAIL = 0.05  # of the mean square. A jump leaves less above those degrees, unless it cuts nearly all the field's cells.
@@ -74,7 +74,7 @@ def _legendre_transform(size: int) -> Array:
 
 
 class Projector:
-    """Finds, for a field, the `cells` with a rule that integrates it. `values` gives the field at any sites."""
+    """Finds, for a field, the `cells` with a rule that integrates it. `values` gives the field at any places."""
 
     def __init__(self, cells: Region) -> None:
         self._cells, self._basis = cells, cells.basis
@@ -89,7 +89,7 @@ class Projector:
         while size <= _MOST_SIZE and _LEAST_CELLS * size**self._dim <= _MOST_SAMPLE_POINTS:
             sample = self._sample(size)
             try:
-                found = values(QuadratureSites(sample))
+                found = values(QuadraturePoints(sample))
             except InputError:  # It holds for the basis's own points only, or is refused there with the reason.
                 return Content(0.0, 0)
             if found is None or not found.any():

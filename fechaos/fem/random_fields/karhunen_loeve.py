@@ -11,8 +11,8 @@ import skfem
 
 from fechaos.fem.data.terms import Term
 from fechaos.fem.data.types import Covariance
+from fechaos.fem.integration.places import lagrange_components
 from fechaos.fem.integration.region import Region
-from fechaos.fem.integration.sites import lagrange_components
 from fechaos.fem.integration.triple import as_basis
 from fechaos.fem.random_fields.modes import modes_at_points, strongest
 from fechaos.fem.random_fields.vecchia import pairwise

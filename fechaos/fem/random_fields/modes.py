@@ -2,7 +2,7 @@
 
 They solve C M φ = λ φ, for the covariance matrix C of the points and the mass matrix M. With C ≈ F Fᵀ, the λ are the
 eigenvalues of Fᵀ M F, and F times its unit eigenvectors are the √λ φ. For few points F is exact. For more it comes from
-landmarks if few of those predict the field, and else from each point's neighbours. Either is tested with rows of C.
+inducing points if a few predict the field, and else from each point's neighbours. Either is tested with rows of C.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from fechaos.fem.data.types import Covariance
 from fechaos.fem.random_fields import vecchia
-from fechaos.fem.random_fields.landmarks import Landmarks, evenly_by_chance
+from fechaos.fem.random_fields.nystrom import NystromFactor, evenly_by_chance
 from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import MemoryLimitError, warn_accuracy
@@ -31,10 +31,10 @@ _CERTAIN = 0.01  # A correction of an eigenvalue with a smaller standard error i
 _SIGNIFICANT = 3  # and so is one of this many standard errors.
 _WEAK_MODE = 30  # The error of a mode that is this many times weaker than the first is discounted.
 _WARNING_ERROR = 0.07  # In a mode: its square, the misplaced variance, is then half a per cent.
-_MOST_LANDMARKS = 1536  # Their cost grows as the square, and would soon pass that of the neighbours.
-_LANDMARK_SHARE = 2e-3  # The last eigenvalue is low by half of this, and the test mends all but a thirtieth of that.
-_LANDMARK_ERROR = 5e-3  # In a mode. Landmarks that leave more have missed something.
-_LEAST_EMPHASIS = 0.3  # Of the mean. With less, the few tests near a landmark would weigh too much.
+_MOST_INDUCING = 1536  # Their cost grows as the square, and would soon pass that of the neighbours.
+_NYSTROM_SHARE = 2e-3  # The last eigenvalue is low by half of this, and the test mends all but a thirtieth of that.
+_NYSTROM_ERROR = 5e-3  # In a mode. Inducing points that leave more have missed something.
+_LEAST_EMPHASIS = 0.3  # Of the mean. With less, the few tests near an inducing point would weigh too much.
 
 
 def most_modes(points: int) -> int:
@@ -53,22 +53,22 @@ def modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, 
     # On a line a few neighbours are cheap, and predict a point all but exactly.
     may_pay = points.shape[1] > vecchia.EXACT_POINTS and len(points) > 1
     with Threads():  # Between small products, the threads of BLAS would only spin.
-        modes = _from_landmarks(points, mass, covariance, count) if may_pay else None
+        modes = _from_inducing_points(points, mass, covariance, count) if may_pay else None
     return _from_neighbours(points, mass, covariance, count, trial) if modes is None else modes
 
 
-def _from_landmarks(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array | None:
+def _from_inducing_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array | None:
     """The modes, or None if the covariance is too rough for so many."""
     order = KDTree(points.T).indices
     points, mass = points[:, order], mass[order][:, order]
-    landmarks = Landmarks(covariance, points, mass, min(_MOST_LANDMARKS, len(order) // 2, _MOST_VALUES // len(order)))
-    if not landmarks.refine(count, _LANDMARK_SHARE):
+    factor = NystromFactor(covariance, points, mass, min(_MOST_INDUCING, len(order) // 2, _MOST_VALUES // len(order)))
+    if not factor.refine(count, _NYSTROM_SHARE):
         return None
-    values, vectors = strongest(landmarks.gram, count)
-    deviations = np.sqrt(np.abs(landmarks.left))
+    values, vectors = strongest(factor.gram, count)
+    deviations = np.sqrt(np.abs(factor.left))
     emphasis = deviations / (deviations.mean() or 1.0) + _LEAST_EMPHASIS
-    modes, error = _corrected(covariance, points, mass, values, landmarks.apply(vectors), emphasis)
-    return modes[np.argsort(order)] if error <= _LANDMARK_ERROR else None
+    modes, error = _corrected(covariance, points, mass, values, factor.apply(vectors), emphasis)
+    return modes[np.argsort(order)] if error <= _NYSTROM_ERROR else None
 
 
 def _from_neighbours(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int, trial: int) -> Array:

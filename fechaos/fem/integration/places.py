@@ -1,9 +1,13 @@
-"""The two kinds of points where fields are evaluated: quadrature points and Lagrange nodes."""
+"""The two kinds of points where fields are evaluated: quadrature points and Lagrange nodes.
+
+Both have `x`, of shape (dim, rows, columns). `call` gives a user's function of the points, and the shape of the points
+that it was given. `within` gives those in the masked cells, their rows, and the share that those cells have in each.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import skfem
@@ -26,7 +30,7 @@ def _geometry_at(basis: skfem.CellBasis, points: Array) -> Region:
     return Region(skfem.CellBasis(basis.mesh, basis.mesh.elem(), quadrature=quadrature, disable_doflocs=True))
 
 
-class QuadratureSites:
+class QuadraturePoints:
     """The quadrature points of some rows of a region."""
 
     def __init__(self, region: Region, rows: Array | slice = slice(None)) -> None:
@@ -50,14 +54,14 @@ class QuadratureSites:
     def from_cells(self, values: Array) -> Array:
         return values[self.region.cells[self.rows], None]
 
-    def within(self, cells: Array) -> tuple["QuadratureSites", Array, Array]:
+    def within(self, cells: Array) -> tuple["QuadraturePoints", Array, Array]:
         rows = np.flatnonzero(cells[self.region.cells[self.rows]])
         chosen = np.arange(len(self.region.cells))[self.rows][rows]
-        return QuadratureSites(self.region, chosen), rows, np.ones(len(rows))
+        return QuadraturePoints(self.region, chosen), rows, np.ones(len(rows))
 
 
 @dataclass(frozen=True)
-class NodeSites:
+class NodePoints:
     """The nodes of some degrees of freedom. A field that jumps at a node gets its average over the cells there."""
 
     basis: skfem.CellBasis
@@ -84,10 +88,13 @@ class NodeSites:
     def from_cells(self, values: Array) -> Array:
         return self._average(values)
 
-    def within(self, cells: Array) -> tuple["NodeSites", Array, Array]:
+    def within(self, cells: Array) -> tuple["NodePoints", Array, Array]:
         share = self._average(cells.astype(float))[:, 0]
         rows = np.flatnonzero(share)
         return replace(self, dofs=self.dofs[rows]), rows, share[rows]
+
+
+Places: TypeAlias = QuadraturePoints | NodePoints
 
 
 def lagrange_components(basis: skfem.CellBasis) -> Array | None:

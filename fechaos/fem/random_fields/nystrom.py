@@ -1,8 +1,8 @@
 """A square root F of a smooth covariance matrix, C ≈ F Fᵀ, from its columns at a few of the points.
 
-F Fᵀ is the covariance of the field's best prediction from its values at these landmarks (Nyström's approximation). It
+F Fᵀ is the covariance of the field's best prediction from its values at these inducing points (Nyström's method). It
 is a Cholesky factorisation that stops early. Each round draws candidates where most variance is left unpredicted, and
-pivots among them, so the landmarks follow the covariance whatever the mesh. What is left, C − F Fᵀ, is semidefinite.
+pivots among them, so the points follow the covariance whatever the mesh. What is left, C − F Fᵀ, is semidefinite.
 So the eigenvalues of Fᵀ M F are too low, and all together by no more than the integral of the variance that is left.
 """
 
@@ -19,15 +19,16 @@ from fechaos.linalg.tall import inner_products, tall_times
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
-_ROUND = 64  # landmarks: enough for BLAS to run at full speed
-_CANDIDATES = 4 * _ROUND  # More spread the landmarks hardly more evenly.
+_ROUND = 64  # inducing points: enough for BLAS to run at full speed
+_CANDIDATES = 4 * _ROUND  # More spread the inducing points hardly more evenly.
 _LEAST_PIVOT = 1e-4  # of the largest variance that is left. A smaller one would magnify rounding at other points.
 _ROUNDING = 1e-13  # of the largest variance
 _INCONSISTENT = 1e-9  # of the largest variance: a negative variance or an asymmetry that is more than rounding
 _FEWEST = 8 * _ROUND  # So many cost about as much as the test of the modes,
-_FREE_WORK = 4e9  # and so do these points × landmarks², which allow more on a small mesh.
+_FREE_WORK = 4e9  # and so do these points × (inducing points)², which allow more on a small mesh.
 _TRANSPOSED_AT_ONCE = 1 << 14  # numbers, which stay in the cache
-_SETTLED = 3  # landmarks for each mode from which its eigenvalue is roughly known, and rounds that show a decay
+_SETTLED = 3  # inducing points a mode, from which its eigenvalue is roughly known
+_DECAY_ROUNDS = 3  # show at what power the variance that is left decays
 
 
 def evenly_by_chance(chances: Array, count: int) -> Array:
@@ -36,8 +37,8 @@ def evenly_by_chance(chances: Array, count: int) -> Array:
     return np.searchsorted(totals, totals[-1] * (np.arange(count) + 0.5) / count)
 
 
-class Landmarks:
-    """F for up to `most` landmarks. `gram` is Fᵀ mass F, and `left` the variance at each point that F leaves out.
+class NystromFactor:
+    """F for up to `most` inducing points. `gram` is Fᵀ mass F, and `left` the variance at each point that F leaves out.
 
     Points that are near in their order should be near in space, so that the candidates are spread evenly.
     """
@@ -49,14 +50,14 @@ class Landmarks:
         self.left = pairwise(covariance, points, points)
         self._largest = self.left.max()
         self._rows = np.empty((most, len(self.left)))  # of Fᵀ. Those that stay unused take no memory.
-        self._history: list[tuple[int, float]] = []  # the landmarks after each round, and the variance left for each
+        self._history: list[tuple[int, float]] = []  # after each round: inducing points, and variance left for each
 
     def apply(self, columns: Array) -> Array:
         """F @ columns"""
         return tall_times(self._rows[: len(columns)].T, columns)
 
     def refine(self, count: int, share: float) -> bool:
-        """Add landmarks until the variance left for each is `share` of eigenvalue `count`, or is rounding.
+        """Add inducing points until the variance left for each is `share` of eigenvalue `count`, or is rounding.
 
         Returns False if that would take too many, or if the covariance does not look like one.
         """
@@ -65,7 +66,7 @@ class Landmarks:
         while self._largest > 0 and len(self.gram) + _ROUND <= self._most and self._add_round():
             if self.left.max() <= _ROUNDING * self._largest:
                 return True
-            if len(self._history) < _SETTLED:
+            if len(self._history) < _DECAY_ROUNDS:
                 continue
             if known < count:  # An earlier eigenvalue stands in, so that a hopeless case is given up soon.
                 known = min(count, max(len(self.gram) // _SETTLED, 1))
