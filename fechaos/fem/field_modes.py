@@ -17,17 +17,16 @@ from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.integration.places import Places
 from fechaos.fem.noise_field import NoiseField
 from fechaos.fem.random_fields.karhunen_loeve import signed
-from fechaos.fem.random_fields.modes import modes_at_points, most_modes
-from fechaos.fem.random_fields.vecchia import EXACT_POINTS, pairwise
+from fechaos.fem.random_fields.modes import enough_modes
+from fechaos.fem.random_fields.vecchia import pairwise
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
 _DRAWS = 16  # of the remainder. They miss the variance that it causes at a point by about √(2 / 16) of itself.
 _WITNESS_DRAWS = 4  # of a remainder that is slight, in case the equation makes it grow
 _BEYOND_FIRST = 0.1  # of the variance. With less beyond the first mode, differences need more modes than values do.
-_ROUNDING = 1e-12  # of the variance
-_FIRST_TRY = 60  # On a large mesh the cost grows with the count, and a smooth field needs no more than these.
-_FAINT = 1e-3  # of the largest variance: a node with less is measured against this
+_NOTHING_LEFT = 1e-12  # of the variance: what rounding leaves when all the modes are kept
+_FAINT_NOISE = 1e-3  # of the largest variance: a node with less is measured against this
 
 
 @dataclass(frozen=True)
@@ -47,28 +46,25 @@ def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int, wit
     field = term.field
     assert field is not None and field.covariance is not None
     points, mass = field.points, assembly.mass[field.nodes][:, field.nodes]
-    variance = pairwise(field.covariance, points, points)
-    most = max(min(most, len(variance), most_modes(len(variance))), 1)
-    for tried in [most] if len(variance) <= EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
-        modes = modes_at_points(points, mass, field.covariance, tried)
-        missing = variance[:, None] - np.cumsum(modes**2, axis=1)
-        beyond_first = missing[:, :1].sum() / (variance.sum() or 1.0)
-        allowed = max(aim * min(beyond_first / _BEYOND_FIRST, 1.0), _ROUNDING)
-        enough = np.all(missing <= allowed * np.maximum(variance, _FAINT * variance.max())[:, None], axis=0)
-        if enough.any():
-            break
-    count = int(enough.argmax()) + 1 if enough.any() else modes.shape[1]
-    vectors = [signed(mode) for mode in modes.T[:count]]
-    left_out = max(mass.diagonal() @ missing[:, count - 1] / (mass.diagonal() @ variance), 0.0) if count else 0.0
-    if count and (not enough.any() or (witnessed and left_out > _ROUNDING)):
+    modes, is_enough = enough_modes(points, mass, field.covariance, most, partial(_allowed, aim))
+    count, vectors = modes.shape[1], [signed(mode) for mode in modes.T]
+    variance, volumes = pairwise(field.covariance, points, points), mass.diagonal()
+    left_out = max(volumes @ (variance - np.sum(modes**2, axis=1)) / (volumes @ variance), 0.0) if count else 0.0
+    if count and (not is_enough or (witnessed and left_out > _NOTHING_LEFT)):
         assert field.root is not None
-        shape = field.root.width, _WITNESS_DRAWS if enough.any() else _DRAWS
+        shape = field.root.width, _WITNESS_DRAWS if is_enough else _DRAWS
         draws = field.root.apply(np.random.default_rng(Stream.FIELD_REMAINDER).standard_normal(shape))
-        modes = modes[:, :count]
         weighted = mass @ modes
         draws -= modes @ np.linalg.solve(weighted.T @ modes, weighted.T @ draws)
         vectors += list(draws.T / np.sqrt(draws.shape[1]))
     return ExpandedField([_modulated(assembly, term, field, vector) for vector in vectors], count, float(left_out))
+
+
+def _allowed(aim: float, variance: Array, modes: Array) -> Array:
+    """The variance that may be left out at each node."""
+    beyond_first = 1 - np.sum(modes[:, :1] ** 2) / (variance.sum() or 1.0)
+    share = max(aim * min(beyond_first / _BEYOND_FIRST, 1.0), _NOTHING_LEFT)
+    return share * np.maximum(variance, _FAINT_NOISE * variance.max())
 
 
 class _Modulated(Field):

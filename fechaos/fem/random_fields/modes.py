@@ -5,6 +5,8 @@ eigenvalues of Fᵀ M F, and F times its unit eigenvectors are the √λ φ. For
 inducing points if a few predict the field, and else from each point's neighbours. Either is tested with rows of C.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh
@@ -13,13 +15,14 @@ from scipy.spatial import KDTree
 from fechaos.fem.data.types import Covariance
 from fechaos.fem.random_fields import vecchia
 from fechaos.fem.random_fields.nystrom import NystromFactor, evenly_by_chance
-from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block
+from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block, pairwise
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import MemoryLimitError, warn_accuracy
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
 _MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
+_FIRST_TRY = 60  # modes. On a large mesh the cost grows with the count, and a smooth field needs no more.
 _MOST_ITERATIONS = 60  # Only a flat spectrum needs more, and there any modes serve equally well.
 _NEGLIGIBLE = 1e-14  # Of the first eigenvalue: its rounding.
 _SPARE_MODES = 40  # Iterated beside a quarter more than are wanted: the gap to the first one left out sets the rate.
@@ -37,9 +40,32 @@ _NYSTROM_ERROR = 5e-3  # In a mode. Inducing points that leave more have missed 
 _LEAST_EMPHASIS = 0.3  # Of the mean. With less, the few tests near an inducing point would weigh too much.
 
 
-def most_modes(points: int) -> int:
-    """How many modes fit in memory on so many points."""
-    return 4 * (_MOST_VALUES // points - _SPARE_MODES) // 5
+def enough_modes(
+    points: Array,
+    mass: sp.csr_matrix,
+    covariance: Covariance,
+    most: int,
+    allowed: Callable[[Array, Array], Array],
+    hopeless: float = 1.0,
+) -> tuple[Array, bool]:
+    """The fewest modes that leave out no more than `allowed(variance, modes)` at every point, and whether `most` do.
+
+    No more are sought if a first try leaves out over the fraction `hopeless` of the variance.
+    """
+    size = points.shape[1]
+    variance = pairwise(covariance, points, points)
+    fitting = 4 * (_MOST_VALUES // size - _SPARE_MODES) // 5
+    most = max(min(most, size, fitting), 1)
+    for count in [most] if size <= vecchia.EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
+        modes = modes_at_points(points, mass, covariance, count)
+        missing, limit = variance.copy(), allowed(variance, modes)
+        for kept, mode in enumerate(modes.T, 1):
+            missing -= mode**2
+            if np.all(missing <= limit):
+                return modes[:, :kept], True
+        if modes.shape[1] < count or mass.diagonal() @ (missing - hopeless * variance) > 0:
+            break
+    return modes, False
 
 
 def modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array:

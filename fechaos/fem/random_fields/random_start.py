@@ -13,17 +13,16 @@ from scipy.sparse.linalg import splu
 from fechaos.fem.data.types import Covariance
 from fechaos.fem.forms.builder import Builder
 from fechaos.fem.random_fields.karhunen_loeve import signed, warn_if_coarse
-from fechaos.fem.random_fields.modes import modes_at_points, most_modes
-from fechaos.fem.random_fields.vecchia import EXACT_POINTS, CovarianceFactor, coarse_to_fine, pairwise
+from fechaos.fem.random_fields.modes import enough_modes
+from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine
 from fechaos.fem.random_fields.wrapping import covariance_on
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 _AIM = 1e-3  # of the variance at each node: well below the errors that a solve is allowed
 _MOST_VECTORS = 500  # for each component. Each is a column in every time step.
-_FIRST_TRY = 60  # On a large mesh the cost grows with the count, and a smooth field needs no more than these.
 _HOPELESS = 0.5  # of the variance. If the first try leaves out more, the most vectors would leave out a tenth.
-_NEGLIGIBLE = 1e-6  # of the largest variance: a node with less is measured against this
+_FAINT_START = 1e-6  # of the largest variance: a node with less is measured against this
 
 
 class _InverseMassRoot:
@@ -84,7 +83,9 @@ class RandomStart:
         if self._covariance is None:
             return
         for dofs in self._by_component:
-            for mode in _enough_modes(self._points[:, dofs], mass[dofs][:, dofs], self._covariance).T:
+            points, block = self._points[:, dofs], mass[dofs][:, dofs]
+            modes, _ = enough_modes(points, block, self._covariance, _MOST_VECTORS, _allowed, _HOPELESS)
+            for mode in modes.T:
                 self.leading.append(np.zeros(mass.shape[0]))
                 self.leading[-1][dofs] = signed(mode)
         self.leading.sort(key=lambda vector: -float(vector @ mass @ vector))
@@ -98,19 +99,5 @@ class RandomStart:
         return Root(size, [(dofs, CovarianceFactor(self._covariance, self._points[:, dofs])) for dofs in ordered])
 
 
-def _enough_modes(points: Array, mass: sp.csr_matrix, covariance: Covariance) -> Array:
-    """Until the sum of their squares has reached the variance at every node, if few enough do that."""
-    size = points.shape[1]
-    variance = pairwise(covariance, points, points)
-    scale = np.maximum(variance, _NEGLIGIBLE * variance.max())
-    most = min(_MOST_VECTORS, size, max(most_modes(size), 1))
-    for count in [most] if size <= EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
-        modes = modes_at_points(points, mass, covariance, count)
-        missing = variance.copy()
-        for kept, mode in enumerate(modes.T, 1):
-            missing -= mode**2
-            if np.all(np.abs(missing) <= _AIM * scale):
-                return modes[:, :kept]
-        if modes.shape[1] < count or mass.diagonal() @ (missing - _HOPELESS * variance) > 0:
-            break
-    return modes
+def _allowed(variance: Array, _modes: Array) -> Array:
+    return _AIM * np.maximum(variance, _FAINT_START * variance.max())
