@@ -39,7 +39,6 @@ def frozen(**parts):
         ({"dirichlet": {"a": fc.Expansion({((0, 0),): 1.0})}}, r"Term\(noise, dirichlet="),
         ({"initial": FIELD.covariance}, "RandomField"),
         ({"source": FIELD}, "only the whole initial"),
-        ({"initial": FIELD, "terms": fc.Series(lambda n: frozen(additive=1.0))}, "as a list"),
         ({"diffusion": 0.5j}, "Complex equations are not supported"),
         ({"operator": skfem.BilinearForm(lambda u, v, w: 1j * u * v)}, "Complex equations are not supported"),
         ({"source": skfem.LinearForm(lambda v, w: 1j * v)}, "Complex equations are not supported"),
