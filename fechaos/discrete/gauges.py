@@ -36,7 +36,7 @@ class Gauges:
     @classmethod
     def of(cls, discretisation: Discretisation) -> "Gauges":
         space, builder = discretisation.space, discretisation.assembly.builder
-        diameter = np.linalg.norm(np.ptp(builder.basis.mesh.p, axis=1))
+        diameter = builder.cells.geometry.diameter(builder.basis.mesh)
         rows, components, floors = [], [], []
         has_fluxes = builder.components is not None and builder.cells.has_gradients
         names = discretisation.assembly.walls if has_fluxes else []

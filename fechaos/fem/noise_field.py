@@ -155,7 +155,7 @@ def _with_positive_weights(builder: Builder) -> Region:
             except NotImplementedError:
                 break
             if weights.min() >= 0:
-                return Region(skfem.CellBasis(basis.mesh, basis.elem, basis.mapping, quadrature=(points, weights)))
+                return Region(builder.cells.geometry.on_cells(basis, basis.elem, quadrature=(points, weights)))
     raise InputError(
         "Noise that is white in space needs a quadrature without negative weights. Give the basis another intorder."
     )

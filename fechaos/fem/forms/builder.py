@@ -80,7 +80,7 @@ class Builder:
     def __init__(self, cells: Region) -> None:
         self.cells, self.basis = cells, cells.basis
         self.tested = cells
-        self.dim = int(self.basis.mesh.dim())
+        self.dim = cells.geometry.dim(self.basis.mesh)
         self.projector = Projector(cells)
         self._boundaries: dict[Any, Region] = {}
 
@@ -171,7 +171,8 @@ class Builder:
                 raise InputError(f"{name} takes a skfem.{expected.__name__}, alone or as a (form, basis) pair.")
             if isinstance(pair[1], skfem.CellBasis):
                 self._require_plain_tests(name)
-        return total(self._form(name, _real_only(name, form), basis) for form, basis in pairs)
+        weighted = self.cells.geometry.weighted
+        return total(self._form(name, _real_only(name, form), weighted(basis)) for form, basis in pairs)
 
     def _require_plain_tests(self, name: str) -> None:
         if self.tested is not self.cells:

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import skfem
 
+from fechaos.fem.integration.geometry import geometry_of
 from fechaos.fem.integration.region import Region
 from fechaos.support.types import Array
 
@@ -24,10 +25,15 @@ def _read_only(array: Array) -> Array:
     return view
 
 
-def _geometry_at(basis: skfem.CellBasis, points: Array) -> Region:
-    """The mesh's own element at reference points of every cell."""
-    quadrature = (points, np.ones(points.shape[1]))
-    return Region(skfem.CellBasis(basis.mesh, basis.mesh.elem(), quadrature=quadrature, disable_doflocs=True))
+def _at_nodes(basis: skfem.CellBasis, element: skfem.Element, **options: Any) -> Region:
+    """`element` at the nodes of the basis's element."""
+    nodes = np.asarray(basis.elem.doflocs, dtype=float)
+    return Region(geometry_of(basis).on_cells(basis, element, quadrature=(nodes.T, np.ones(len(nodes))), **options))
+
+
+def values_at_nodes(basis: skfem.CellBasis) -> Array:
+    """Of the local functions in one cell, with shape (functions, components, nodes)."""
+    return np.array(_at_nodes(basis, basis.elem, elements=np.zeros(1, np.int32), dofs=basis.dofs).values)[:, :, 0]
 
 
 class QuadraturePoints:
@@ -83,7 +89,7 @@ class NodePoints:
         return values[self.dofs, None]
 
     def from_nodes(self, values: Array) -> Array:
-        return self._average(_geometry_at(self.basis, self.basis.elem.doflocs.T).interpolate(values)[0].T)
+        return self._average(_at_nodes(self.basis, self.basis.mesh.elem()).interpolate(values)[0].T)
 
     def from_cells(self, values: Array) -> Array:
         return self._average(values)
@@ -102,16 +108,7 @@ def lagrange_components(basis: skfem.CellBasis) -> Array | None:
     nodes = np.asarray(getattr(basis.elem, "doflocs", np.nan), dtype=float)
     if nodes.shape[:1] != (basis.Nbfun,) or not np.isfinite(nodes).all() or not hasattr(basis, "doflocs"):
         return None
-    one_cell = skfem.CellBasis(
-        basis.mesh,
-        basis.elem,
-        basis.mapping,
-        elements=np.zeros(1, np.int32),
-        quadrature=(nodes.T, np.ones(len(nodes))),
-        dofs=basis.dofs,
-        disable_doflocs=True,
-    )
-    values = np.array(Region(one_cell).values)[:, :, 0]
+    values = values_at_nodes(basis)
     local = np.arange(len(nodes))
     component = np.abs(values[local, :, local]).argmax(axis=1)
     if not np.allclose(values[:, component, local], np.eye(len(nodes)), atol=_NODAL_ROUNDING):

@@ -145,13 +145,6 @@ class Projector:
         return self._samples[size]
 
     def _with_rule(self, size: int, cells: Array | None) -> skfem.CellBasis:
-        basis = self._basis
-        return skfem.CellBasis(
-            basis.mesh,
-            skfem_internals.unbound_copy(basis.elem),
-            basis.mapping,
-            elements=cells,
-            quadrature=_gauss_rule(basis.mesh.refdom, size),
-            dofs=basis.dofs,
-            disable_doflocs=True,
-        )
+        basis, rule = self._basis, _gauss_rule(self._basis.mesh.refdom, size)
+        element = skfem_internals.unbound_copy(basis.elem)
+        return self._cells.geometry.on_cells(basis, element, elements=cells, quadrature=rule, dofs=basis.dofs)

@@ -1,20 +1,16 @@
 """Integrals of basis functions over the cells of a mesh or over some of its facets."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 import skfem
 
+from fechaos.fem.integration.geometry import geometry_of
 from fechaos.fem.integration.pattern import Pattern
-from fechaos.mesh import skfem_internals
-from fechaos.mesh.periodic_mesh import is_periodic, mapping_through, opened
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
-
-_FAR_FROM_ORIGIN = 10  # in sizes of the mesh: up to here, coordinates lose one digit at most
 
 
 def stacked(parts: list[Array], trailing: int) -> Array:
@@ -27,7 +23,7 @@ class Region:
     """A cell or facet basis. Coefficients are arrays that broadcast to (cells, quadrature points)."""
 
     def __init__(self, basis: skfem.AbstractBasis, pattern: Pattern | None = None) -> None:
-        self.basis = basis
+        self.basis, self.geometry = basis, geometry_of(basis)
         self._given_pattern = pattern
 
     @cached_property
@@ -152,19 +148,4 @@ class Region:
 
     def on_facets(self, facets: Array) -> "Region":
         """The same element on some facets."""
-        mesh, element = self.basis.mesh, self.basis.elem
-        if np.shape(getattr(facets, "ori", ())) != np.shape(facets):
-            facets = np.asarray(facets)  # What NumPy derives from oriented facets has their class, and no orientation.
-        plain = opened(mesh)
-        centre = plain.doflocs.mean(axis=1, keepdims=True)
-        if plain.affine or np.abs(centre).max() < _FAR_FROM_ORIGIN * np.ptp(plain.doflocs, axis=1).max():
-            mapping = mapping_through(mesh, plain) if is_periodic(mesh) else self.basis.mapping
-            return Region(skfem.FacetBasis(mesh, element, mapping, facets=facets), self.pattern)
-        # scikit-fem inverts a curved map by Newton's method, which stalls far from the origin.
-        element = skfem_internals.unbound_copy(element)
-        moved = replace(plain, doflocs=plain.doflocs - centre)
-        basis = skfem.FacetBasis(
-            mesh if is_periodic(mesh) else moved, element, mapping_through(mesh, moved), facets=facets
-        )
-        skfem_internals.set_global_coordinates(basis, np.asarray(basis.global_coordinates()) + centre[..., None])
-        return Region(basis, self.pattern)
+        return Region(self.geometry.on_facets(self.basis, facets), self.pattern)

@@ -47,7 +47,7 @@ class Traces(Region):
     def __init__(self, boundary: Region) -> None:
         basis = boundary.basis
         if is_morley(basis.elem):
-            basis = skfem.FacetBasis(basis.mesh, basis.elem, basis.mapping, facets=basis.find, quadrature=_ENDS)
+            basis = boundary.geometry.on_facets(basis, basis.find, quadrature=_ENDS)
         super().__init__(basis, boundary.pattern)
 
     @cached_property

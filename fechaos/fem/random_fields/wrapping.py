@@ -1,4 +1,4 @@
-"""Covariances on a periodic mesh.
+"""Covariances on a periodic mesh, and in a geometry with a distance of its own.
 
 With the periods as the columns of L, the sum over the images S(x, y) = Σ_n c(x, y + L n) is periodic. It is positive
 semidefinite, since its Fourier coefficients are values of the spectrum of c; the nearest image alone is not.
@@ -8,16 +8,19 @@ The images next to the mesh are summed as they are. The sum of all others is smo
 on x − y alone, so it is a Chebyshev series wherever one is found to fit.
 """
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 import skfem
 from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from fechaos.fem.data.types import Covariance
+from fechaos.fem.integration.geometry import Geometry, geometry_of
 from fechaos.fem.random_fields.vecchia import pairwise
-from fechaos.mesh.periodic_mesh import opened, periods_of
+from fechaos.mesh.periodic_mesh import opened
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
@@ -33,10 +36,13 @@ _VALUES_PER_CALL = 2**15  # so that the temporaries stay in the cache
 
 
 def covariance_on(basis: skfem.CellBasis, covariance: Covariance) -> Covariance:
-    """The covariance to use on `basis`: summed over the images if its mesh is periodic, else `covariance` itself."""
+    """The covariance to use on `basis`: between its geometry's positions, and summed over any periodic images."""
     if isinstance(covariance, Wrapped):
         return covariance
-    periods = periods_of(basis.mesh)
+    geometry, nodes = geometry_of(basis), basis.mesh.doflocs
+    if geometry.positions(nodes) is not nodes:
+        covariance = partial(_between_positions, geometry, covariance)
+    periods = geometry.periods(basis.mesh)
     if periods is None:
         return _unwrapped(covariance, "the sides of the mesh are not shifted copies of each other")
     if periods.size == 0:
@@ -60,6 +66,10 @@ def covariance_on(basis: skfem.CellBasis, covariance: Covariance) -> Covariance:
     if images is None:
         return _unwrapped(covariance, "it has not died away after many periods")
     return Wrapped(covariance, periods, images, opened(basis.mesh).doflocs, (x, y))
+
+
+def _between_positions(geometry: Geometry, covariance: Covariance, x: Array, y: Array) -> ArrayLike:
+    return covariance(geometry.positions(x), geometry.positions(y))
 
 
 def _unwrapped(covariance: Covariance, cause: str) -> Covariance:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from fechaos.fem.integration.region import Region
+from fechaos.fem.integration.geometry import geometry_of
 from fechaos.mesh.evaluation import evaluation_matrix
 from fechaos.mesh.locator import Locator
 from fechaos.results.frames.arguments import finite_array
@@ -20,7 +20,7 @@ _NONLINEARITY = 1e-9  # relative: far above the rounding of a sum over the mesh
 
 def point_view(locator: Locator, points: Any, single: bool = False) -> View:
     """The values at `points`, of shape (dim, count), or at a lone point, which `single` insists on."""
-    dim = locator.basis.mesh.dim()
+    dim = geometry_of(locator.basis).dim(locator.basis.mesh)
     array = finite_array("point" if single else "points", points)
     if single and (array.size != dim or array.ndim > 2):
         raise InputError(f"point must be one point with {dim} coordinates; got shape {array.shape}.")
@@ -60,7 +60,7 @@ def _region(basis: skfem.CellBasis, boundary: str | None) -> skfem.AbstractBasis
     names = basis.mesh.boundaries or {}
     if not isinstance(boundary, str) or boundary not in names:
         raise InputError(f"The mesh has no boundary {boundary!r}. It has: {', '.join(map(repr, names)) or 'none'}.")
-    return Region(basis).on_facets(names[boundary]).basis
+    return geometry_of(basis).on_facets(basis, names[boundary])
 
 
 class _Parameters(dict[str, Any]):
