@@ -1,4 +1,4 @@
-"""A term as the sites where its noise acts. `stepping/fields/sites.py` has the notation.
+"""A term as the sites where its noise acts. `stepping/noise_fields/sites.py` has the notation.
 
 A linear element has the variance of u right at its nodes, but lacks the roughness between them. Under a multiplier that
 is white in space, that would cost the first order in h. Between two nodes,
@@ -23,7 +23,7 @@ from fechaos.stepping.noise_fields.sites import Sites
 from fechaos.support.types import Array
 
 _LINEAR_FUNCTIONS = 2  # in a cell of a scalar linear element
-_MANY_POINTS = 200  # of a white field. Drawing normal values for more would take most of the time of a path.
+_MANY_POINTS = 200  # in each patch of a white field. Normal values for more would take most of the time of a path.
 
 
 @dataclass(frozen=True)
@@ -42,20 +42,25 @@ def site_data(term: AssembledTerm, to_loads: sp.csr_matrix) -> list[SiteData]:
     if field is None:
         return [_completed(Sites(to_loads, 1), dofs, term.operator, term.additive.get(()))]
     cells = field.cells
-    weights = cells.basis.dx
-    tests = _by_site(field, np.array(cells.tests) * (np.sqrt(weights) if field.is_white else weights))
-    interpolation = None if field.is_white else field.interpolation
-    takes_signs = field.is_white and weights.size > _MANY_POINTS
-    sites = Sites(sp.csr_matrix(to_loads @ tests.T), weights.size, field.root, interpolation, takes_signs)
-    functions = np.array(cells.values)
-    multiplied = _linear(field.multiplier, lambda size: _by_site(field, size * functions))
-    carried = _linear(field.transport, lambda flow: _by_site(field, np.sum(flow * np.array(cells.gradients), axis=2)))
-    offsets = _linear(field.additive, lambda size: np.broadcast_to(size, functions.shape[1:]).flatten())
+    sites, functions, by_point = _sites(field, to_loads), np.array(cells.values), partial(field.by_point, cells)
+    multiplied = _linear(field.multiplier, lambda size: by_point(size * functions))
+    carried = _linear(field.transport, lambda flow: by_point(np.sum(flow * np.array(cells.gradients), axis=2)))
+    offsets = None if field.additive is None else Assembled.linear_in(field.additive, np.ravel)
     found = [_completed(sites, dofs, total([multiplied, carried]), offsets)]
     if field.is_white and multiplied is not None and len(functions) == _LINEAR_FUNCTIONS and cells.components == 1:
         roughness = _linear(field.multiplier, partial(_roughness, field, functions))
         found.append(_completed(sites, dofs, roughness, None, of_mean=False))
     return found
+
+
+def _sites(field: NoiseField, to_loads: sp.csr_matrix) -> Sites:
+    tests = sp.csr_matrix(to_loads @ field.tests.T)
+    if field.root is None:
+        fewest = min(patch.basis.dx.size for patch in field.patches)
+        return Sites(tests, field.point_count, takes_signs=fewest > _MANY_POINTS)
+    if field.point_count == 1:  # The end of a line. `Sites` takes a lone value to have the variance 1.
+        return Sites(tests * np.linalg.norm(field.interpolation @ field.root.head), 1)
+    return Sites(tests, field.point_count, field.root, field.interpolation)
 
 
 def _completed(
@@ -66,16 +71,9 @@ def _completed(
 
 
 def _linear(placed: PlacedField | None, linear: Callable[[Array], object]) -> Assembled | None:
-    return None if placed is None else Assembled.linear_in(placed, lambda own: linear(placed.field.kind.widen(own)))
+    return None if placed is None else Assembled.linear_in(placed, lambda size: linear(placed.field.kind.widen(size)))
 
 
 def _roughness(field: NoiseField, functions: Array, multiplier: Array) -> sp.csr_matrix:
     size = multiplier * np.sqrt(np.abs(functions[0] * functions[1]))
-    return _by_site(field, np.array([size, -size]))
-
-
-def _by_site(field: NoiseField, local: Array) -> sp.csr_matrix:
-    """Values (local functions, components, cells, points) as a matrix from the degrees of freedom to the sites."""
-    matrix = sp.vstack([field.by_point(own).T for own in local.swapaxes(0, 1)], format="csr")
-    matrix.eliminate_zeros()
-    return matrix
+    return field.by_point(field.cells, np.array([size, -size]))

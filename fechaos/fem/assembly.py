@@ -12,14 +12,7 @@ from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.data.random_field import RandomField
 from fechaos.fem.data.terms import Series, Term, by_index
 from fechaos.fem.forms.assembled import Assembled, total
-from fechaos.fem.forms.boundary import (
-    FluxNoise,
-    dirichlet_data,
-    neumann_load,
-    robin_data,
-    walls,
-    warn_on_dirichlet_side,
-)
+from fechaos.fem.forms.boundary import FluxNoise, dirichlet_data, flux_load, neumann_fluxes, robin_data, walls
 from fechaos.fem.forms.builder import USUAL_CARE, Builder, Care
 from fechaos.fem.forms.coefficients import capacity_values, diffusion_matrix, scalar_field, vector_field
 from fechaos.fem.forms.noisy_values import NoisyValues
@@ -34,7 +27,6 @@ from fechaos.noise.processes import Noise, is_white
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array, Index
 
-_NO_EFFECT = 1e-12  # of its largest entry: what rounding leaves of a boundary form away from the boundary
 _LEADING_TERMS = 8  # of a Series. Later ones are weaker and many, so their scans watch few points.
 
 
@@ -110,7 +102,8 @@ class Assembly:
         self.capacity_values = capacity_values(cells, given["capacity"])
         self.stabilise = bool(given["stabilise"])
         if self.stabilise and self.velocity is not None:
-            self._upwind(self.velocity)
+            builder.require_nodes("stabilise=True", "refine the mesh instead")
+            builder.tested = upwinded(cells, self.velocity, self.diffusion, self.capacity_values, self.inner)
         self.is_upwinded = builder.tested is not cells
         self.has_capacity = bool(np.any(self.capacity_values != 1))
         capacity = builder.tested.mass(self.capacity_values) if self.has_capacity or self.is_upwinded else self.mass
@@ -133,7 +126,8 @@ class Assembly:
         self._flux_noise = FluxNoise(builder, given["robin"], self.inner)
 
         self.source = self._loads("source", given["source"])
-        mean_load = total([self.source.get(()), neumann_load(builder, given["neumann"]), robin_load])
+        neumann_load = flux_load(neumann_fluxes(builder, "neumann", given["neumann"]).values())
+        mean_load = total([self.source.get(()), neumann_load, robin_load])
         if mean_load is not None:
             self.source[()] = mean_load
         self.source = {index: noisy.cleared(load) for index, load in self.source.items()}
@@ -254,15 +248,6 @@ class Assembly:
             raise InputError(f"Term {number} of the Series has space. Such terms go into a list: terms=[term, ...].")
         return term
 
-    def _upwind(self, velocity: Field) -> None:
-        builder = self.builder
-        if builder.components is None:
-            raise InputError(
-                f"stabilise=True needs the nodes of a Lagrange element, and {type(builder.basis.elem).__name__} "
-                "is not one. Use such an element, or refine the mesh instead."
-            )
-        builder.tested = upwinded(builder.cells, velocity, self.diffusion, self.capacity_values, self.inner)
-
     def _initial(self, given: Any) -> dict[Index, Array]:
         builder = self.builder
         everywhere = np.arange(builder.basis.N)
@@ -280,16 +265,13 @@ class Assembly:
         return {((START, number),): self._as_start(vector) for number, vector in enumerate(vectors)}
 
     def _warn_if_overridden(self, name: str, datum: Assembled | None) -> None:
-        """Of a matrix or a load that is constant in time, and lies in the rows of Dirichlet values alone."""
-        if datum is None or datum.varying or len(self.inner) == self.mass.shape[0]:
-            return
-        rows = abs(datum.constant) if datum.constant.ndim == 1 else abs(datum.constant) @ np.ones(self.mass.shape[0])
-        if rows[self.inner].max() < _NO_EFFECT * rows.max():
-            warn_on_dirichlet_side(name)
+        if datum is not None and not datum.varying and len(self.inner) < self.mass.shape[0]:
+            self._flux_noise.warn_if_overridden(name, datum.constant)
 
     def _assemble(self, term: Term, suffix: str, care: Care) -> AssembledTerm:
+        fluxes = self._flux_noise.fluxes(term, suffix)
         if term.space is not None:
-            return AssembledTerm(term, None, {}, None, NoiseField(self.builder, term, suffix))
+            return AssembledTerm(term, None, {}, None, NoiseField(self.builder, term, suffix, fluxes, self.noisy))
         transport = vector_field(f"transport {suffix}", term.transport, self.builder.dim)
         parts = [
             self.builder.weighted_mass(scalar_field(f"multiplier {suffix}", term.multiplier), care),
@@ -302,9 +284,7 @@ class Assembly:
         if not callable(term.additive) or isinstance(term.additive, skfem.assembly.Form):
             # A function is spared, since a wave that is finer than the mesh may load only the ends.
             self._warn_if_overridden(f"additive {suffix}", loads.get(()))
-        flux = self._flux_noise.neumann(f"neumann {suffix}", term.neumann)
-        exchange = self._flux_noise.ambient(f"ambient {suffix}", term.ambient)
-        if (load := total([loads.get(()), flux, exchange])) is not None:
+        if (load := total([loads.get(()), flux_load(fluxes)])) is not None:
             loads[()] = load
         loads = {index: self.noisy.cleared(load) for index, load in loads.items()}
         if (load := total([loads.get(()), self.noisy.load(term, suffix)])) is not None:

@@ -45,7 +45,7 @@ def expanded(assembly: Assembly, term: AssembledTerm, aim: float, most: int, wit
     """
     field = term.field
     assert field is not None and field.covariance is not None
-    points, mass = field.points, assembly.mass[field.nodes][:, field.nodes]
+    points, mass = field.points, field.mass()
     modes, is_enough = enough_modes(points, mass, field.covariance, most, partial(_allowed, aim))
     count, vectors = modes.shape[1], [signed(mode) for mode in modes.T]
     variance, volumes = pairwise(field.covariance, points, points), mass.diagonal()
@@ -80,7 +80,7 @@ class _Modulated(Field):
 
 def _modulated(assembly: Assembly, term: AssembledTerm, field: NoiseField, vector: Array) -> AssembledTerm:
     cells = field.cells
-    modulation = partial(field.at_quadrature_points, vector)
+    modulation = partial(field.on_cells, vector)
 
     def assembled(placed: PlacedField | None, integral: Callable[[Array], object]) -> Assembled | None:
         if placed is None:
@@ -88,7 +88,15 @@ def _modulated(assembly: Assembly, term: AssembledTerm, field: NoiseField, vecto
         linear = Assembled.linear_in(placed, lambda values: integral(placed.field.kind.widen(values) * modulation()))
         return assembly.noisy.cleared(linear)
 
-    load = assembled(field.additive, cells.load)
+    def pushed(sizes: Array) -> Array:
+        return field.tests.T @ (sizes * (field.interpolation @ vector)).ravel()
+
+    loads = []
+    if field.additive is not None:
+        loads.append(assembly.noisy.cleared(Assembled.linear_in(field.additive, pushed)))
+    if field.dirichlet is not None:
+        loads.append(Assembled.linear_in(field.dirichlet, partial(np.multiply, field.at_dofs(vector))))
+    load = total(loads)
     return AssembledTerm(
         term=replace(term.term, space=None),
         operator=total([assembled(field.multiplier, cells.mass), assembled(field.transport, cells.advection)]),

@@ -267,7 +267,7 @@ def test_a_run_that_will_not_fit_is_refused(monkeypatch):
         ({"additive": 1.0, "space": "pink"}, "space must be"),
         ({"additive": 1.0, "space": fc.Matern}, "space must be"),
         ({"additive": 1.0, "space": lambda x: x[0]}, "covariance"),
-        ({"neumann": 1.0, "space": "white"}, "without space"),
+        ({"operator": np.eye(2), "space": "white"}, "without space"),
         ({"additive": skfem.LinearForm(lambda v, w: v), "space": "white"}, "without space"),
         ({"transport": 1.0, "space": "white"}, "no limit"),
         ({"multiplier": 1.0, "space": "white", "product": "ordinary"}, "no limit"),

@@ -30,7 +30,9 @@ class Term:
     field × dX/dt. Every term has its own independent X, even where two share one noise object.
 
     With `space`, X is a random field: `"white"` in space, or with the covariance of a `Matern` or a function
-    `c(x, y)`. The covariance of X is that times the noise's. In a system, all components share the one field.
+    `c(x, y)`. The covariance of X is that times the noise's. In a system, all components share the one field,
+    and so do the parts on cells and on boundaries. "white" in `neumann` and `ambient` is white along the boundary, and
+    independent of that on the cells.
 
     Args:
         noise: the process X in time, such as `Fluctuation(std, correlation_time)`.
@@ -73,7 +75,7 @@ class Term:
                 "dirichlet, neumann or ambient. With space, too, one of these says how the noise acts: additive=1.0."
             )
         if self.space is not None:
-            self._check_space(bool(on_boundary))
+            self._check_space()
         if self.dirichlet is not None and forcing_time(self.noise) is None:
             raise InputError(
                 f"A Dirichlet value gains field × dX/dt, and dX/dt of {self.noise!r} has no variance, or none that is "
@@ -81,17 +83,22 @@ class Term:
                 "neumann or ambient."
             )
 
-    def _check_space(self, on_boundary: bool) -> None:
+    def _check_space(self) -> None:
         is_white = isinstance(self.space, str) and self.space == "white"
         if not is_white and (not callable(self.space) or isinstance(self.space, type)):
             raise InputError(
                 "space must be 'white', a fechaos.Matern(length, smoothness, std) or a function c(x, y); "
                 f"got {self.space!r:.60}."
             )
-        if on_boundary or self.operator is not None or _is_no_field(self.additive):
+        if self.operator is not None or _is_no_field(self.additive):
             raise InputError(
-                "A term with space acts through a multiplier, a transport or an additive that are fields on the cells. "
-                "Operators, forms, Expansions and boundary data go into a term without space."
+                "A term with space acts through fields, on the cells or on boundaries. "
+                "Operators, forms and Expansions go into a term without space."
+            )
+        if is_white and self.dirichlet is not None:
+            raise InputError(
+                "A Dirichlet value that is white in space has no limit as the mesh is refined. Give the noise a "
+                "correlation length, space=fechaos.Matern(length, smoothness, std), or in 1D leave space out."
             )
         if is_white and self.transport is not None:
             raise InputError(

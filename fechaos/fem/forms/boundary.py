@@ -1,15 +1,16 @@
 """Dirichlet, Neumann and Robin data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import skfem
 
 from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.data.terms import Term
 from fechaos.fem.forms.assembled import Assembled, total
-from fechaos.fem.forms.builder import Builder, field_load
+from fechaos.fem.forms.builder import Builder
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
@@ -21,7 +22,11 @@ from fechaos.linalg.simd.compile import kernel
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
-_NO_TRACE = 1e-12  # of the largest squared trace: what rounding leaves of a function that vanishes on the boundary
+#: Of the largest entry of a boundary's matrix or load: what rounding leaves of it away from that boundary.
+OFF_BOUNDARY = 1e-12
+
+#: Some facets, and the inward flux at their quadrature points, with its components first.
+Flux: TypeAlias = tuple[Region, Assembled]
 
 
 def by_boundary(argument: str, value: Any) -> list[tuple[Any, str, Any]]:
@@ -108,29 +113,42 @@ def dirichlet_data(builder: Builder, dirichlet: Any) -> tuple[Array, Assembled]:
         dofs = constrained_dofs(builder, name)
         parts.append((dofs, builder.nodal_values(label, value, dofs, partial(_traces, builder, name))))
 
-    size = builder.basis.N
-    owner = np.full(size, -1)
+    held = np.unique(np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in parts)]))
+    return held, scattered(builder.basis.N, parts) or Assembled.fixed(np.zeros(builder.basis.N))
+
+
+def scattered(size: int, parts: list[tuple[Array, Assembled]]) -> Assembled | None:
+    """A vector from its values at some degrees of freedom. Later parts win."""
+    owners = np.full(size, -1)
     for number, (dofs, _) in enumerate(parts):
-        owner[dofs] = number
+        owners[dofs] = number
 
     def whole(number: int, values: Array) -> Array:
         vector = np.zeros(size)
         vector[parts[number][0]] = values
-        return np.where(owner == number, vector, 0.0)
+        return np.where(owners == number, vector, 0.0)
 
-    lift = total(Assembled.linear_in(values, partial(whole, number)) for number, (_, values) in enumerate(parts))
-    return np.flatnonzero(owner >= 0), lift or Assembled.fixed(np.zeros(size))
+    return total(Assembled.linear_in(values, partial(whole, number)) for number, (_, values) in enumerate(parts))
 
 
-def neumann_load(builder: Builder, neumann: Any) -> Assembled | None:
-    return total(
-        field_load(builder.boundary(name, "neumann"), label, value)
-        for name, label, value in by_boundary("neumann", neumann)
-    )
+def neumann_fluxes(builder: Builder, argument: str, data: Any) -> dict[str, Flux]:
+    """Those that are not zero, by their labels."""
+    fluxes = {}
+    for name, label, value in by_boundary(argument, data):
+        region = builder.boundary(name, argument)
+        field = Field(label, value, Kind.data(region.components))
+        if not field.is_zero:
+            fluxes[label] = region, Assembled.linear_in(PlacedField(field, QuadraturePoints(region)), field.kind.widen)
+    return fluxes
+
+
+def flux_load(fluxes: Iterable[Flux]) -> Assembled | None:
+    """∫ flux · v"""
+    return total(Assembled.linear_in(values, region.load) for region, values in fluxes)
 
 
 class FluxNoise:
-    """The loads of terms' `neumann` and `ambient`. `free` are the degrees of freedom without Dirichlet values."""
+    """Terms' `neumann` and `ambient`. `free` are the degrees of freedom without Dirichlet values."""
 
     def __init__(self, builder: Builder, robin: Any, free: Array) -> None:
         self._builder = builder
@@ -140,56 +158,47 @@ class FluxNoise:
             (name, Field(f"h of {label}", pair[0], Kind.scalar())) for name, label, pair in by_boundary("robin", robin)
         ]
 
-    def neumann(self, argument: str, data: Any) -> Assembled | None:
-        """∫ f v"""
-        loads = []
-        for name, label, value in by_boundary(argument, data):
-            region = self._builder.boundary(name, argument)
-            loads.append(field_load(region, label, value))
-            if loads[-1] is not None and not self._reaches_free(region):
-                warn_on_dirichlet_side(label)
-        return total(loads)
-
-    def ambient(self, argument: str, data: Any) -> Assembled | None:
-        """∫ h f v"""
-        loads = []
-        for name, label, value in by_boundary(argument, data):
+    def fluxes(self, term: Term, suffix: str) -> list[Flux]:
+        """neumann, and h times ambient."""
+        fluxes = []
+        for label, flux in neumann_fluxes(self._builder, f"neumann {suffix}", term.neumann).items():
+            self.warn_if_overridden(label, flux[0].mass())
+            fluxes.append(flux)
+        for name, label, value in by_boundary(f"ambient {suffix}", term.ambient):
             field = Field(label, value, Kind.data(self._builder.cells.components))
             sides = self._robin_sides(name, label)
             if all(transfer.is_zero for _, transfer in sides):
                 warn_accuracy(f"{label} has no effect, since h is 0 there. For noise in the flux itself, use neumann.")
-            elif not field.is_zero and not any(self._reaches_free(region) for region, _ in sides):
-                warn_on_dirichlet_side(label)
+            elif not field.is_zero:
+                self.warn_if_overridden(label, sum(region.mass() for region, _ in sides))
             for region, transfer in sides:
                 places = QuadraturePoints(region)
-                loads.append(_robin_load(region, PlacedField(transfer, places), PlacedField(field, places)))
-        return total(loads)
+                fluxes.append((region, _exchange(PlacedField(transfer, places), PlacedField(field, places))))
+        return fluxes
+
+    def warn_if_overridden(self, label: str, datum: Any) -> None:
+        """Of a matrix or a load that lies in the rows of Dirichlet values alone."""
+        rows = abs(datum) if datum.ndim == 1 else abs(datum) @ np.ones(datum.shape[1])
+        if rows[self._free].max() < OFF_BOUNDARY * rows.max():
+            warn_accuracy(
+                f"{label} has no effect: it acts only where u has a Dirichlet value, which overrides it. For noise in "
+                "that value, write fechaos.Term(noise, dirichlet={name: field})."
+            )
 
     def _robin_sides(self, name: Any, label: str) -> list[tuple[Region, Field]]:
         """The parts of a boundary, or of all for None, that have a Robin condition, each with its h."""
         builder = self._builder
-        chosen = [(own, h) for own, h in self._transfers if name is None or str(own) == str(name)]
+        chosen = [(side, h) for side, h in self._transfers if name is None or str(side) == str(name)]
         if chosen:
-            return [(builder.boundary(own, label), h) for own, h in chosen]
+            return [(builder.boundary(side, label), h) for side, h in chosen]
         wanted = builder.boundary(name, label).basis.find
-        shared = [(np.intersect1d(wanted, builder.boundary(own, label).basis.find), h) for own, h in self._transfers]
+        shared = [(np.intersect1d(wanted, builder.boundary(side, label).basis.find), h) for side, h in self._transfers]
         if not shared or not np.isin(wanted, np.concatenate([facets for facets, _ in shared])).all():
             raise InputError(
                 f"{label} adds noise to the ambient value of a Robin condition, but the problem does not have one "
                 "all over that boundary. Give Problem(robin={name: (h, ambient)}), or put the noise into neumann."
             )
         return [(builder.cells.on_facets(facets), h) for facets, h in shared if len(facets)]
-
-    def _reaches_free(self, region: Region) -> bool:
-        trace = region.mass().diagonal()
-        return bool(trace[self._free].max() > _NO_TRACE * trace.max())
-
-
-def warn_on_dirichlet_side(label: str) -> None:
-    warn_accuracy(
-        f"{label} has no effect: it acts only where u has a Dirichlet value, which overrides it. For noise in that "
-        "value, write fechaos.Term(noise, dirichlet={name: field})."
-    )
 
 
 def robin_data(builder: Builder, robin: Any) -> tuple[Assembled | None, Assembled | None]:
@@ -211,29 +220,29 @@ def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[As
     transfer = PlacedField(Field(f"h of {label}", value[0], Kind.scalar()), places, check)
     ambient = PlacedField(Field(f"ambient of {label}", value[1], Kind.data(region.components)), places)
     loss = None if transfer.field.is_zero else Assembled.linear_in(transfer, lambda h: region.mass(-h))
-    return loss, _robin_load(region, transfer, ambient)
+    return loss, Assembled.linear_in(_exchange(transfer, ambient), region.load)
 
 
-def _robin_load(region: Region, transfer: PlacedField, ambient: PlacedField) -> Assembled:
-    """∫ h ambient v, where each factor is a constant plus histories."""
+def _exchange(transfer: PlacedField, ambient: PlacedField) -> Assembled:
+    """h × ambient, where each factor is a constant plus histories."""
     widen = ambient.field.kind.widen
 
-    def load(h: Array, outside: Array) -> Array:
-        return region.load(h * widen(outside))
+    def times(h: Array, outside: Array) -> Array:
+        return h * widen(outside)
 
     def histories(saved_times: Array, t_end: float) -> list[History]:
         of_transfer = transfer.histories(saved_times, t_end)
         of_ambient = [history.mapped(widen) for history in ambient.histories(saved_times, t_end)]
-        found = [product_history(h, a, saved_times).mapped(region.load) for h in of_transfer for a in of_ambient]
+        found = [product_history(h, a, saved_times) for h in of_transfer for a in of_ambient]
         if transfer.constant is not None:
-            found += [history.mapped(partial(load, transfer.constant)) for history in of_ambient]
+            found += [history.mapped(partial(times, transfer.constant)) for history in of_ambient]
         if ambient.constant is not None:
-            found += [history.mapped(partial(load, outside=ambient.constant)) for history in of_transfer]
+            found += [history.mapped(partial(times, outside=ambient.constant)) for history in of_transfer]
         return found
 
     constant = None
     if transfer.constant is not None and ambient.constant is not None:
-        constant = load(transfer.constant, ambient.constant)
+        constant = times(transfer.constant, ambient.constant)
     if not (transfer.varying or ambient.varying):
         return Assembled.fixed(constant)
-    return Assembled(lambda t: load(transfer.at(t), ambient.at(t)), constant, (LatestRun(histories),))
+    return Assembled(lambda t: times(transfer.at(t), ambient.at(t)), constant, (LatestRun(histories),))

@@ -38,25 +38,6 @@ class Care:
 USUAL_CARE = Care()
 
 
-def integral(
-    region: Region,
-    field: Field,
-    assemble: Callable[[Array], Any],
-    check: Callable[[Array], None] | None = None,
-    watched: int = WATCHED_POINTS,
-) -> Assembled | None:
-    """The linear `assemble` applied to the field's values at the quadrature points. See `PlacedField` for the rest."""
-    if field.is_zero:
-        return None
-    return Assembled.linear_in(PlacedField(field, QuadraturePoints(region), check, watched), assemble)
-
-
-def field_load(region: Region, name: str, value: Any) -> Assembled | None:
-    """∫ f v"""
-    field = Field(name, value, Kind.data(region.components))
-    return integral(region, field, lambda values: region.load(field.kind.widen(values)))
-
-
 def _real_only(name: str, form: skfem.assembly.Form) -> skfem.assembly.Form:
     """A copy of `form` that refuses complex values, whose imaginary part scikit-fem would drop."""
 
@@ -226,6 +207,15 @@ class Builder:
     def components(self) -> Array | None:
         """The component of each degree of freedom, for Lagrange elements only."""
         return lagrange_components(self.basis)
+
+    def require_nodes(self, subject: str, remedy: str) -> Array:
+        """`components`, for a `subject` that cannot do without."""
+        if self.components is None:
+            raise InputError(
+                f"{subject} needs the nodes of a Lagrange element, and {type(self.basis.elem).__name__} is not one. "
+                f"Use such an element, or {remedy}."
+            )
+        return self.components
 
     def nodal_values(self, name: str, value: Any, dofs: Array, region: Callable[[], Region]) -> Assembled:
         """A field's coefficients at `dofs`: interpolated for Lagrange elements, else projected over `region()`."""

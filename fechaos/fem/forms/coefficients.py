@@ -6,7 +6,7 @@ import numpy as np
 
 from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.forms.assembled import Assembled
-from fechaos.fem.forms.builder import Builder, integral
+from fechaos.fem.forms.builder import Builder
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.fem.integration.region import Region
@@ -65,5 +65,6 @@ def diffusion_matrix(builder: Builder, diffusion: Field, may_vanish: bool) -> As
 
     if diffusion.is_zero:
         check(np.zeros((1, 1)))
-    tested = builder.tested
-    return integral(builder.cells, diffusion, lambda values: tested.stiffness(-values), check)
+        return None
+    placed = PlacedField(diffusion, QuadraturePoints(builder.cells), check)
+    return Assembled.linear_in(placed, lambda values: builder.tested.stiffness(-values))

@@ -19,9 +19,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.fem.data.terms import Term
-from fechaos.fem.forms.assembled import Assembled, total
-from fechaos.fem.forms.boundary import by_boundary, constrained_dofs, dirichlet_owners
+from fechaos.fem.forms.assembled import Assembled
+from fechaos.fem.forms.boundary import by_boundary, constrained_dofs, dirichlet_owners, scattered
 from fechaos.fem.forms.builder import Builder
+from fechaos.fem.integration.region import Region
 from fechaos.noise.processes import forcing_time
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
@@ -35,7 +36,7 @@ class NoisyValues:
 
     def __init__(self, builder: Builder, dirichlet: Any, terms: list[Term], capacity: Any) -> None:
         self._builder = builder
-        self._names = [str(name) for name in dirichlet] if isinstance(dirichlet, Mapping) else []
+        self._names = list(dirichlet) if isinstance(dirichlet, Mapping) else []
         terms = [term for term in terms if term.dirichlet is not None]
         self._is_settled = bool(terms)
         self._owners = dirichlet_owners(builder, dirichlet if terms else None)
@@ -76,16 +77,15 @@ class NoisyValues:
                 raise _beyond_first_term(label)
             values = self._builder.nodal_values(label, value, dofs, partial(self._builder.boundary, name, label))
             loads.append((dofs, values))
-        owners = np.full(len(self.weights), -1)
-        for number, (dofs, _) in enumerate(loads):
-            owners[dofs] = number
+        values_of_all = scattered(len(self.weights), loads)
+        return None if values_of_all is None else Assembled.linear_in(values_of_all, partial(np.multiply, self.weights))
 
-        def whole(number: int, values: Array) -> Array:
-            vector = np.zeros(len(owners))
-            vector[loads[number][0]] = values
-            return np.where(owners == number, self.weights * vector, 0.0)
-
-        return total(Assembled.linear_in(values, partial(whole, number)) for number, (_, values) in enumerate(loads))
+    def boundaries(self, term: Term) -> list[Region]:
+        """Those whose values `term` disturbs."""
+        names = [name for name, _, _ in by_boundary("dirichlet", term.dirichlet)]
+        if None in names:
+            names = self._names or [None]
+        return [self._builder.boundary(name, "A term's dirichlet") for name in names]
 
     def _dofs_of(self, name: Any, label: str) -> Array:
         """Those of a boundary, less the corners that a later entry of the problem's own data has taken."""
@@ -96,7 +96,8 @@ class NoisyValues:
                 f"{label} adds noise to a Dirichlet value, but the problem does not have one all over that boundary. "
                 "Give Problem(dirichlet=...) its mean there, even if that is 0."
             )
-        return np.flatnonzero(self._owners == self._names.index(str(name))) if str(name) in self._names else dofs
+        names = list(map(str, self._names))
+        return np.flatnonzero(self._owners == names.index(str(name))) if str(name) in names else dofs
 
 
 def _beyond_first_term(label: str) -> InputError:

@@ -21,6 +21,7 @@ import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.forms.assembled import Assembled
+from fechaos.fem.forms.boundary import OFF_BOUNDARY
 from fechaos.fem.forms.capacity_inverse import FEW_ENTRIES, CapacityInverse, ratio
 from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.product import product_history
@@ -36,7 +37,6 @@ _EDGE_CARE = 300.0  # times more on an edge. An error there acts as a flux, whos
 _FALL = 3.0  # of the entries of C⁻¹ from one layer to the next, roughly
 _MARGIN = 3  # layers around a rough node, over which its entries fall to a few per cent
 _SMALL_ENTRY = 1e-4  # of the drift at both its nodes. Those that are cut add up to under 0.1 % of it.
-_ROUNDING = 1e-12  # of the entries beside it: what a boundary form leaves away from the boundary
 
 Pair = Callable[[Any, Any], Any]
 
@@ -134,7 +134,7 @@ class StratonovichDrift:
             return inverse.sparse(everywhere, everywhere)
         acting = np.zeros(len(self._inner), bool)
         for rates in (self._row_sizes(left_rest.T), self._row_sizes(right_rest)):
-            acting |= rates > _ROUNDING * inverse.largest_nearby(rates, 1)
+            acting |= rates > OFF_BOUNDARY * inverse.largest_nearby(rates, 1)
         nearness = self._nearness_to(self._on_edges | (acting & inverse.largest_nearby(~acting, 1)))
         care = acting * (1 + _EDGE_CARE * nearness)
         if np.count_nonzero(acting) <= _MOST_NODES:
@@ -152,7 +152,7 @@ class StratonovichDrift:
             load = right_rest @ (slope - slope.mean())
             true = inverse.solve(load)
             error = np.abs(lumped @ load - true)
-            floor = _ROUNDING**0.5 * self._row_sizes(right_rest) * np.ptp(slope)
+            floor = OFF_BOUNDARY**0.5 * self._row_sizes(right_rest) * np.ptp(slope)
             roughness = np.maximum(roughness, ratio(error, inverse.largest_nearby(np.abs(true) + floor, _NEARBY)))
         return inverse.sparse(acting, care * self._roughest(acting * roughness, _ROUGH_LUMPING))
 

@@ -16,7 +16,7 @@ from fechaos.fem.integration.geometry import geometry_of
 from fechaos.fem.integration.region import Region
 from fechaos.support.types import Array
 
-_NODAL_ROUNDING = 1e-9  # of a shape function at the nodes; global elements lose digits to a matrix inverse
+NODAL_ROUNDING = 1e-9  # of a shape function at the nodes; global elements lose digits to a matrix inverse
 
 
 def _read_only(array: Array) -> Array:
@@ -111,7 +111,7 @@ def lagrange_components(basis: skfem.CellBasis) -> Array | None:
     values = values_at_nodes(basis)
     local = np.arange(len(nodes))
     component = np.abs(values[local, :, local]).argmax(axis=1)
-    if not np.allclose(values[:, component, local], np.eye(len(nodes)), atol=_NODAL_ROUNDING):
+    if not np.allclose(values[:, component, local], np.eye(len(nodes)), atol=NODAL_ROUNDING):
         return None
     components = np.zeros(basis.N, np.intp)
     components[basis.element_dofs] = component[:, None]

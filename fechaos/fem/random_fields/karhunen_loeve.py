@@ -111,13 +111,18 @@ def _modes_on_basis(cells: Region, covariance: Covariance, count: int) -> Array:
     return projected @ strongest(projected.T @ loads, count)[1]
 
 
-def warn_if_coarse(basis: skfem.CellBasis, covariance: Covariance) -> None:
-    """Warn if, over the domain, the correlation of neighbouring nodes is below 1/e."""
+def warn_if_coarse(basis: skfem.CellBasis, covariance: Covariance, facets: Region | None = None) -> None:
+    """Warn if, over the domain or else some `facets`, the correlation of neighbouring nodes is below 1/e."""
     mesh = basis.mesh
-    cells = np.arange(0, mesh.nelements, 1 + mesh.nelements // _SAMPLED_CELLS)
+    where = basis if facets is None else facets.basis
+    rows = np.arange(0, where.nelems, 1 + where.nelems // _SAMPLED_CELLS)
+    cells = rows if facets is None else facets.cells[rows]
     corners = basis.mapping.F(mesh.refdom.p, tind=cells)
-    refinement = max(1.0, basis.Nbfun / corners.shape[2]) ** (1 / len(corners))
-    volumes = np.abs(basis.dx[cells]).sum(axis=1)
+    refinement = max(1.0, basis.Nbfun / corners.shape[2]) ** (1 / mesh.dim())
+    if facets is not None:
+        sides = np.argmax(mesh.t2f[:, cells] == np.asarray(where.find)[rows], axis=0)
+        corners = np.take_along_axis(corners, np.array(mesh.refdom.facets)[None, sides], axis=2)
+    volumes = np.abs(where.dx[rows]).sum(axis=1)
     shared = total = 0.0
     for first, second in combinations(np.moveaxis(corners, 2, 0), 2):
         second = first + (second - first) / refinement

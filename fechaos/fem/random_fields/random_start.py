@@ -16,7 +16,6 @@ from fechaos.fem.random_fields.karhunen_loeve import signed, warn_if_coarse
 from fechaos.fem.random_fields.modes import enough_modes
 from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine
 from fechaos.fem.random_fields.wrapping import covariance_on
-from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 _AIM = 1e-3  # of the variance at each node: well below the errors that a solve is allowed
@@ -69,15 +68,9 @@ class RandomStart:
     """
 
     def __init__(self, builder: Builder, mass: sp.csr_matrix, covariance: Covariance | str, inner: Array) -> None:
-        if builder.components is None:
-            raise InputError(
-                f"A RandomField is sampled at the nodes of Lagrange elements, and {type(builder.basis.elem).__name__} "
-                "is not one. Use such an element, or give initial as a fechaos.Expansion."
-            )
+        components = builder.require_nodes("A RandomField", "give initial as a fechaos.Expansion")
         self._mass, self._inner, self._points = mass, inner, builder.basis.doflocs
-        self._by_component = [
-            np.flatnonzero(builder.components == number) for number in range(builder.cells.components)
-        ]
+        self._by_component = [np.flatnonzero(components == number) for number in range(builder.cells.components)]
         self._covariance = None if isinstance(covariance, str) else covariance_on(builder.basis, covariance)
         self.leading: list[Array] = []
         if self._covariance is None:

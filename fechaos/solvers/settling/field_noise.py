@@ -23,7 +23,8 @@ class FieldProduct:
     def load_covariance(self, covariance: Array) -> Array:
         """What a fluctuation adds, given its covariance on all degrees of freedom."""
         loads = (
-            own.sites.load_covariance(own.values.constant, np.zeros(own.sites.count), covariance) for own in self.noises
+            noise.sites.load_covariance(noise.values.constant, np.zeros(noise.sites.count), covariance)
+            for noise in self.noises
         )
         return np.asarray(sum(loads))
 
