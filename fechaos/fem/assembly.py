@@ -10,6 +10,7 @@ import skfem
 from fechaos.chaos.variables import START
 from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.data.random_field import RandomField
+from fechaos.fem.data.statement import Statement
 from fechaos.fem.data.terms import Series, Term, by_index
 from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.forms.boundary import FluxNoise, dirichlet_data, flux_load, neumann_fluxes, robin_data, walls
@@ -83,24 +84,24 @@ class Assembly:
     `walls` are the named boundaries that have a Dirichlet or a Robin condition.
     """
 
-    def __init__(self, cells: Region, terms: tuple[Term, ...] | Series, **given: Any) -> None:
+    def __init__(self, cells: Region, given: Statement) -> None:
         self.builder = builder = Builder(cells)
-        self.terms = terms
+        self.terms = terms = given.terms
         self.term_count = None if isinstance(terms, Series) else len(terms)
-        self.has_own_operator = given["operator"] is not None
+        self.has_own_operator = given.operator is not None
         self.mass = cells.mass()
         if not np.all(self.mass.diagonal() > 0):
             raise InputError("The mesh has nodes that no cell uses. Drop them with mesh.remove_unused_nodes().")
-        held, self.lift = dirichlet_data(builder, given["dirichlet"])
+        held, self.lift = dirichlet_data(builder, given.dirichlet)
         self.inner = np.delete(np.arange(cells.basis.N), held)
         if len(self.inner) == 0:
             raise InputError("dirichlet fixes every degree of freedom, which leaves nothing to solve. Refine the mesh.")
 
-        self.diffusion = Field("diffusion", given["diffusion"], Kind.tensor(builder.dim))
-        self.velocity = vector_field("velocity", given["velocity"], builder.dim)
-        self.reaction = scalar_field("reaction", given["reaction"])
-        self.capacity_values = capacity_values(cells, given["capacity"])
-        self.stabilise = bool(given["stabilise"])
+        self.diffusion = Field("diffusion", given.diffusion, Kind.tensor(builder.dim))
+        self.velocity = vector_field("velocity", given.velocity, builder.dim)
+        self.reaction = scalar_field("reaction", given.reaction)
+        self.capacity_values = capacity_values(cells, given.capacity)
+        self.stabilise = bool(given.stabilise)
         if self.stabilise and self.velocity is not None:
             builder.require_nodes("stabilise=True", "refine the mesh instead")
             builder.tested = upwinded(cells, self.velocity, self.diffusion, self.capacity_values, self.inner)
@@ -109,34 +110,34 @@ class Assembly:
         capacity = builder.tested.mass(self.capacity_values) if self.has_capacity or self.is_upwinded else self.mass
 
         self._stated = [self._term(number) for number in range(1 if self.term_count is None else self.term_count)]
-        self.noisy = noisy = NoisyValues(builder, given["dirichlet"], self._stated, capacity)
+        self.noisy = noisy = NoisyValues(builder, given.dirichlet, self._stated, capacity)
         self.capacity = noisy.capacity(capacity)
         self.fixed = np.setdiff1d(held, noisy.dofs)
         self.free = np.delete(np.arange(cells.basis.N), self.fixed)
 
-        self.robin, robin_load = robin_data(builder, given["robin"])
+        self.robin, robin_load = robin_data(builder, given.robin)
         parts = [
             diffusion_matrix(builder, self.diffusion, may_vanish=self.has_own_operator or self.stabilise),
             builder.advection(self.velocity, -1.0),
             builder.weighted_mass(self.reaction),
-            builder.operator("operator", given["operator"]),
+            builder.operator("operator", given.operator),
             self.robin,
         ]
         self.drift = noisy.cleared(total(parts) or Assembled.fixed(0.0 * self.mass))
-        self._flux_noise = FluxNoise(builder, given["robin"], self.inner)
+        self._flux_noise = FluxNoise(builder, given.robin, self.inner)
 
-        self.source = self._loads("source", given["source"])
-        neumann_load = flux_load(neumann_fluxes(builder, "neumann", given["neumann"]).values())
+        self.source = self._loads("source", given.source)
+        neumann_load = flux_load(neumann_fluxes(builder, "neumann", given.neumann).values())
         mean_load = total([self.source.get(()), neumann_load, robin_load])
         if mean_load is not None:
             self.source[()] = mean_load
         self.source = {index: noisy.cleared(load) for index, load in self.source.items()}
-        self.walls = walls(builder, given["dirichlet"], given["robin"])
-        self.initial = self._initial(given["initial"])
+        self.walls = walls(builder, given.dirichlet, given.robin)
+        self.initial = self._initial(given.initial)
         self.fleeting: set[Index] = set()
         self.random_start: RandomStart | None = None
-        if isinstance(given["initial"], RandomField):
-            self.random_start = RandomStart(builder, self.mass, given["initial"].covariance, self.inner)
+        if isinstance(given.initial, RandomField):
+            self.random_start = RandomStart(builder, self.mass, given.initial.covariance, self.inner)
             self.initial |= self._numbered(self.random_start.leading)
         self._assembled: list[AssembledTerm] = []
         self.stratonovich: StratonovichDrift | None = None

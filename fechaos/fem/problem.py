@@ -8,16 +8,18 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
-import scipy.sparse as sp
 import skfem
 
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.data.random_field import RandomField
+from fechaos.fem.data.statement import Statement, Transfer
 from fechaos.fem.data.terms import Expansion, Series, Term
 from fechaos.fem.data.types import FieldLike, FormLike, OperatorLike, RobinLike
+from fechaos.fem.integration.geometry import Geometry, geometry_of
 from fechaos.fem.integration.traces import is_discontinuous, is_morley, parts_of
 from fechaos.fem.integration.triple import Triple, as_basis
 from fechaos.mesh.elements import leaf_elements
+from fechaos.mesh.periodic_mesh import opened
 from fechaos.mesh.skfem_internals import unbound_copy
 from fechaos.support.errors import InputError
 from fechaos.support.limits import listed
@@ -92,35 +94,24 @@ class Problem:
             terms = [terms]
         if not isinstance(terms, Series | Iterable) or isinstance(terms, str | Mapping):
             raise InputError(f"terms must be a list of fechaos.Term, or a fechaos.Series; got {terms!r:.60}.")
+        terms = terms if isinstance(terms, Series) else tuple(listed("terms", terms))
+        drift = diffusion, velocity, reaction, operator
+        statement = Statement(capacity, *drift, source, initial, dirichlet, neumann, robin, terms, stabilise)
         self._basis = as_basis(domain)
         if operator is None:
             _require_continuous(self._basis.elem)
         self._triple = Triple(self._basis)
-        terms = terms if isinstance(terms, Series) else tuple(listed("terms", terms))
-        given = {
-            "capacity": capacity,
-            "stabilise": stabilise,
-            "diffusion": diffusion,
-            "velocity": velocity,
-            "reaction": reaction,
-            "operator": operator,
-            "source": source,
-            "initial": initial,
-            "dirichlet": dirichlet,
-            "neumann": neumann,
-            "robin": robin,
-        }
-        self._assembly = Assembly(self._triple.region, terms, **given)
-        self._statement = _snapshot({"terms": terms, **given})
+        self._assembly = Assembly(self._triple.region, statement)
+        self._statement = statement.snapshot()
 
     def __reduce__(self) -> tuple[Any, ...]:
         basis = self._basis
         if not any(isinstance(leaf, skfem.ElementGlobal) for leaf in leaf_elements(basis.elem)):
-            return _restated, (basis, self._statement)
+            return _stated, (basis, geometry_of(basis), self._statement)
         # A global element keeps lambdas once it is used, so its basis is built again.
         element = unbound_copy(basis.elem)
         recipe = partial(skfem.CellBasis, basis.mesh, element, basis.mapping, quadrature=basis.quadrature)
-        return _restated, (recipe, self._statement)
+        return _stated, (recipe, geometry_of(basis), self._statement)
 
     @property
     def basis(self) -> skfem.CellBasis:
@@ -152,22 +143,20 @@ def _require_continuous(element: skfem.Element) -> None:
             )
 
 
-def _snapshot(value: Any) -> Any:
-    """`value` with its own arrays and containers, which the caller may go on to change. Functions are shared."""
-    if isinstance(value, np.ndarray) or sp.issparse(value):
-        return value.copy()
-    if isinstance(value, Mapping):
-        return {key: _snapshot(part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_snapshot, value))
-    if isinstance(value, Term | Expansion | RandomField):
-        value = copy.copy(value)
-        vars(value).update(_snapshot(vars(value)))
-    return value
+def _stated(domain: skfem.CellBasis | partial[skfem.CellBasis], geometry: Geometry, statement: Statement) -> Problem:
+    return Problem(geometry.weighted(domain() if isinstance(domain, partial) else domain), **vars(statement))
 
 
-def _restated(basis: skfem.CellBasis | partial[skfem.CellBasis], statement: dict[str, Any]) -> Problem:
-    return Problem(basis() if isinstance(basis, partial) else basis, **statement)
+def restated(problem: Problem, domain: skfem.Mesh | skfem.CellBasis, transfer: Transfer | None = None) -> Problem:
+    """The same equation, in the same geometry, on another basis, or with the same element on another mesh.
+
+    Arrays over the mesh, matrices and the bases of forms go through `transfer`, and without one they are refused.
+    """
+    builder = problem._assembly.builder
+    if isinstance(domain, skfem.Mesh) and type(problem.basis.elem) is not opened(domain).elem:
+        domain = skfem.CellBasis(domain, unbound_copy(problem.basis.elem))
+    statement = problem._statement.transferred(transfer, builder.dim, builder.cells.components)
+    return _stated(as_basis(domain), builder.cells.geometry, statement)
 
 
 def assembly_of(problem: object) -> Assembly:

@@ -9,7 +9,7 @@ from scipy.special import j0, j1, jn_zeros
 
 import fechaos as fc
 from fechaos.fem.integration.geometry import Geometry
-from fechaos.fem.problem import assembly_of
+from fechaos.fem.problem import assembly_of, restated
 
 ROOTS = jn_zeros(0, 400)
 
@@ -71,3 +71,8 @@ def test_random_fields_take_the_distance_of_the_geometry():
     terms = fc.karhunen_loeve(basis, fc.Matern(1.0, 0.5, 1.0), fc.White(), count=basis.N)
     modes, angles = np.array([term.multiplier for term in terms]), basis.doflocs[0]
     np.testing.assert_allclose(modes.T @ modes, np.exp(-2 * np.abs(np.sin((angles - angles[:, None]) / 2))), atol=1e-9)
+
+
+def test_a_restated_problem_keeps_its_geometry():
+    problem = restated(fc.Problem(radius(Disc())), skfem.MeshLine(np.linspace(0, 3, 4)))
+    assert problem.triple.mass.sum() == pytest.approx(9 * np.pi)
