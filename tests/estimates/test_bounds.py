@@ -151,6 +151,42 @@ def test_the_bounds_are_sharp_for_lognormal_white_noise(mesh, reaction):
     assert (bounds.growth_rate, bounds.strength, bounds.tail) == pytest.approx((2 * reaction, 0.05, 0.01), abs=1e-6)
 
 
+def test_the_bounds_are_sharp_with_a_uniform_capacity():
+    """4 du = −4 u dt + Σ b_l u dW_l is lognormal."""
+    series = fc.Series(harmonic, lambda r: 0.25 * float(polygamma(1, r + 1)))
+    problem = fc.Problem(LINE, capacity=4.0, reaction=-4.0, initial=1.0, terms=series)
+    bounds, spread = fc.error_bounds(problem, 1.0, degree=1), math.pi**2 / 24 / 16
+    assert bounds.mean_square == pytest.approx(math.exp(spread - 2))
+    assert 1 <= bounds.degree / (math.exp(spread - 2) * gammainc(2, spread)) < math.exp(spread)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [skfem.Basis(LINE, skfem.ElementLineP1()), skfem.Basis(skfem.MeshTet(), skfem.ElementTetP2())],
+    ids=["line", "negative weights"],
+)
+@pytest.mark.parametrize("level", [0.05, 20.0])
+def test_the_bounds_hold_with_a_capacity_that_varies(basis, level):
+    capacity, multiplier = cosine(level, level / 3), cosine(0.6 * level, -0.1 * level)
+    term = fc.Term(fc.White(), multiplier=multiplier, additive=level)
+    problem = fc.Problem(basis, capacity=capacity, diffusion=0.1 * level, initial=1.0, terms=term)
+    inverse = np.linalg.inv(weighted(basis, capacity))
+    drift = -0.1 * level * inverse @ laplace.assemble(basis).toarray()
+    noise, push = inverse @ weighted(basis, multiplier), inverse @ load(basis, cosine(level, 0))
+    kick = noise.sum(axis=1) + push  # The mean stays 1.
+
+    def rates(_, state):
+        whole, first = state.reshape(2, basis.N, basis.N)
+        both = np.array([whole, first])
+        return np.ravel(drift @ both + both @ drift.T + np.outer(kick, kick) + [noise @ whole @ noise.T, 0 * first])
+
+    end = solve_ivp(rates, (0, 0.5), np.zeros(2 * basis.N**2), rtol=1e-9, atol=1e-12).y[:, -1]
+    whole, first = end.reshape(2, -1) @ mass.assemble(basis).toarray().ravel()
+    bounds = fc.error_bounds(problem, 0.5, degree=1)
+    assert 1 <= bounds.mean_square / (1 + whole) < 4
+    assert 1 <= bounds.degree / (whole - first) < 20
+
+
 def test_the_bounds_are_sharp_for_additive_noise_and_a_source():
     problem = fc.Problem(LINE, reaction=-1.0, source=3.0, terms=[fc.Term(fc.White(), additive=2.0)])
     bounds, variance = fc.error_bounds(problem, 1.0, degree=0, noises=0), -2 * math.expm1(-2)

@@ -247,8 +247,11 @@ def test_errors_are_measured_and_solutions_saved(make, t_end, tmp_path):
     estimate = fc.estimate_error(problem, loaded, probes=32)
     assert estimate.relative < 0.06
     assert abs(estimate.time_grid) < 0.01
-    with pytest.raises(fc.InputError, match="no a priori bound"):
-        fc.error_bounds(problem, t_end, degree=1)
+    if make is wall:
+        assert solution.mean_square() < fc.error_bounds(problem, t_end, degree=1).mean_square < np.inf
+    else:
+        with pytest.raises(fc.InputError, match="no a priori bound"):
+            fc.error_bounds(problem, t_end, degree=1)
 
 
 def test_a_flux_noise_has_its_variance_and_its_bound():

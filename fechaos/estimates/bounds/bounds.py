@@ -39,7 +39,8 @@ class ErrorBounds:
     of both. The cut in time modes is not covered.
 
     `growth_rate` is μ. `operator_norms` and `noise_norms` are ‖B_l‖ and ‖K_l‖, for a series those of its first
-    terms. `strength` is Σ ‖K_l‖² ‖B_l‖², and `tail` the part of it that the cut noises have.
+    terms. `strength` is Σ ‖K_l‖² ‖B_l‖², and `tail` the part of it that the cut noises have. With a capacity,
+    these are of the equation divided by it, in the norm that it weights.
     """
 
     t_end: float
@@ -81,8 +82,8 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
     """Bound E‖u(t_end)‖², and the errors of keeping chaos up to `degree` and only the first `noises` terms.
 
     Nothing is solved. Raises `InputError` where an assumption fails: a noise rougher than white, a noise operator
-    with derivatives, random data, a `Series` without its tail, the ordinary product, a capacity other than 1,
-    upwinding, or noise in Dirichlet values.
+    with derivatives, random data, a `Series` without its tail, the ordinary product, upwinding,
+    or noise in Dirichlet values.
 
     Examples:
         >>> import skfem, fechaos as fc
@@ -100,7 +101,7 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
     timeline = Timeline(t_end)
     stride = _LARGE_STRIDE if len(assembly.free) > _LARGE_PROBLEM else 1
     norms = _measure(terms, operators, timeline, stride)
-    beyond = _series_tail(assembly.terms, kept, norms) if isinstance(assembly.terms, Series) else None
+    beyond = _series_tail(assembly.terms, kept, norms, operators.to_l2) if isinstance(assembly.terms, Series) else None
     cut = float(norms.strengths[kept:].sum()) if beyond is None else beyond
     strength = float(norms.strengths[:kept].sum()) + cut
     tail = 0.0 if noises is None else cut
@@ -114,8 +115,9 @@ def error_bounds(problem: Problem, t_end: float, *, degree: int, noises: int | N
         unforced = _unforced(mean.start, t_end, degree, rate, strength, tail)
         forced = _forced(timeline, inflow, 0.0 if noises is None else inflow_cut, degree, rate, strength, tail)
         # The solution is the sum of the two parts, so their roots add.
-        variance, by_degree, by_noises = (np.sqrt(unforced) + np.sqrt(forced)) ** 2
-        mean_square = (np.exp(np.log(mean.start) + rate * t_end / 2) + mean.forced_at_end) ** 2 + variance
+        variance, by_degree, by_noises = operators.to_l2 * (np.sqrt(unforced) + np.sqrt(forced)) ** 2
+        mean_norm = np.exp(np.log(mean.start) + rate * t_end / 2) + mean.forced_at_end
+        mean_square = operators.to_l2 * mean_norm**2 + variance
     return ErrorBounds(
         t_end,
         float(mean_square),
@@ -182,9 +184,6 @@ def _terms_to_measure(assembly: Assembly, noises: int | None) -> tuple[list[Asse
 
 
 def _require_plain_equation(assembly: Assembly, terms: list[AssembledTerm]) -> None:
-    if assembly.has_capacity:
-        remedy = "Divide the equation by it if it is one number, or measure the error with fechaos.estimate_error"
-        raise _refusal("a capacity of 1", "this problem has another", remedy)
     if assembly.has_fields:
         raise _refusal("one noise in time for each term", "a term has space")
     if assembly.is_upwinded:
@@ -225,8 +224,8 @@ def _measure(terms: list[AssembledTerm], operators: Operators, timeline: Timelin
     return norms
 
 
-def _series_tail(series: Series, kept: int, norms: _Norms) -> float:
-    """ε(kept), compared with the terms that were measured beyond the cut."""
+def _series_tail(series: Series, kept: int, norms: _Norms, to_l2: float) -> float:
+    """ε(kept), compared with the terms that were measured beyond the cut. The user's knows no capacity."""
     if norms.additive[kept:].any():
         raise _refusal(
             "a finite sum of ‖K_l‖² ‖G_l‖²",
@@ -234,13 +233,13 @@ def _series_tail(series: Series, kept: int, norms: _Norms) -> float:
             "Give the terms as a list",
         )
     tail = checked_tail(series, kept)
-    measured = float(norms.strengths[kept:].sum())
+    measured = float(norms.strengths[kept:].sum()) / to_l2**2
     if measured > _TAIL_SLACK * tail:
         raise InputError(
             f"tail({kept}) of the Series is {tail:.3g}, but the next {_LOOK_AHEAD} terms alone have {measured:.3g}. "
             "tail(r) must be the sum of ‖K_l‖² ‖B_l‖² over all l ≥ r."
         )
-    return max(tail, measured)
+    return to_l2**2 * max(tail, measured)
 
 
 def _notes(terms: list[AssembledTerm], degree: int, noises: int | None, useless: bool) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 Write E u = w + v, where w extends the Dirichlet data and v is zero on that boundary. Then M v' = A v + F + A w − M w'.
 With the growth rate μ, Grönwall's inequality bounds ‖v(t)‖ by exp(μt/2) ‖v(0)‖ plus the integral of
-exp(μ(t − s)/2) times the L2 norm of the load. For the load F + A w an energy estimate gives a second bound, from its
+exp(μ(t − s)/2) times the norm of the load. For the load F + A w an energy estimate gives a second bound, from its
 dual norm, and the smaller is taken. The data are replaced by upper bounds that are constant on short intervals.
 """
 
@@ -88,14 +88,14 @@ class MeanBound:
         self.forced_at_end = last + driven[-1] + min(bound[-1] for bound in by_load)
 
     def _norm(self, function: Array) -> float:
-        return float(np.sqrt(function @ self._assembly.mass @ function))
+        return float(np.sqrt(function @ self._assembly.capacity @ function))
 
     def _extend(self) -> Callable[[float], Array]:
         """w(t): the steady state for the Dirichlet data, of a drift made dissipative if it is not."""
         assembly = self._assembly
         if not self._operators.has_lift:
             return assembly.lift.at
-        steady = max(self._energy_rate / 2, 0.0) * assembly.mass - assembly.drift.at(0.0)
+        steady = max(self._energy_rate / 2, 0.0) * assembly.capacity - assembly.drift.at(0.0)
         solve = sparse_solver(self._operators.restricted(steady))
 
         def extension(t: float) -> Array:
@@ -115,7 +115,7 @@ class MeanBound:
         return speeds + np.maximum(changes[:-1], changes[1:])
 
     def _response(self) -> list[Array]:
-        """Two bounds on what the load F + A w adds: by its L2 norm, and by its dual norm and the energy estimate."""
+        """Two bounds on what the load F + A w adds: by its norm, and by its dual norm and the energy estimate."""
         assembly = self._assembly
         operators = self._operators
         timeline = self._timeline
@@ -127,7 +127,9 @@ class MeanBound:
 
         def load(t: float) -> Array:
             lifted = (
-                assembly.drift.at(t) @ self._extension(t) if operators.has_lift else np.zeros(assembly.mass.shape[0])
+                assembly.drift.at(t) @ self._extension(t)
+                if operators.has_lift
+                else np.zeros(assembly.capacity.shape[0])
             )
             return lifted + (0.0 if source is None else source.at(t))
 

@@ -3,6 +3,9 @@
 Both are top eigenvalues of symmetric pencils. The growth rate μ is that of (A + Aᵀ, M), and ‖B‖ that of
 ([[0, B], [Bᵀ, 0]], diag(M, M)). Shift-invert Lanczos finds the eigenvalue. By Sylvester's law of inertia, σ lies above
 the whole spectrum of (S, M) exactly if σM − S has only positive pivots, which turns the estimate into a bound.
+
+Throughout this package M is the matrix of the capacity, and ‖v‖² = ∫ capacity v². In that norm the equation is one
+with a capacity of 1 and the operators M⁻¹ A and M⁻¹ B.
 """
 
 from collections.abc import Callable
@@ -76,12 +79,16 @@ def _definite_solve(matrix: Any) -> Callable[[Array], Array] | None:
 
 
 class Operators:
-    """A problem's matrices on its free degrees of freedom, measured in L2."""
+    """A problem's matrices on its free degrees of freedom. A squared L2 norm is at most `to_l2` times the one here."""
 
     def __init__(self, assembly: Assembly, t_end: float) -> None:
         self.assembly = assembly
         self.t_end = t_end
-        self.mass = self.restricted(assembly.mass)
+        self.mass = self.restricted(assembly.capacity)
+        self._has_positive_weights = assembly.builder.basis.dx.min() >= 0
+        self.to_l2 = 1 / float(assembly.capacity_values.min())
+        if not self._has_positive_weights and np.ptp(assembly.capacity_values):
+            self.to_l2 = top_eigenvalue(assembly.mass, assembly.capacity, self.to_l2)
         self.has_lift = assembly.lift.varying or bool(assembly.lift.at(0.0).any())
         self._solve_mass: Callable[[Array], Array] | None = None
 
@@ -89,7 +96,7 @@ class Operators:
         return matrix[self.assembly.free][:, self.assembly.free] if len(self.assembly.fixed) else matrix
 
     def project(self, load: Array) -> Array:
-        """M⁻¹ load, the L2 projection of a load on the free degrees of freedom."""
+        """M⁻¹ load, the projection of a load on the free degrees of freedom."""
         if self._solve_mass is None:
             self._solve_mass = sparse_solver(self.mass)
         return self._solve_mass(load[self.assembly.free])
@@ -115,11 +122,11 @@ class Operators:
             raise _unbounded(number, "has transport, which takes a derivative")
         if term.term.operator is not None:
             return self._own_operator_norm(number, term)
-        if cells.basis.dx.min() < 0 or (cells.basis.N <= _DENSE_SIZE and not operator.varying):
+        if not self._has_positive_weights or (cells.basis.N <= _DENSE_SIZE and not operator.varying):
             return lambda t: self._matrix_norm(operator.at(t))
         # With positive quadrature weights, no function is multiplied by more than the largest value.
         multiplier = Field(f"multiplier of term {number}", term.term.multiplier, Kind.scalar())
-        return lambda t: float(np.abs(multiplier.at(QuadraturePoints(cells), t)).max())
+        return lambda t: float(np.abs(multiplier.at(QuadraturePoints(cells), t) / self.assembly.capacity_values).max())
 
     def _own_operator_norm(self, number: int, term: AssembledTerm) -> Callable[[float], float]:
         given = term.term.operator
@@ -155,12 +162,12 @@ class Operators:
         )
 
     def _matrix_norm(self, matrix: Any) -> float:
-        """The top singular value in L2. Boundary values that are not zero are among the inputs."""
+        """The top singular value. Boundary values that are not zero are among the inputs."""
         rows = matrix[self.assembly.free] if self.has_lift else self.restricted(matrix)
         scale = float(np.max(abs(rows) @ np.ones(rows.shape[1]) / (abs(self.mass) @ np.ones(rows.shape[0]))))
         if scale == 0:
             return 0.0
-        masses = sp.block_diag([self.mass, self.assembly.mass if self.has_lift else self.mass], format="csr")
+        masses = sp.block_diag([self.mass, self.assembly.capacity if self.has_lift else self.mass], format="csr")
         return top_eigenvalue(sp.bmat([[None, rows], [rows.T, None]], format="csr"), masses, _GUESS_MARGIN * scale)
 
 
