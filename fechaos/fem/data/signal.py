@@ -155,19 +155,6 @@ def _join_between(
         high //= 2
 
 
-@_in_order
-def _first_after(times: Array, t: float) -> int:
-    low = 0
-    high = len(times)
-    while low < high:
-        middle = (low + high) // 2
-        if times[middle] <= t:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
 @kernel
 def _moments(
     times: Array, values: Array, tree: Array, origins: Array, starts: Array, ends: Array
@@ -180,7 +167,7 @@ def _moments(
     for i in range(len(starts)):
         start = starts[i]
         end = ends[i]
-        first = _first_after(times, start)
+        first = int(np.searchsorted(times, start, "right"))
         before = max(first - 1, 0)
         if first == count or not end > times[first]:  # within one piece
             after = min(first, count - 1)
@@ -192,7 +179,7 @@ def _moments(
                 means[i, k] = values[before, k] + (position + fraction / 2) * change
                 deviations[i] += (fraction * change) ** 2 / 12
             continue
-        last = _first_after(times, end) - 1
+        last = int(np.searchsorted(times, end, "right")) - 1
         stretch[:] = 0.0
         _join_piece(stretch, times[first] - start, times, values, first, before, first, rise)
         _join_between(stretch, times, values, tree, origins, first, last, rise)

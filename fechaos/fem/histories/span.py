@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import lu, qr
 
 from fechaos.fem.histories.knots import norms
-from fechaos.linalg.simd.compile import kernel
 from fechaos.support.errors import InputError
 from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
@@ -98,7 +97,6 @@ class Fit:
         width = span.components * len(self.points)
         self._basis, triangle = np.linalg.qr(whole[:, :, self.points].reshape(span.rank, width).T)
         self._to_coefficients = np.linalg.inv(triangle).T
-        self._shapes = np.ascontiguousarray(self._basis.T).reshape(span.rank, span.components, len(self.points))
         # A field that is the same at all points needs only the images of its components.
         uniform = np.repeat(np.eye(span.components), len(self.points), axis=1)
         self._uniform_basis = uniform @ self._basis
@@ -106,13 +104,11 @@ class Fit:
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
         """The coefficients and the norms of the residuals, for values of shape (times, components, points or 1)."""
-        if values.shape[2] > 1 and len(self._to_coefficients) < _LOW_RANK:
-            projected, residuals = np.zeros((len(values), len(self._to_coefficients))), np.empty(len(values))
-            _project(np.require(values.transpose(1, 0, 2), float, ["C", "W"]), self._shapes, projected, residuals)
-            return projected @ self._to_coefficients, residuals
         rows = values.reshape(len(values), -1)
         if values.shape[2] == 1:
             return rows @ self._uniform_basis @ self._to_coefficients, norms(rows @ self._uniform_residual)
+        if len(self._to_coefficients) < _LOW_RANK:
+            return self._fitted(rows)
         # The highest ranks come from a moving edge, which changes the values only as it passes a point.
         is_new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
         coefficients, residuals = self._fitted(rows[is_new])
@@ -124,28 +120,3 @@ class Fit:
         residuals = np.dot(projected, self._basis.T)
         residuals -= rows
         return projected @ self._to_coefficients, norms(residuals)
-
-
-@kernel
-def _project(values: Array, shapes: Array, projected: Array, residuals: Array) -> None:
-    """Values (components, times, points) on a few orthonormal shapes, in one pass. BLAS would take four."""
-    components, times, points = values.shape
-    rest = np.empty(points)
-    for time in range(times):
-        for k in range(len(shapes)):
-            total = 0.0
-            for component in range(components):
-                for point in range(points):
-                    total += values[component, time, point] * shapes[k, component, point]
-            projected[time, k] = total
-        squares = 0.0
-        for component in range(components):
-            for point in range(points):
-                rest[point] = values[component, time, point]
-            for k in range(len(shapes)):
-                weight = projected[time, k]
-                for point in range(points):
-                    rest[point] -= weight * shapes[k, component, point]
-            for point in range(points):
-                squares += rest[point] ** 2
-        residuals[time] = np.sqrt(squares)
