@@ -42,6 +42,31 @@ class Assembled:
 
         return Assembled(lambda t: linear(field.at(t)), constant, (LatestRun(histories),))
 
+    @staticmethod
+    def bilinear_in(
+        first: "PlacedField | Assembled",
+        second: "PlacedField | Assembled",
+        product: Callable[[Any, Any], Any],
+        paired: Callable[[History, History, Array], History],
+    ) -> "Assembled":
+        """A bilinear function of two data. `paired` gives its history from one of each, and the saved times."""
+        has_constant = first.constant is not None and second.constant is not None
+        constant = product(first.constant, second.constant) if has_constant else None
+        if not (first.varying or second.varying):
+            return Assembled.fixed(constant)
+
+        def histories(saved_times: Array, t_end: float) -> list[History]:
+            lefts = [history for history in first.histories(saved_times, t_end) if history.values]
+            rights = [history for history in second.histories(saved_times, t_end) if history.values]
+            found = [paired(left, right, saved_times) for left in lefts for right in rights]
+            if second.constant is not None:
+                found += [left.mapped(lambda value: product(value, second.constant)) for left in lefts]
+            if first.constant is not None:
+                found += [right.mapped(lambda value: product(first.constant, value)) for right in rights]
+            return found
+
+        return Assembled(lambda t: product(first.at(t), second.at(t)), constant, (LatestRun(histories),))
+
 
 def total(parts: Iterable[Assembled | None]) -> Assembled | None:
     """The sum of the parts that are there."""

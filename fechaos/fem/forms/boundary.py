@@ -11,7 +11,6 @@ from fechaos.fem.data.fields import Field, Kind
 from fechaos.fem.data.terms import Term
 from fechaos.fem.forms.assembled import Assembled, total
 from fechaos.fem.forms.builder import Builder
-from fechaos.fem.histories.history import History, LatestRun
 from fechaos.fem.histories.placed_field import PlacedField
 from fechaos.fem.histories.product import product_history
 from fechaos.fem.integration.named_groups import group, require_boundary
@@ -224,25 +223,6 @@ def _robin_part(builder: Builder, name: Any, label: str, value: Any) -> tuple[As
 
 
 def _exchange(transfer: PlacedField, ambient: PlacedField) -> Assembled:
-    """h × ambient, where each factor is a constant plus histories."""
-    widen = ambient.field.kind.widen
-
-    def times(h: Array, outside: Array) -> Array:
-        return h * widen(outside)
-
-    def histories(saved_times: Array, t_end: float) -> list[History]:
-        of_transfer = transfer.histories(saved_times, t_end)
-        of_ambient = [history.mapped(widen) for history in ambient.histories(saved_times, t_end)]
-        found = [product_history(h, a, saved_times) for h in of_transfer for a in of_ambient]
-        if transfer.constant is not None:
-            found += [history.mapped(partial(times, transfer.constant)) for history in of_ambient]
-        if ambient.constant is not None:
-            found += [history.mapped(partial(times, outside=ambient.constant)) for history in of_transfer]
-        return found
-
-    constant = None
-    if transfer.constant is not None and ambient.constant is not None:
-        constant = times(transfer.constant, ambient.constant)
-    if not (transfer.varying or ambient.varying):
-        return Assembled.fixed(constant)
-    return Assembled(lambda t: times(transfer.at(t), ambient.at(t)), constant, (LatestRun(histories),))
+    """h × ambient"""
+    outside = Assembled.linear_in(ambient, ambient.field.kind.widen)
+    return Assembled.bilinear_in(transfer, outside, np.multiply, product_history)

@@ -23,7 +23,7 @@ import skfem
 from fechaos.fem.forms.assembled import Assembled
 from fechaos.fem.forms.boundary import OFF_BOUNDARY
 from fechaos.fem.forms.capacity_inverse import FEW_ENTRIES, CapacityInverse, ratio
-from fechaos.fem.histories.history import History, LatestRun
+from fechaos.fem.histories.history import History
 from fechaos.fem.histories.product import product_history
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
@@ -190,26 +190,10 @@ def _bilinear(first: Assembled, second: Assembled, pair_for: Callable[[list[Any]
     def product(left: Any, right: Any) -> Any:
         return pair_for([left], [right])(left, right)
 
-    constant = None if first.constant is None or second.constant is None else product(first.constant, second.constant)
-    if not (first.varying or second.varying):
-        return Assembled.fixed(constant)
+    def paired(left: History, right: History, saved_times: Array) -> History:
+        return _paired(left, right, pair_for(_largest(left), _largest(right)), saved_times)
 
-    def histories(saved_times: Array, t_end: float) -> list[History]:
-        lefts, rights = (
-            [history for history in datum.histories(saved_times, t_end) if history.values] for datum in (first, second)
-        )
-        found = [
-            _paired(left, right, pair_for(_largest(left), _largest(right)), saved_times)
-            for left in lefts
-            for right in rights
-        ]
-        if second.constant is not None:
-            found += [left.mapped(lambda value: product(value, second.constant)) for left in lefts]
-        if first.constant is not None:
-            found += [right.mapped(lambda value: product(first.constant, value)) for right in rights]
-        return found
-
-    return Assembled(lambda t: product(first.at(t), second.at(t)), constant, (LatestRun(histories),))
+    return Assembled.bilinear_in(first, second, product, paired)
 
 
 def _largest(history: History) -> list[Any]:
