@@ -17,7 +17,7 @@ from fechaos.linalg.lu.block import sparse_solver
 from fechaos.support.types import Array
 
 _INTERVALS = 256  # Each costs a look at the data, and an upper bound on it is loose by their change across it.
-_JITTER = 0.25  # The largest shift of an end, in intervals. Each interval keeps at least half of its width.
+_END_SHIFT = 0.25  # The largest shift of an end, in intervals. Each interval keeps at least half of its width.
 
 
 def product(factor: Array | float, other: Array | float) -> Array:
@@ -30,7 +30,7 @@ class Timeline:
     """Intervals that cover (0, t_end). They are uneven, so that no periodic coefficient hides between their ends."""
 
     def __init__(self, t_end: float) -> None:
-        shifts = _JITTER * np.sin(np.arange(_INTERVALS + 1.0) ** 2)
+        shifts = _END_SHIFT * np.sin(np.arange(_INTERVALS + 1.0) ** 2)
         shifts[-1] = 0.0
         self.ends = t_end * (np.arange(_INTERVALS + 1) + shifts) / _INTERVALS
         self.widths = np.diff(self.ends)

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.data.fields import Field, Kind
+from fechaos.fem.forms.coefficients import EIGENVALUE_ROUNDING
 from fechaos.fem.integration.places import QuadraturePoints
 from fechaos.linalg.lu.block import sparse_solver
 from fechaos.linalg.lu.ordering import nested_dissection
@@ -26,7 +27,6 @@ from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
 _DENSE_SIZE = 200  # Up to this many unknowns, a dense eigensolver takes milliseconds and needs no confirmation.
-_ROUNDING = 1e-14  # The error of a computed eigenvalue over the size of the pencil: some tens of machine epsilons.
 _SHIFT_GROWTH = 4  # Each shift that is too low costs a factorisation, so the steps grow quickly.
 _LANCZOS_TOLERANCE = 1e-4  # It can be loose, since a factorisation confirms the result.
 _LANCZOS_RESTARTS = 200  # A cap on the cost. Past it the shift itself is returned, which is a looser bound.
@@ -42,7 +42,7 @@ def top_eigenvalue(matrix: Any, mass: Any, scale: float) -> float:
 
     An iteration only approaches it from below, so a factorisation confirms each number that is returned.
     """
-    rounding = _ROUNDING * float(np.max(abs(matrix) @ np.ones(mass.shape[0]) / mass.diagonal()))
+    rounding = EIGENVALUE_ROUNDING * float(np.max(abs(matrix) @ np.ones(mass.shape[0]) / mass.diagonal()))
     if mass.shape[0] <= _DENSE_SIZE:
         return float(eigh(matrix.toarray(), mass.toarray(), eigvals_only=True)[-1]) + rounding
     order = nested_dissection(abs(matrix) + abs(mass))

@@ -11,6 +11,7 @@ from fechaos.fem.data.time_series import TimeSeries
 from fechaos.support.errors import InputError
 
 TIME_NAMES = ("t", "time")
+VALUES_PER_CALL = 2**17  # of a user's function: its temporaries stay in the cache, and Python's overhead is small
 
 
 @dataclass(frozen=True, eq=False)

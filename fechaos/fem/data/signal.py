@@ -17,7 +17,7 @@ from fechaos.linalg.simd.compile import kernel
 from fechaos.support.chunks import chunks
 from fechaos.support.types import Array
 
-_BLOCK = 8  # pieces in a leaf of the tree: it then takes half the memory of the values at most, and little more time
+_LEAF = 8  # pieces in a leaf of the tree: it then takes half the memory of the values at most, and little more time
 _LENGTH, _SCATTER, _MEAN = 0, 1, 2  # the layout of a stretch; the mean takes K places
 
 
@@ -117,14 +117,14 @@ def _join_node(stretch: Array, tree: Array, origins: Array, node: int, values: A
 @kernel
 def _build_tree(times: Array, values: Array) -> tuple[Array, Array]:
     """Node i joins nodes 2i and 2i + 1, and the second half are the blocks. Means are offsets from the `origins`."""
-    blocks = (len(times) - 1) // _BLOCK
+    blocks = (len(times) - 1) // _LEAF
     tree = np.zeros((2 * blocks, _MEAN + values.shape[1]))
     origins = np.zeros(2 * blocks, np.int64)
     rise = np.empty(values.shape[1])
     for block in range(blocks):
-        first = block * _BLOCK
+        first = block * _LEAF
         origins[blocks + block] = first
-        _join_pieces(tree[blocks + block], times, values, first, first + _BLOCK, first, rise)
+        _join_pieces(tree[blocks + block], times, values, first, first + _LEAF, first, rise)
     for node in range(blocks - 1, 0, -1):
         origins[node] = origins[2 * node]
         for child in range(2 * node, 2 * node + 2):
@@ -137,13 +137,13 @@ def _join_between(
     stretch: Array, times: Array, values: Array, tree: Array, origins: Array, first: int, last: int, rise: Array
 ) -> None:
     """Add everything from knot `first`, which is the origin, to knot `last`."""
-    low = (first + _BLOCK - 1) // _BLOCK
-    high = last // _BLOCK
+    low = (first + _LEAF - 1) // _LEAF
+    high = last // _LEAF
     if low >= high:
         _join_pieces(stretch, times, values, first, last, first, rise)
         return
-    _join_pieces(stretch, times, values, first, low * _BLOCK, first, rise)
-    _join_pieces(stretch, times, values, high * _BLOCK, last, first, rise)
+    _join_pieces(stretch, times, values, first, low * _LEAF, first, rise)
+    _join_pieces(stretch, times, values, high * _LEAF, last, first, rise)
     low += len(tree) // 2
     high += len(tree) // 2
     while low < high:

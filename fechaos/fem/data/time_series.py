@@ -11,7 +11,7 @@ from fechaos.support.checks import one_of
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_ROUNDING = 1e-7  # of its last time, by which a run may outlast a record: times may have been in single precision
+_OVERRUN = 1e-7  # of its last time, by which a run may outlast a record: times may have been in single precision
 
 
 class TimeSeries:
@@ -65,8 +65,8 @@ class TimeSeries:
     def require(self, name: str, start: float, end: float) -> None:
         """Refuse times from `start` to `end` unless the record covers them."""
         first, last = self._times[[0, -1]]
-        slack = _ROUNDING * abs(last)
-        if not start >= first - min(slack, _ROUNDING * (last - first)):
+        slack = _OVERRUN * abs(last)
+        if not start >= first - min(slack, _OVERRUN * (last - first)):
             raise InputError(
                 f"{name} is needed at t = {start:.9g}, but its record starts at t = {first:.9g}. "
                 "A run starts at t = 0: subtract the start from the times, or add an earlier value."

@@ -20,7 +20,7 @@ from fechaos.support.types import Array
 
 FEW_ENTRIES = 60_000  # Products and LU factors with so many cost next to nothing, so none of them need be cut.
 _MOST_ENTRIES = 800_000  # of Z. With more, the LU factors of a run take several seconds each.
-_NEGLIGIBLE = 1e-9  # of the diagonal of C⁻¹
+_LEAST_ENTRY = 1e-9  # of the diagonal of C⁻¹: smaller entries are never stored
 _SMALL = 5e-5  # The same, beyond the few entries. All that is then cut comes to about 0.1 % of the fastest rates.
 _SMALL_WITH_CARE = 1e-7  # Nor is anything below this kept where more care is asked for.
 _PATCH_COLUMNS = 512  # are found together, so that the margin is not most of the patch
@@ -100,7 +100,7 @@ class CapacityInverse:
             solve = self.solve if len(around) == len(self.roots) else sparse_solver(self.capacity[around][:, around])
             block = self.roots[around, None] * solve((around[:, None] == nodes) * self.roots[nodes])
             rows, columns = np.nonzero(
-                np.abs(block) > (_NEGLIGIBLE if len(around) < _SMALL_PATCH else _SMALL_WITH_CARE)
+                np.abs(block) > (_LEAST_ENTRY if len(around) < _SMALL_PATCH else _SMALL_WITH_CARE)
             )
             values = block[rows, columns]
             kept = np.abs(values) > _size_beyond(np.abs(values), _COLUMN_ENTRIES * _PATCH_COLUMNS)

@@ -13,7 +13,7 @@ from fechaos.fem.integration.region import Region
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
-_ROUNDING = 1e-14  # of an eigenvalue that is zero, relative to the tensor's entries
+EIGENVALUE_ROUNDING = 1e-14  # over the size of the matrix: some tens of machine epsilons
 
 
 def least_eigenvalue(tensor: Array) -> Array:
@@ -56,7 +56,7 @@ def diffusion_matrix(builder: Builder, diffusion: Field, may_vanish: bool) -> As
 
     def check(values: Array) -> None:
         least = float(least_eigenvalue(values).min())
-        if least > 0 or (may_vanish and least >= -_ROUNDING * np.abs(values).max()):
+        if least > 0 or (may_vanish and least >= -EIGENVALUE_ROUNDING * np.abs(values).max()):
             return
         raise InputError(
             f"diffusion must be positive everywhere (a tensor, positive definite), but falls to {least:g}. "

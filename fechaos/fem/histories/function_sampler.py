@@ -22,7 +22,7 @@ from fechaos.support.types import Array
 
 _TRIALS = 11  # times at which the ways are compared: a prime, which a function's own arrays are unlikely to match
 _AGREEMENT = 1e-11  # of the largest value: NumPy's loops for arrays and for numbers may round differently
-_CANDIDATES = 8192  # points among which the watched ones are chosen
+_WATCHABLE = 8192  # points among which the watched ones are chosen
 _EXTRA_SINGLE_CALLS = MOST_KNOTS // 4  # a few seconds of Python
 _SECONDS_PER_CALL = 3e-5  # of a whole field: the checks,
 _SECONDS_PER_VALUE = 1e-8  # and a formula with a sine or an exponential
@@ -36,7 +36,7 @@ class _Way(IntEnum):
 
 def spread_points(x: Array, count: int) -> Array:
     """Up to `count` columns of `x`, each the farthest from those before it, in a box scaled to a cube."""
-    candidates = np.random.default_rng(0).permutation(x.shape[1])[:_CANDIDATES]
+    candidates = np.random.default_rng(0).permutation(x.shape[1])[:_WATCHABLE]
     extent = np.ptp(x, axis=1, keepdims=True)
     places = x.take(candidates, axis=1) / np.where(extent > 0, extent, 1.0)
     distances = np.full(len(candidates), np.inf)

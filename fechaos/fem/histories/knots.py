@@ -20,12 +20,12 @@ from fechaos.support.types import Array
 SCAN_TIMES = 2**17  # With the jitter, no gap reaches 1e-5 of the run.
 TOLERANCE = 1e-5  # A hundredth of the error that the time steps may make by default.
 MOST_KNOTS = 2**22  # Enough for ten years of a daily cycle at the full tolerance.
-_JITTER = 0.3  # of a part of the scan
+_SCAN_JITTER = 0.3  # of a part of the scan
 _HALVINGS = 24  # of the scan's spacing towards 0 and each saved time, which reaches 5e-13 of the run
 _EARLY = 0.01  # of the run. Before that, the tolerance of the whole run can be large beside all that has happened.
 _EARLY_KNOTS = 16  # to a doubling of the time, which follow a low power of it to 0.1 %
 _EARLY_DOUBLINGS = 8  # before the first saved time
-_ROUNDING = 1e-11  # of the largest value: smaller wiggles may come from the fit of the coefficients
+_FIT_ROUNDING = 1e-11  # of the largest value: smaller wiggles may come from the fit of the coefficients
 _SHORTEST = 2.0**-100  # of the run: near 0, where floats are dense, a jump is located to this
 _THINNING = 0.25  # of the tolerance may be spent on dropping knots
 _UNRESOLVED = 0.01  # of the mean variation: an error that the limit on knots leaves, and that could show in a result
@@ -33,12 +33,12 @@ _UNRESOLVED = 0.01  # of the mean variation: an error that the limit on knots le
 
 def widest_gap(count: int) -> float:
     """Between the samples of a scan of `count` parts, as a fraction of the run."""
-    return (1 + _JITTER) / count
+    return (1 + _SCAN_JITTER) / count
 
 
 def scan_times(count: int, saved_times: Array, t_end: float) -> Array:
     """Sorted times in [0, t_end]. A full scan also closes in on 0 and on each saved time, where the least counts."""
-    jitter = np.random.default_rng(0).uniform(0, _JITTER, count)
+    jitter = np.random.default_rng(0).uniform(0, _SCAN_JITTER, count)
     spread = (np.arange(count) + jitter) * (t_end / count)
     anchors = np.append(saved_times, t_end)
     offsets = t_end / count * 0.5 ** np.arange(1, _HALVINGS + 1)
@@ -71,7 +71,7 @@ class _Tolerance:
         weights = (gaps[:-1] + gaps[1:]) / (2 * (times[-1] - times[0]))
         self._mean = (weights @ values)[None]
         variation = float(weights @ norms(values - self._mean))
-        self.variation = max(variation, _ROUNDING / TOLERANCE * float(norms(values).max()))
+        self.variation = max(variation, _FIT_ROUNDING / TOLERANCE * float(norms(values).max()))
 
     def at(self, values: Array) -> Array:
         return TOLERANCE * np.maximum(norms(values - widened(self._mean, values.shape[1])), self.variation)

@@ -8,12 +8,11 @@ import numpy as np
 
 from fechaos.fem.histories.history import History
 from fechaos.fem.histories.knots import MOST_KNOTS, follow
+from fechaos.fem.histories.scan import KNOT_COPIES
 from fechaos.fem.histories.span import REMEDY, Span
 from fechaos.support.chunks import chunks
 from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
-
-_COPIES = 6  # of the shapes and of the coefficients at all knots, while they are worked on
 
 
 def product_history(first: History, second: History, saved_times: Array) -> History:
@@ -24,7 +23,7 @@ def product_history(first: History, second: History, saved_times: Array) -> Hist
     pairs = len(first.values) * len(second.values)
     jumps = np.concatenate([first.signal.jumps, second.signal.jumps])
     times = np.unique(np.concatenate([first.signal.times, second.signal.times, np.nextafter(jumps, 0.0)]))
-    require_memory(_COPIES * 8.0 * pairs * (size + len(times)), name, REMEDY)
+    require_memory(KNOT_COPIES * 8.0 * pairs * (size + len(times)), name, REMEDY)
 
     products = np.array([np.broadcast_to(p * q, shape).ravel() for p in first.values for q in second.values])
     span = Span(name, 1, size)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fechaos.fem.data.functions import VALUES_PER_CALL
 from fechaos.fem.data.signal import Signal
 from fechaos.fem.histories.history import History
 from fechaos.fem.histories.knots import (
@@ -33,7 +34,6 @@ from fechaos.support.types import Array
 FEW_POINTS = 16  # watched beside the pivots once the scan has shown that a few shapes suffice
 _LOOKS = 24  # whole fields in a batch: all batches together cost about as much as 100 time steps' assemblies
 _ROUNDS = 4  # Each costs a scan. A field that still surprises after these is called unresolved.
-_BLOCK = 2**17  # values in one call: temporaries stay in the cache, and Python's overhead is small
 _SNAPSHOTS_AT_ONCE = 8  # between two factorisations of the fit
 _INSET = 2.0**-44  # of the run: how near an end a function is taken if it is singular there, as 1 / √t is
 _BESIDE = 0.01  # of the way to the next knot: the value is nearly the knot's, and safe from rounding
@@ -42,7 +42,7 @@ _FEWEST_TIMES = 128  # of such a scan, however dear
 _FIT_PRODUCTS = 4e10  # rank × values × times of a scan: several seconds
 _FEWEST_FITS = 4096  # of a scan, however high the rank
 _MOST_NUMBERS = 2**25  # rank × knots added by refinement: a quarter of a gigabyte
-_COPIES = 6  # of the coefficients at all knots, while they are refined, sorted and thinned
+KNOT_COPIES = 6  # of the coefficients at all knots, while they are refined, sorted and thinned
 _LEAD = 0.381966  # of the run: the golden section, a time that no user's function singles out
 
 
@@ -178,7 +178,7 @@ class _Scan:
         rank = max(self._span.rank, 1)
         extra = min(self._sampler.extra_count, _MOST_NUMBERS // rank)
         what = f"{self._sampler.name}, which takes {rank:,} shapes at {len(times):,} times,"
-        require_memory(_COPIES * 8.0 * rank * len(times), what, REMEDY)
+        require_memory(KNOT_COPIES * 8.0 * rank * len(times), what, REMEDY)
         self._watch(self._sampler.watched)
         values = self._coefficients(times)
         if self._span.is_low_rank and self._sampler.scan_count == SCAN_TIMES:
@@ -189,7 +189,7 @@ class _Scan:
         """The c_k at these times. With `learn`, shapes are added where they fail to fit."""
         times = np.clip(times, self._earliest, self._latest)
         found = []
-        for part in chunks(len(times), self._span.components * len(self._fit.points), _BLOCK):
+        for part in chunks(len(times), self._span.components * len(self._fit.points), VALUES_PER_CALL):
             while True:
                 coefficients, residuals = self._fit(self._sampler.block(times[part], self._fit.points))
                 if not (learn and self._look_at_worst(times[part], residuals)):
@@ -212,7 +212,7 @@ class _Scan:
         times = np.concatenate([self._scattered_times(), times_beside(signal, knots)])
         allowed = max(TOLERANCE * self._scale * np.sqrt(signal.swing), _LOOKS * self._span.threshold)
         failed: list[float] = []
-        for part, snapshots in self._snapshots(times, _BLOCK if self._span.is_low_rank else None):
+        for part, snapshots in self._snapshots(times, VALUES_PER_CALL if self._span.is_low_rank else None):
             coefficients = self._fit(self._sampler.block(part, self._fit.points))[0]
             failed.extend(part[norms(snapshots - coefficients @ self._span.shapes) > allowed])
         if failed and not self._look(np.array(failed)):

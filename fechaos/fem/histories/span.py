@@ -14,11 +14,11 @@ from fechaos.support.ram import require_memory
 from fechaos.support.types import Array
 
 _LOW_RANK = 12  # Up to here shapes are cheap, so all above rounding are kept and data of low rank are exact.
-_ROUNDING = 3e-13  # of the largest snapshot
+_SNAPSHOT_ROUNDING = 3e-13  # of the largest snapshot
 _TRUNCATION = 1e-7  # of the variation, beyond the low rank: the fit may magnify it to near the knots' tolerance
 _SMALLEST = 1e-150  # A norm whose square underflows cannot be normalised.
 _SURVIVING = 0.5  # of its length: a true direction keeps nearly all of it, and rounding nearly none
-_COPIES = 4  # of the shapes: themselves, their growth, their place in the whole field, and their assembled values
+_SHAPE_COPIES = 4  # of the shapes: themselves, their growth, their place in the whole field, and their assembled values
 REMEDY = "Make it smoother in space or time, shorten the run, or use a coarser mesh."
 
 
@@ -71,13 +71,13 @@ class Span:
 
     def _threshold_at(self, rank: int) -> float:
         truncation = 0.0 if rank < _LOW_RANK else _TRUNCATION * self.variation
-        return max(_ROUNDING * self.peak, truncation, _SMALLEST)
+        return max(_SNAPSHOT_ROUNDING * self.peak, truncation, _SMALLEST)
 
     def _remainders(self, rows: Array) -> Array:
         return rows - (rows @ self.shapes.T) @ self.shapes
 
     def _append(self, shapes: Array) -> None:
-        needed = _COPIES * (self.shapes.nbytes + shapes.nbytes)
+        needed = _SHAPE_COPIES * (self.shapes.nbytes + shapes.nbytes)
         require_memory(needed, f"{self.name}, which takes {self.rank + len(shapes):,} shapes or more in time,", REMEDY)
         weights = np.linalg.solve(self.shapes[:, self.pivots].T, shapes[:, self.pivots].T)
         # Elimination with partial pivoting takes the largest error of interpolation, shape by shape.

@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 from scipy.spatial import KDTree
 
 from fechaos.fem.data.types import Covariance
+from fechaos.fem.forms.coefficients import EIGENVALUE_ROUNDING
 from fechaos.fem.random_fields import vecchia
 from fechaos.fem.random_fields.nystrom import NystromFactor, evenly_by_chance
 from fechaos.fem.random_fields.vecchia import CovarianceFactor, coarse_to_fine, covariance_block, pairwise
@@ -21,10 +22,9 @@ from fechaos.support.errors import MemoryLimitError, warn_accuracy
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
-_MOST_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
+_MOST_MODE_VALUES = 250_000_000  # Points times trial modes. The iteration holds four such arrays.
 _FIRST_TRY = 60  # modes. On a large mesh the cost grows with the count, and a smooth field needs no more.
 _MOST_ITERATIONS = 60  # Only a flat spectrum needs more, and there any modes serve equally well.
-_NEGLIGIBLE = 1e-14  # Of the first eigenvalue: its rounding.
 _SPARE_MODES = 40  # Iterated beside a quarter more than are wanted: the gap to the first one left out sets the rate.
 _CONVERGED = 3e-4  # The change of an eigenvalue in one iteration, well below the error of the factor.
 _TEST_VALUES = 2e7  # Covariances evaluated to test the modes.
@@ -54,7 +54,7 @@ def enough_modes(
     """
     size = points.shape[1]
     variance = pairwise(covariance, points, points)
-    fitting = 4 * (_MOST_VALUES // size - _SPARE_MODES) // 5
+    fitting = 4 * (_MOST_MODE_VALUES // size - _SPARE_MODES) // 5
     most = max(min(most, size, fitting), 1)
     for count in [most] if size <= vecchia.EXACT_POINTS or most <= _FIRST_TRY else [_FIRST_TRY, most]:
         modes = modes_at_points(points, mass, covariance, count)
@@ -71,10 +71,10 @@ def enough_modes(
 def modes_at_points(points: Array, mass: sp.csr_matrix, covariance: Covariance, count: int) -> Array:
     """The columns √λ φ, where C mass φ = λ φ for the covariance matrix C of the points."""
     trial = count + count // 4 + _SPARE_MODES
-    if trial * points.shape[1] > _MOST_VALUES:
+    if trial * points.shape[1] > _MOST_MODE_VALUES:
         raise MemoryLimitError(
             f"{count} modes on {points.shape[1]} points need about {32e-9 * trial * points.shape[1]:.0f} GB, "
-            f"and the limit is {32e-9 * _MOST_VALUES:.0f} GB. Lower count, or use a coarser mesh."
+            f"and the limit is {32e-9 * _MOST_MODE_VALUES:.0f} GB. Lower count, or use a coarser mesh."
         )
     # On a line a few neighbours are cheap, and predict a point all but exactly.
     may_pay = points.shape[1] > vecchia.EXACT_POINTS and len(points) > 1
@@ -87,7 +87,9 @@ def _from_inducing_points(points: Array, mass: sp.csr_matrix, covariance: Covari
     """The modes, or None if the covariance is too rough for so many."""
     order = KDTree(points.T).indices
     points, mass = points[:, order], mass[order][:, order]
-    factor = NystromFactor(covariance, points, mass, min(_MOST_INDUCING, len(order) // 2, _MOST_VALUES // len(order)))
+    factor = NystromFactor(
+        covariance, points, mass, min(_MOST_INDUCING, len(order) // 2, _MOST_MODE_VALUES // len(order))
+    )
     if not factor.refine(count, _NYSTROM_SHARE):
         return None
     values, vectors = strongest(factor.gram, count)
@@ -121,7 +123,7 @@ def strongest(gram: Array, count: int, metric: Array | None = None) -> tuple[Arr
     if size == 0:
         return np.zeros(0), gram
     values, vectors = eigh(gram, metric, subset_by_index=(size - count, size - 1) if 4 * count < size else None)
-    kept = min(count, np.count_nonzero(values > _NEGLIGIBLE * values[-1]))
+    kept = min(count, np.count_nonzero(values > EIGENVALUE_ROUNDING * values[-1]))
     return values[::-1][:kept], np.ascontiguousarray(vectors[:, ::-1][:, :kept])
 
 
@@ -134,7 +136,8 @@ def _iterate(factor: CovarianceFactor, mass: sp.csr_matrix, count: int, trial: i
         images = mass @ fields
         values, rotation = strongest(fields.T @ images, trial, vectors.T @ vectors)
         change = np.abs(values - previous[: len(values)])[:count]
-        if iteration == _MOST_ITERATIONS or np.all(change <= _CONVERGED * values[:count] + _NEGLIGIBLE * values[:1]):
+        allowed = _CONVERGED * values[:count] + EIGENVALUE_ROUNDING * values[:1]
+        if iteration == _MOST_ITERATIONS or np.all(change <= allowed):
             break
         # The shift centres the unwanted eigenvalues on zero, which nearly halves the number of iterations.
         images = factor.apply_transposed(images)

@@ -22,7 +22,7 @@ from fechaos.support.types import Array
 _ROUND = 64  # inducing points: enough for BLAS to run at full speed
 _CANDIDATES = 4 * _ROUND  # More spread the inducing points hardly more evenly.
 _LEAST_PIVOT = 1e-4  # of the largest variance that is left. A smaller one would magnify rounding at other points.
-_ROUNDING = 1e-13  # of the largest variance
+_EXHAUSTED = 1e-13  # of the largest variance: less is what rounding leaves of a covariance of low rank
 _INCONSISTENT = 1e-9  # of the largest variance: a negative variance or an asymmetry that is more than rounding
 _FEWEST = 8 * _ROUND  # So many cost about as much as the test of the modes,
 _FREE_WORK = 4e9  # and so do these points × (inducing points)², which allow more on a small mesh.
@@ -64,7 +64,7 @@ class NystromFactor:
         known, wanted = 0, 0.0
         fewest = min(max(_FEWEST, math.sqrt(_FREE_WORK / len(self.left))), self._most)
         while self._largest > 0 and len(self.gram) + _ROUND <= self._most and self._add_round():
-            if self.left.max() <= _ROUNDING * self._largest:
+            if self.left.max() <= _EXHAUSTED * self._largest:
                 return True
             if len(self._history) < _DECAY_ROUNDS:
                 continue
@@ -90,7 +90,7 @@ class NystromFactor:
         start = len(self.gram)
         places, known = self._points[:, candidates], self._rows[:start, candidates]
         remainder = covariance_block(self._covariance, places, places) - known.T @ known
-        least = max(_LEAST_PIVOT * self.left.max(), _ROUNDING / 2 * self._largest)
+        least = max(_LEAST_PIVOT * self.left.max(), _EXHAUSTED / 2 * self._largest)
         triangle, order, rank, _ = dpstrf(remainder, tol=least)
         if rank == 0 or np.abs(remainder - remainder.T).max() > _INCONSISTENT * self._largest:
             return False

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+from fechaos.fem.data.functions import VALUES_PER_CALL
 from fechaos.fem.data.matern import Matern, correlation
 from fechaos.fem.data.types import Covariance
 from fechaos.linalg.simd.compile import kernel
@@ -20,10 +21,9 @@ from fechaos.support.types import Array
 
 EXACT_POINTS = 2500  # A dense factor of this many takes about a second.
 _NEIGHBOURS = (16, 48, 70)  # By dimension: a few layers of points round the one predicted.
-_VALUES_PER_CALL = 2**17  # The temporaries of a user's covariance then stay in the cache.
 _DISTANCES_AT_ONCE = 2**14  # Without the checks a call is cheap, so these fit a nearer cache.
-_SAME_VALUE = 1e-6  # Two calls may differ by this, if the covariance is computed in single precision.
-_JITTERS = (1e-13, 1e-10, 1e-7)  # Of the largest variance: from the rounding of doubles to that of singles.
+SAME_VALUE = 1e-6  # Two calls may differ by this, if the covariance is computed in single precision.
+_NUGGETS = (1e-13, 1e-10, 1e-7)  # Of the largest variance: from the rounding of doubles to that of singles.
 _KEY_BITS = 21  # For each coordinate of a box, so that three fit one integer.
 
 
@@ -31,7 +31,7 @@ def pairwise(covariance: Covariance, x: Array, y: Array) -> Array:
     """covariance(x[:, i], y[:, i]) for each i, checked."""
     values = _call(covariance, x, y)
     ends = [0, x.shape[1] // 3, -1]
-    if np.any(np.abs(_call(covariance, x[:, ends], y[:, ends]) - values[ends]) > _SAME_VALUE * np.abs(values[ends])):
+    if np.any(np.abs(_call(covariance, x[:, ends], y[:, ends]) - values[ends]) > SAME_VALUE * np.abs(values[ends])):
         raise InputError(
             "covariance(x, y) mixes the points that it is given. It must give one value for each pair: "
             "write np.linalg.norm(x - y, axis=0), for example."
@@ -65,7 +65,7 @@ def covariance_block(covariance: Covariance, x: Array, y: Array) -> Array:
             distances = _distances(first[part], second, 1 / covariance.length)
             np.multiply(covariance.std**2, correlation(covariance.smoothness, distances), out=block[part])
         return block
-    for part in chunks(len(block), y.shape[1], _VALUES_PER_CALL):
+    for part in chunks(len(block), y.shape[1], VALUES_PER_CALL):
         pairs = x[:, part].repeat(y.shape[1], axis=1), np.tile(y, len(block[part]))
         block[part] = pairwise(covariance, *pairs).reshape(-1, y.shape[1])
     return block
@@ -133,9 +133,9 @@ def _predictions(covariance: Covariance, points: Array, groups: Array, largest: 
     matrices = np.zeros((len(groups), size, size))
     matrices[:, rows, columns] = pairwise(covariance, x, y).reshape(len(groups), -1)
     # Close points of a smooth field are dependent to rounding, so a little is added to their variance.
-    for jitter in _JITTERS:
+    for nugget in _NUGGETS:
         try:
-            factors = np.linalg.cholesky(matrices + jitter * (largest or 1.0) * np.eye(size))
+            factors = np.linalg.cholesky(matrices + nugget * (largest or 1.0) * np.eye(size))
         except np.linalg.LinAlgError:
             continue
         return _back_substitute(factors), factors[:, -1, -1] * (largest > 0)
@@ -195,7 +195,7 @@ class CovarianceFactor:
         self._weights, self._deviations = np.empty((later, size)), np.empty((later, 1))
         largest = pairwise(covariance, points, points).max()
         groups = np.column_stack([self._neighbours, first.shape[1] + np.arange(later)])
-        for part in chunks(later, size**2, _VALUES_PER_CALL):
+        for part in chunks(later, size**2, VALUES_PER_CALL):
             self._weights[part], self._deviations[part, 0] = _predictions(covariance, points, groups[part], largest)
 
     def apply(self, columns: Array) -> Array:

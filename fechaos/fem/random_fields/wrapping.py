@@ -19,20 +19,19 @@ from scipy.linalg import null_space
 
 from fechaos.fem.data.types import Covariance
 from fechaos.fem.integration.geometry import Geometry, geometry_of
-from fechaos.fem.random_fields.vecchia import pairwise
+from fechaos.fem.random_fields.vecchia import SAME_VALUE, pairwise
 from fechaos.mesh.periodic_mesh import opened
 from fechaos.support.chunks import chunks
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
 
-_NEGLIGIBLE = 1e-11  # of the variance, for one image. All that are left out must pass for rounding in a factorisation,
+_FAINT_IMAGE = 1e-11  # of the variance, for one image. All left out must pass for rounding in a factorisation,
 _SERIES_ERROR = 1e-10  # and so must the error of the Chebyshev series.
-_SAME = 1e-6  # of the variance: a covariance may be computed in single precision
 _MOST_IMAGES = 150_000  # Finding that more are needed takes about a second.
 _SERIES_SIZES = (10, 16, 24)  # Along each axis. A cube needs 16 at most, and a long box more.
 _SERIES_PAYS_FROM = 8  # images
-_PROBES = 128  # pairs of points at which the kind of a covariance is tested
-_VALUES_PER_CALL = 2**15  # so that the temporaries stay in the cache
+_TRIAL_PAIRS = 128  # pairs of points at which the kind of a covariance is tested
+_PAIRS_AT_ONCE = 2**15  # Fewer than for one call, since the Chebyshev series holds many values for each.
 
 
 def covariance_on(basis: skfem.CellBasis, covariance: Covariance) -> Covariance:
@@ -47,13 +46,13 @@ def covariance_on(basis: skfem.CellBasis, covariance: Covariance) -> Covariance:
         return _unwrapped(covariance, "the sides of the mesh are not shifted copies of each other")
     if periods.size == 0:
         return covariance
-    x, y = _probe_pairs(basis)
+    x, y = _trial_pairs(basis)
     values = pairwise(covariance, x, y)
     variance = np.abs(pairwise(covariance, x, x)).max()
 
     def keeps_values(first: Array, second: Array) -> bool:
         try:
-            return bool(np.abs(pairwise(covariance, first, second) - values).max() <= _SAME * variance)
+            return bool(np.abs(pairwise(covariance, first, second) - values).max() <= SAME_VALUE * variance)
         except InputError:  # It is not defined outside the mesh.
             return False
 
@@ -80,12 +79,14 @@ def _unwrapped(covariance: Covariance, cause: str) -> Covariance:
     return covariance
 
 
-def _probe_pairs(basis: skfem.CellBasis) -> tuple[Array, Array]:
+def _trial_pairs(basis: skfem.CellBasis) -> tuple[Array, Array]:
     """Points all over the mesh. The partners are the same points, others in the same cells, and any others."""
     random = np.random.default_rng(0)
-    cells = random.integers(basis.mesh.nelements, size=_PROBES)
+    cells = random.integers(basis.mesh.nelements, size=_TRIAL_PAIRS)
     corners = basis.mapping.F(basis.mesh.refdom.p, tind=cells)
-    x, near = (np.einsum("aec,ec->ae", corners, random.dirichlet(np.ones(corners.shape[2]), _PROBES)) for _ in "xy")
+    x, near = (
+        np.einsum("aec,ec->ae", corners, random.dirichlet(np.ones(corners.shape[2]), _TRIAL_PAIRS)) for _ in "xy"
+    )
     return np.tile(x, 3), np.hstack([x, near, np.roll(near, 1, axis=1)])
 
 
@@ -107,17 +108,17 @@ def _images(covariance: Covariance, periods: Array, point: Array, variance: floa
         places = point[:, None] + periods @ images
         here = np.broadcast_to(point[:, None], places.shape)
         sizes = np.max([np.abs(pairwise(covariance, here, places + offset[:, None])) for offset in offsets.T], axis=0)
-        matter = sizes > _NEGLIGIBLE * variance
+        matter = sizes > _FAINT_IMAGE * variance
         if not (np.abs(images[:, matter]) == reach[:, None]).any():
             return images[:, matter | (np.abs(images) <= 1).all(axis=0)]
         radius *= 1.5
 
 
 class Wrapped:
-    """`covariance` summed over the `images`, for a mesh with these `nodes`. `probes` are pairs of points in it."""
+    """`covariance` summed over the `images`, for a mesh with these `nodes`. `trials` are pairs of points in it."""
 
     def __init__(
-        self, covariance: Covariance, periods: Array, images: Array, nodes: Array, probes: tuple[Array, Array]
+        self, covariance: Covariance, periods: Array, images: Array, nodes: Array, trials: tuple[Array, Array]
     ) -> None:
         self._covariance, self._periods, self._duals = covariance, periods, np.linalg.pinv(periods)
         self._across = null_space(periods.T).T
@@ -125,9 +126,9 @@ class Wrapped:
         self._to_box = np.vstack([2 * self._duals, self._across / np.ptp(self._across @ nodes, axis=1)[:, None]])
         lengths = np.linalg.norm(periods, axis=0)[:, None]
         is_far = ((np.abs(images) - 0.5) * lengths > lengths.max()).any(axis=0)
-        self._series = self._fitted(periods @ images[:, is_far], *probes) if is_far.sum() > _SERIES_PAYS_FROM else None
+        self._series = self._fitted(periods @ images[:, is_far], *trials) if is_far.sum() > _SERIES_PAYS_FROM else None
         self._shifts = periods @ (images if self._series is None else images[:, ~is_far])
-        scales = self._scale(probes[0][:, :_PROBES])
+        scales = self._scale(trials[0][:, :_TRIAL_PAIRS])
         self._factor = float(scales[0] ** 2) if np.ptp(scales) <= _SERIES_ERROR * scales.max() else None
 
     def __call__(self, x: Array, y: Array) -> Array:
@@ -153,7 +154,7 @@ class Wrapped:
 
     def _sum(self, x: Array, y: Array) -> Array:
         total = np.empty(x.shape[1])
-        for part in chunks(len(total), 1, _VALUES_PER_CALL):
+        for part in chunks(len(total), 1, _PAIRS_AT_ONCE):
             first, second = x[:, part], self._nearest(x[:, part], y[:, part])
             total[part] = self._over(self._shifts, first, second)
             if self._series is not None:
@@ -162,7 +163,7 @@ class Wrapped:
 
     def _over(self, shifts: Array, x: Array, y: Array) -> Array:
         total = np.zeros(x.shape[1])
-        for part in chunks(shifts.shape[1], len(total), _VALUES_PER_CALL):
+        for part in chunks(shifts.shape[1], len(total), _PAIRS_AT_ONCE):
             images = y[:, None] + shifts[:, part, None]
             values = pairwise(self._covariance, np.tile(x, images.shape[1]), images.reshape(len(y), -1))
             total += values.reshape(-1, len(total)).sum(axis=0)
