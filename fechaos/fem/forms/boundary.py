@@ -161,7 +161,7 @@ class FluxNoise:
         """neumann, and h times ambient."""
         fluxes = []
         for label, flux in neumann_fluxes(self._builder, f"neumann {suffix}", term.neumann).items():
-            self.warn_if_overridden(label, flux[0].mass())
+            self.warn_if_overridden(label, flux[0].mass().diagonal())
             fluxes.append(flux)
         for name, label, value in by_boundary(f"ambient {suffix}", term.ambient):
             field = Field(label, value, Kind.data(self._builder.cells.components))
@@ -169,7 +169,7 @@ class FluxNoise:
             if all(transfer.is_zero for _, transfer in sides):
                 warn_accuracy(f"{label} has no effect, since h is 0 there. For noise in the flux itself, use neumann.")
             elif not field.is_zero:
-                self.warn_if_overridden(label, sum(region.mass() for region, _ in sides))
+                self.warn_if_overridden(label, sum(region.mass().diagonal() for region, _ in sides))
             for region, transfer in sides:
                 places = QuadraturePoints(region)
                 fluxes.append((region, _exchange(PlacedField(transfer, places), PlacedField(field, places))))
