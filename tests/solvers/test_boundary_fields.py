@@ -105,7 +105,7 @@ def test_sizes_vary_in_time(space):
 @pytest.mark.parametrize("space", ["white", SMOOTH], ids=["white", "correlated"])
 def test_beside_a_white_multiplier(space, tmp_path):
     """Quadratic elements, for which the multiplier is Galerkin's and no more."""
-    basis = skfem.Basis(line(4).with_boundaries(ENDS), skfem.ElementLineP2())
+    basis = skfem.Basis(line(2).with_boundaries(ENDS), skfem.ElementLineP2())
     if space == "white":
         terms = [fc.Term(fc.White(), space="white", multiplier=0.6, neumann={"left": 1.5})]
     else:
