@@ -74,7 +74,7 @@ class KeptTerms:
             is_ordinary=term.term.product == "ordinary",
             is_dirichlet=term.term.dirichlet is not None,
             load_parts=0 if field.load_factor is None else len(self._discretisation.in_time(field.load_factor).values),
-            points=field.cells.basis.dx.size,
+            points=field.point_count,
             modes=partial(self._modes, number),
         )
 

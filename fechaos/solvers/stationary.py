@@ -224,6 +224,6 @@ def _notes(
         notes.append(f"the last half of the terms holds {100 * series_error:.2g} % of the variance at the worst node")
     elif assembly.term_count is None or len(terms) < assembly.term_count:
         notes.append("the terms that were left out are not covered")
-    if assembly.builder.dim > 1 and any(term.field is not None and term.field.is_white for term in terms):
+    if assembly.builder.basis.mesh.dim() > 1 and any(term.field is not None and term.field.is_white for term in terms):
         notes.append("noise is white in space: point values depend on the mesh, while averages converge")
     return notes

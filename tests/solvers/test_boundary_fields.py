@@ -187,7 +187,7 @@ def test_a_dirichlet_field_settles():
 def test_all_components_have_the_dirichlet_field_at_their_nodes():
     basis = skfem.Basis(PLATE, skfem.ElementTriP1() * skfem.ElementTriP2())
     term = fc.Term(fc.Frozen(), space=lambda x, y: slope(x) * slope(y), dirichlet=[1.0, 3.0])
-    assembly = assembly_of(fc.Problem(basis, dirichlet={"left": 0.0}, terms=term), with_fields=True)
+    assembly = assembly_of(fc.Problem(basis, dirichlet={"left": 0.0}, terms=term))
     (stated,) = assembly.first_terms(1)
     (mode,) = expanded(assembly, stated, 1e-6, 10, witnessed=False).terms
     wall = assembly.noisy.dofs
@@ -203,7 +203,7 @@ def test_a_field_on_a_boundary_knows_only_the_nodes_there():
 
     def field(length):
         problem = fc.Problem(mesh, terms=fc.Term(fc.White(), space=fc.Matern(length, 1.5, 1.0), neumann={"left": 1.0}))
-        return assembly_of(problem, with_fields=True).first_terms(1)[0].field
+        return assembly_of(problem).first_terms(1)[0].field
 
     np.testing.assert_array_equal(np.sort(field(0.3).nodes), np.flatnonzero(mesh.p[0] == 0))
     with pytest.warns(fc.AccuracyWarning, match="too coarse for this covariance"):

@@ -32,8 +32,8 @@ def read_fields(values: Any, read: Read, basis: skfem.CellBasis, report: Report,
     terms = [*values["owners"], *(part["term"] for part in values["parts"] if part["term"] is not None)]
     if not max(terms, default=-1) < values["shares"] <= len(report.noise_names) + 1:
         raise ValueError(f"it claims {values['shares']} terms, which it does not list")
-    # Noise has a value for each quadrature point or local degree of freedom, of each component in each cell.
-    most_columns = basis.element_dofs.size * (len(basis.W) + basis.Nbfun)
+    # Noise has a value for each quadrature point or local degree of freedom, of each component in each cell and facet.
+    most_columns = basis.element_dofs.size * (len(basis.W) + basis.Nbfun) * (1 + basis.mesh.refdom.nfacets)
     parts = []
     for number, part in enumerate(values["parts"]):
         rows = [read(f"parts/{number}/rows/{position}") for position in range(len(model.times))]

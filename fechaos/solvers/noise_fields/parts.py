@@ -73,9 +73,11 @@ class FieldSolvers:
             self._count_remainder(number, solved, Norms(triple))
         for number in split.coupled:
             self._count_uncoupled(number, solved, parts)
-        if assembly.builder.dim > 1 and any(term.field and term.field.is_white for term in split.terms):
+        if (dim := assembly.builder.basis.mesh.dim()) > 1 and any(
+            term.field and term.field.is_white for term in split.terms
+        ):
             findings.notes.append(
-                f"Under noise that is white in space, values at points in {assembly.builder.dim}D depend on the "
+                f"Under noise that is white in space, values at points in {dim}D depend on the "
                 "mesh: their variance can grow without bound as it is refined. Averages over a region converge."
             )
         start = [len(split.terms)] if assembly.random_start is not None else []
