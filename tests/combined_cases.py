@@ -252,7 +252,7 @@ def draw(seed):
             "neumann": 10 * CAPACITY * contrast[0] * LENGTH / path,
         }.get(kind, 10 * span / path)
         noises.append(Noise(kind, strength * size, memory, half, str(rng.choice(["wick", "ordinary"]))))
-    return Slab(
+    slab = Slab(
         tuple(noises),
         duration,
         rows=rng.choice([0, 16]),
@@ -260,3 +260,13 @@ def draw(seed):
         peclet=rng.choice([0.0, 8.0]) * min(contrast[1], 1.0),
         start_length=rng.choice([None, LENGTH / 2]),
     )
+    return slab if seed < 10 else _with_field_or_series(slab, rng)
+
+
+def _with_field_or_series(slab, rng):
+    """One more source, which is a field or has endless copies."""
+    span = min(slab.duration, RELAXATION / 4)
+    source = Noise("additive", 2 * CAPACITY / np.sqrt(span))
+    extra = [source, replace(source, space=LENGTH / 3), replace(source, size=source.size * LENGTH**0.5, space="white")]
+    kind = rng.integers(3)
+    return replace(slab, noises=(*slab.noises, extra[kind]), series=kind == 0, rows=0 if kind == 2 else slab.rows)

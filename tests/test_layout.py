@@ -1,14 +1,13 @@
 """The rules of the package's layout."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
-from rod import rod
 
 import fechaos as fc
-from fechaos.stepping.stepper import Stepper
 
 ROOT = Path(fc.__file__).parent
 # A package imports only from those before it.
@@ -27,6 +26,10 @@ PACKAGES = [
     "estimates",
     "solvers",
 ]
+SUB_PACKAGES = {
+    "fem": ["integration", "data", "histories", "forms", "random_fields"],
+    "results": ["frames", "sampling", "spectra", "models", "statistics", "output", "storage"],
+}
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text(encoding="utf-8")
@@ -56,6 +59,15 @@ def test_packages_import_only_from_those_before():
         if package_of(module) in PACKAGES:
             allowed = PACKAGES[: PACKAGES.index(package_of(module)) + 1]
             assert {package_of(name) for name in imports(tree) if name in MODULES} <= set(allowed), module
+
+
+@pytest.mark.parametrize("package", SUB_PACKAGES)
+def test_sub_packages_import_only_from_those_before(package):
+    order = [f"fechaos.{package}.{name}." for name in SUB_PACKAGES[package]]
+    assert {path.parent.name for path in ROOT.glob(f"{package}/*/__init__.py")} == set(SUB_PACKAGES[package])
+    for position, prefix in enumerate(order):
+        for module in (module for module in MODULES if module.startswith(prefix)):
+            assert not [name for name in imports(MODULES[module]) if name.startswith(tuple(order[position + 1 :]))]
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -96,19 +108,38 @@ def test_the_steppers_never_see_a_mesh():
             assert not seen, module
 
 
+def callers_of(name):
+    return {
+        module.removeprefix("fechaos.")
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", getattr(node.func, "attr", None)) == name
+    }
+
+
 @pytest.mark.parametrize(
-    "run",
+    ("mechanism", "makers"),
     [
-        lambda problem: fc.solve(problem, 1.0, reduce=False),
-        lambda problem: fc.solve(problem, 1.0, reduce=1e-3),
-        lambda problem: fc.solve(problem, 1.0, degree=4, modes=4, keep="moments"),
-        lambda problem: fc.march(problem, 1.0, windows=8),
+        ("Sampler", {"results.models.source"}),
+        ("choose", {"probes.split"}),
+        ("Stepper", {"discrete.coefficients", "discrete.mean", "solvers.marching.moments", "stepping.windows.paths"}),
     ],
 )
-def test_all_coefficients_come_from_the_one_stepper(run, monkeypatch):
-    monkeypatch.setattr(Stepper, "advance", lambda *arguments, **options: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        run(rod("white"))
+def test_each_mechanism_is_made_in_its_known_places(mechanism, makers):
+    assert callers_of(mechanism) == makers
+
+
+def test_all_that_steps_in_time_takes_its_lu_from_the_one_cache():
+    assert not [module for module in callers_of("BlockLU") | callers_of("splu") if module.startswith("stepping")]
+    assert {module for module in callers_of("FactorCache") if "noise_fields" in module} == set()
+    assert callers_of("BlockLU")
+
+
+def test_the_manual_names_only_files_that_exist():
+    manual = (ROOT.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`(\w+/[\w/.]*)`", manual)
+    assert len(paths) > 50
+    assert [path for path in paths if not (any(ROOT.glob(f"**/{path}")) or (ROOT.parent / path).exists())] == []
 
 
 def test_the_reference_lists_every_public_name():

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.discrete.overflow import Overflow
+from fechaos.discrete.scales import SPANS
 from fechaos.fem.assembly import AssembledTerm, Assembly
 from fechaos.fem.histories.scan import ordinary_time
 from fechaos.noise.increments import increment_covariance
@@ -22,7 +23,6 @@ from fechaos.support.types import Array
 
 _ROBIN_LIMIT = 1e14  # of its rate times the run, from which the shortest step that floats hold is too long for it
 _MOST_TERMS = 64  # that are looked at. Those of a series beyond are weaker.
-_SPAN_HALVINGS = 40  # The noise's variance is tabulated over twelve decades.
 _SWELLING = 10.0  # e-folds by which a mode must grow to take over the solution
 _SAFE_DEVIATIONS = 8.0  # of the noise. A tail that far out is beyond the degrees that a run needs.
 _POWER_STEPS = 20  # bring a rough vector within about a tenth of an operator's fastest rate
@@ -54,7 +54,7 @@ def negative_coefficient(assembly: Assembly, count: int, t_end: float) -> Negati
     """The worst of the first `count` terms, if any makes the variance of a damped mode swell within the run."""
     if assembly.drift.varying:
         return None
-    spans = t_end * 2.0 ** np.arange(-_SPAN_HALVINGS, 1)
+    spans = t_end * SPANS
     found = []
     for number, term in enumerate(assembly.first_terms(min(count, _MOST_TERMS))):
         if not _may_turn_negative(term):

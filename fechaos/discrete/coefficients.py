@@ -6,8 +6,9 @@ each coefficient needs all others, so there is one partition.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.overflow import require_finite
 from fechaos.linalg.lowrank import compressed_rows
 from fechaos.noise.modes import Modes
+from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.stepper import Stepper
 from fechaos.stepping.system import System
@@ -79,20 +81,22 @@ def _step(
     return saved
 
 
-def mean_shifts(system: System, saved_steps: Array, means: Sequence[Array]) -> list[Array]:
-    """What the ordinary product adds to the mean: `means` at the saved times, less the solution without noise."""
-    if not system.ordinary:
-        return []
-    nothing = Modes(*np.zeros((2, len(system.steps.grid) - 1, 0)))
-    plain = _step(system, Truncation(IndexSet.full(0, 1, 0), saved_steps, [nothing] * len(saved_steps)))
-    return [mean[: system.size] - own[0] for mean, own in zip(means, plain, strict=True)]
+def mean_shifts(
+    operators: Operators, grid: TimeGrid, saved_steps: Array, means: Sequence[Array]
+) -> Iterator[Array | float]:
+    """What an ordinary product adds to the mean on the mesh: the `means`, less the solution without noise."""
+    if not operators.ordinary:
+        return repeat(0.0, len(saved_steps))
+    nothing = Modes(*np.zeros((2, len(grid), 0)))
+    plain = _step(operators.on(grid), Truncation(IndexSet.full(0, 1, 0), saved_steps, [nothing] * len(saved_steps)))
+    return (operators.on_mesh(mean[: operators.size] - rows[0]) for mean, rows in zip(means, plain, strict=True))
 
 
-def _step_partition(system: System, truncation: Truncation, own: Array, moments: bool) -> list[Array]:
+def _step_partition(system: System, truncation: Truncation, assigned: Array, moments: bool) -> list[Array]:
     saved = _step(system, truncation)
     if moments:
-        return [np.vstack([rows[:1], compressed_rows(rows[own[own > 0]])]) for rows in saved]
-    return [rows[own] for rows in saved]
+        return [np.vstack([rows[:1], compressed_rows(rows[assigned[assigned > 0]])]) for rows in saved]
+    return [rows[assigned] for rows in saved]
 
 
 def split(indices: IndexSet, count: int) -> list[tuple[IndexSet, Array, Array]]:
@@ -106,9 +110,9 @@ def split(indices: IndexSet, count: int) -> list[tuple[IndexSet, Array, Array]]:
     for part in np.array_split(leaves, min(count, len(leaves))):
         partition = IndexSet.closure([indices.table[part]], indices.variables)
         rows = indices.find(partition.keys)
-        own = np.flatnonzero(~taken[rows])
+        assigned = np.flatnonzero(~taken[rows])
         taken[rows] = True
-        partitions.append((partition, own, rows[own]))
+        partitions.append((partition, assigned, rows[assigned]))
     return partitions
 
 
@@ -133,7 +137,7 @@ def expand(
     tasks_wanted = workers.count * math.ceil(total_bytes / (PARTITION_BYTES * workers.count))
     partitions = split(truncation.indices, 1 if system.ordinary else tasks_wanted)
     progress.stage(f"Stepping {len(partitions)} partitions", len(partitions))
-    tasks = ((truncation.restricted(partition), own, moments) for partition, own, _ in partitions)
+    tasks = ((truncation.restricted(partition), assigned, moments) for partition, assigned, _ in partitions)
     width = max(row_length, system.size)
     saved = [np.zeros((1 if moments else count, width)) for _ in truncation.saved_steps]
     for (_, _, places), result in zip(partitions, workers.run_in_order(_step_partition, system, tasks), strict=True):

@@ -99,7 +99,7 @@ class GridDesigner:
         # For each operator and each additive part, the signals of its size: none if that is constant.
         self._operators = [_signals(discretisation, term.operator) for term in terms if term.operator is not None]
         self._intensities: list[Intensity] = [
-            partial(_of_signal, own) for signals in self._operators for own in signals
+            partial(_of_signal, signal) for signals in self._operators for signal in signals
         ]
         multiplying = dict.fromkeys(term.noise for term in terms if term.operator is not None)
         self._intensities += [partial(_of_noise, noise) for noise in multiplying if isinstance(noise, Custom)]

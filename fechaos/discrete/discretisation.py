@@ -244,7 +244,7 @@ class Discretisation:
     def spread_rows(self, rows: Array) -> Array:
         """Rows that begin with the unknowns as whole fields: in place, if they are long enough."""
         spare = self.dofs - rows.shape[1]
-        rows = np.pad(rows, ((0, 0), (0, spare))) if spare else np.ascontiguousarray(rows)
+        rows = np.ascontiguousarray(np.pad(rows, ((0, 0), (0, spare))) if spare else rows)
         source = np.zeros(self.dofs, np.intp)
         source[self.order] = np.arange(len(self.order))
         for part in chunks(len(rows), self.dofs, _CACHED_NUMBERS):

@@ -14,11 +14,10 @@ from fechaos.fem.integration.region import Region
 from fechaos.linalg.tall import tall_times
 from fechaos.stepping.operators import Operators
 from fechaos.support.chunks import chunks
+from fechaos.support.scales import FAINT_NODE, largest_by_component
 from fechaos.support.types import Array
 
-FAINT_NODE = 0.01  # of the largest variance, so a tenth of the largest standard deviation
 _FAINT_FLUX = 1e-3  # of the variance that a flux has if the largest fluctuation falls to zero across the domain
-_OTHER_COMPONENT = 1e-20  # of the largest component's variance: rounding
 _MOST_BOUNDARIES = 16  # Each costs a basis on its facets, and a mesh with more has many that are alike.
 
 
@@ -32,6 +31,7 @@ class Gauges:
     fluxes: sp.csr_array
     components: Array
     floors: Array
+    volumes: Array  # of the nodes
 
     @classmethod
     def of(cls, discretisation: Discretisation) -> "Gauges":
@@ -51,6 +51,7 @@ class Gauges:
             sp.csr_array(np.reshape(rows, (len(rows), space.size))),
             np.append(space.components, components).astype(np.intp),
             np.append(np.full(space.size, FAINT_NODE), floors),
+            space.root_volumes[:, 0] ** 2,
         )
 
     @property
@@ -80,24 +81,18 @@ class Gauges:
 
     def least_scales(self, variances: Array) -> Array:
         """The floors as variances."""
-        return self.floors * _largest(variances[self.nodes], self.components[self.nodes])[self.components]
+        return self.floors * largest_by_component(variances[self.nodes], self.components[self.nodes])[self.components]
 
-    def inverse_scales(self, variances: Array, relevance: Array) -> Array:
+    def inverse_scales(self, variances: Array, relevance: Array | None = None) -> Array:
         """One over what each gauge's error counts against, or 0 in a component whose `relevance` is 0."""
         scales = np.maximum(variances, self.least_scales(variances))
-        return relevance[self.components] / np.where(scales > np.finfo(float).tiny, scales, np.inf)
+        counts = 1.0 if relevance is None else relevance[self.components]
+        return counts / np.where(scales > np.finfo(float).tiny, scales, np.inf)
 
-
-def own_scales(variances: Array, components: Array, faint: float) -> Array:
-    """Each variance, or the fraction `faint` of its component's largest if that is more."""
-    return np.maximum(variances, faint * _largest(variances, components)[components])
-
-
-def _largest(variances: Array, components: Array) -> Array:
-    """In each component, and above what rounding carries over from the others."""
-    largest = np.full(components.max(initial=0) + 1, _OTHER_COMPONENT * variances.max(initial=0.0))
-    np.maximum.at(largest, components, variances)
-    return largest
+    def shares(self, missing: Array, variances: Array) -> tuple[Array, Array]:
+        """Of the total variance, and of that at each gauge. Both arguments have a row for each time."""
+        total = missing[:, self.nodes] @ self.volumes / (variances[:, self.nodes] @ self.volumes + np.finfo(float).tiny)
+        return total, missing * [self.inverse_scales(at_time) for at_time in variances]
 
 
 def _flux_weights(facets: Region) -> Array:

@@ -121,7 +121,7 @@ class MeanSolver:
                 return Mean(self._grown(fine.values), errors, self._grown_ranges(fine), grid, fine.load)
             # An error can come from any earlier time, but not from a later one.
             pieces[: failing[-1] + 1] *= 2
-            grid = TimeGrid.joined([own.split(count) for own, count in zip(intervals, pieces, strict=True)])
+            grid = TimeGrid.joined([interval.split(count) for interval, count in zip(intervals, pieces, strict=True)])
             coarse = fine if failing[-1] == len(intervals) - 1 else self._follow(grid)
 
     def guided_by(self, guide: Mean) -> Mean:
@@ -134,13 +134,13 @@ class MeanSolver:
         """The largest difference at each saved time, over the range of its component."""
         components = self._discretisation.space.components
         return np.array(
-            [np.max(np.abs(a - b) / own[components]) for a, b, own in zip(first, second, ranges, strict=True)]
+            [np.max(np.abs(a - b) / span[components]) for a, b, span in zip(first, second, ranges, strict=True)]
         )
 
     def _grown(self, values: list[Array]) -> list[Array]:
         with np.errstate(over="ignore", invalid="ignore"):
             grown = [
-                own * np.exp(self._operators.growth_rate * t) for own, t in zip(values, self._times[1:], strict=True)
+                mean * np.exp(self._operators.growth_rate * t) for mean, t in zip(values, self._times[1:], strict=True)
             ]
         require_finite(grown[-1])
         return grown
@@ -233,9 +233,9 @@ class MeanSolver:
             for part in discretisation.noise_parts(term):
                 for matrix, largest in zip(part.values, part.largest, strict=True):
                     whole += largest * (matrix.T @ tests) * rng.choice([-1.0, 1.0], _LOAD_SAMPLES)
-        own = whole[discretisation.order]
+        ordered = whole[discretisation.order]
         vectors = self._operators.vectors
-        return (own if vectors is None else vectors.T @ own), whole
+        return (ordered if vectors is None else vectors.T @ ordered), whole
 
     def _load_signal(self, grid: TimeGrid, at_ends: Array, projections: Array) -> Signal:
         """The load through the middles of the steps, where Crank–Nicolson does not ring."""
@@ -274,9 +274,9 @@ class _Ranges:
 
     def _add(self, values: Array, components: Array) -> None:
         for component in range(len(self._low)):
-            own = values if len(self._low) == 1 else values[components == component]
-            self._low[component] = min(self._low[component], own.min(initial=np.inf))
-            self._high[component] = max(self._high[component], own.max(initial=-np.inf))
+            part = values if len(self._low) == 1 else values[components == component]
+            self._low[component] = min(self._low[component], part.min(initial=np.inf))
+            self._high[component] = max(self._high[component], part.max(initial=-np.inf))
 
     def add_whole(self, values: Array, t: float) -> None:
         self._add_waiting()

@@ -35,7 +35,7 @@ _NARROWEST = 1e-7  # of the run: a change of the drift for less than this cannot
 _DRIFT_DEVIATION = 0.1  # of what such a change would add to the variation within an interval
 _MOST_CELLS = 4096  # of those intervals. A drift with more changes has shown its range by then.
 _SIZE_SAMPLES = 509  # intervals over which the shape of a multiplier is averaged: a prime, which few cycles divide
-_SPAN_HALVINGS = 40  # The noise's variance is tabulated over twelve decades.
+SPANS = 2.0 ** np.arange(-40, 1)  # of the run, over which a noise's variance is tabulated: twelve decades
 
 
 def fastest_rate(operators: Operators) -> float:
@@ -177,7 +177,7 @@ class NoiseStrength:
     @classmethod
     def of(cls, discretisation: Discretisation, count: int) -> "NoiseStrength":
         assembly = discretisation.assembly
-        spans = discretisation.t_end * 2.0 ** np.arange(-_SPAN_HALVINGS, 1)
+        spans = discretisation.t_end * SPANS
         steps = Steps.over(TimeGrid.even(np.linspace(0, discretisation.t_end, _SIZE_SAMPLES + 1)), "euler")
         ones = np.ones(discretisation.dofs)
         volumes = abs(assembly.mass) @ ones

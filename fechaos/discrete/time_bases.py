@@ -87,9 +87,9 @@ class TimeBases:
         integrals, weights = np.zeros((2, len(self.noises.times) - 1, len(variables)))
         for source, columns in variables.by_source().items():
             if source < len(self.noises.noises):
-                own = self.of_term(source, columns.stop - columns.start, step)
-                integrals[:, columns] = own.integrals
-                weights[:, columns] = own.weights
+                basis = self.of_term(source, columns.stop - columns.start, step)
+                integrals[:, columns] = basis.integrals
+                weights[:, columns] = basis.weights
         return Modes(integrals, weights)
 
     def for_each(self, variables: VariableTable, saved_steps: Array) -> list[Modes]:

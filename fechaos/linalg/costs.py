@@ -14,6 +14,7 @@ NORMAL_SECONDS = 1e-8  # drawing one normal value
 SIGN_SECONDS = 5e-9  # drawing one random sign, with its part of a load
 VECCHIA_SECONDS = 4e-8  # predicting one node of a random field from its neighbours
 PAIR_SECONDS = 2e-8  # one pair of quadrature points of a correlated field, in a step of the second moment
+THREAD_ENTRIES = 10**6  # of an LU, times the right-hand sides, from which a second thread pays
 THREAD_SECONDS = 5e-4  # Less work than this does not repay waking a second thread.
 
 
@@ -30,3 +31,13 @@ def dense_step_seconds(rank: int, diagonal: bool = False) -> float:
 def dense_factor_seconds(rank: int) -> float:
     """An inverse in a subspace."""
     return 1e-10 * rank**3 + 1e-8 * rank**2
+
+
+def function_seconds(values: int) -> float:
+    """One call of a user's function on a whole field: the checks, and a formula with a sine or an exponential."""
+    return 3e-5 + 1e-8 * values
+
+
+def form_seconds(local_entries: float, points: int) -> float:
+    """What scikit-fem takes to assemble a short integrand, with so many entries in a cell and points in all."""
+    return 4e-5 + local_entries * (1.2e-5 + 1.5e-8 * points)

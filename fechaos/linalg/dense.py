@@ -21,10 +21,10 @@ from fechaos.linalg.symmetry import is_symmetric
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
+PANEL_NUMBERS = 1 << 15  # Few unknowns get wider panels, or Python would take most of the time.
 _BLAS_WIDTH = 128  # BLAS reaches its speed from about this many columns.
 _DENSE_MIXED_NUMBERS = 1 << 23  # Premixed matrices may take an eighth of a gigabyte.
 _LAPACK_BLOCK = 64  # columns of room, without which the inverse is not made in blocks
-_PANEL_NUMBERS = 1 << 15  # Small ranks get wider panels, or Python would take most of the time.
 
 
 class DenseStack:
@@ -132,7 +132,7 @@ class DenseSpace:
         self._component_masses = component_masses
         self.component_count = 1 if component_masses is None else len(component_masses)
         self.size = size
-        self.panel_width = max(_BLAS_WIDTH, 8 * (_PANEL_NUMBERS // 8 // size))
+        self.panel_width = max(_BLAS_WIDTH, 8 * (PANEL_NUMBERS // 8 // size))
         self.factor_bytes = 16 * size**2
         self.column_seconds = costs.dense_step_seconds(size, diagonal)
         self.factor_seconds = costs.dense_factor_seconds(size)

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fechaos.linalg import costs
-from fechaos.linalg.dense import DenseSpace
-from fechaos.linalg.lu.block import Analysis, BlockLU
+from fechaos.linalg.dense import PANEL_NUMBERS, DenseSpace
+from fechaos.linalg.lu.block import PANEL_WIDTH, Analysis, BlockLU
 from fechaos.linalg.simd.kernels import FEW_MATRICES, add_mixed_product, add_sparse_mixture, sparse_products
 from fechaos.linalg.simd.lanes import aligned_empty
 from fechaos.linalg.symmetry import is_symmetric
@@ -18,8 +18,6 @@ from fechaos.linalg.tall import inner_products
 from fechaos.support.threads import Threads
 from fechaos.support.types import Array
 
-PANEL_WIDTH = 64  # The block solve gains nothing from more columns.
-PANEL_NUMBERS = 1 << 15  # Small meshes get wider panels, or Python would take most of the time.
 _ENTRIES_AT_ONCE = 1 << 14  # Their products with a few probes stay in the cache.
 _PROJECTED_NUMBERS = 1 << 18  # of the products B_l V are made at once, and projected while in the cache,
 _PROJECTED_ROWS = 512  # but no fewer rows, or adding up the results would take as long.

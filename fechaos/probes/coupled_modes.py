@@ -35,9 +35,7 @@ _COUNTS = (0, 4, 8, 16, 32, 64, 128)  # of directions. More would make the chaos
 _DRAWS = 16  # of the rest in space, and as many probes in time. Together they give a variance to about a half.
 _ITERATIONS = 2  # of the subspace iteration. The directions need not be exact, since what they leave is measured.
 _EXAMINED_TIMES = 6  # The share that is left out changes smoothly with the logarithm of time.
-_NO_REST = (
-    1e-6  # of the field's variance. So little would be lost in rounding, and the directions hold the whole field.
-)
+_NO_REST = 1e-6  # of the field's variance. With less beside them, the directions hold the whole field.
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,8 @@ def coupled_modes(discretisation: Discretisation, term: AssembledTerm, budget: E
     whole, missing = probes.variances(None)
     rest = whole
     for count in _COUNTS[1:]:
-        if probes.is_slight(missing, whole, budget):
+        total, at_gauges = probes.gauges.shares(missing, whole)
+        if total.max() <= budget.uncoupled and at_gauges.max() <= budget.gauge:
             break
         directions = probes.slowest_directions(count)
         rest, missing = probes.variances(directions)
@@ -134,14 +133,6 @@ class _RestProbes:
         )
         require_finite(forward + reverse, squared=False)
         return plain, np.abs((forward + reverse) / 2 - plain)
-
-    def is_slight(self, missing: Array, whole: Array, budget: ErrorBudget) -> bool:
-        """Beside the variance of the `whole` field: over the domain, and at each gauge."""
-        gauges, volumes = self.gauges, self.quiet.space.root_volumes[:, 0] ** 2
-        relevance = np.ones(self.quiet.space.component_count)
-        at_gauges = missing * [gauges.inverse_scales(variances, relevance) for variances in whole]
-        in_total = missing[:, gauges.nodes] @ volumes <= budget.uncoupled * (whole[:, gauges.nodes] @ volumes)
-        return bool(in_total.all() and at_gauges.max() <= budget.gauge)
 
 
 def _times(values: Array, factor: sp.csr_matrix) -> Array:

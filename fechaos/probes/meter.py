@@ -13,10 +13,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import stdtrit
 
+from fechaos.discrete.coefficients import Truncation, truncated_sum
 from fechaos.discrete.overflow import require_finite
 from fechaos.discrete.time_bases import GridNoises
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
-from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes
+from fechaos.stepping.pathwise import PROBE_GROUP, NoisePaths, Probes, apply_real
 from fechaos.stepping.system import System
 from fechaos.stepping.workers import Workers
 from fechaos.support.progress import Progress
@@ -55,6 +56,19 @@ class MeanSquare:
         return cls(mean, mean / spread, mean * spread)
 
 
+def chaos_sum_of(
+    truncation: Truncation, coefficients: list[Array], size: int, vectors: Array | None = None
+) -> ChaosSum:
+    """The first `size` columns of the `coefficients` count. `vectors` span a subspace that the probes are not in."""
+
+    def at(sample: NoiseSample, position: int) -> Array:
+        z = sample.values(truncation.indices.variables, truncation.modes[position])
+        values = truncated_sum(truncation.indices, z, coefficients[position][:, :size], sample.ordinary)
+        return values if vectors is None else apply_real(vectors, values)
+
+    return at
+
+
 def missing_fraction(error: Array, variance: Array) -> Array:
     """The fraction of the true variance that a truncation with this mean-square error lacks."""
     total = np.asarray(error + variance)
@@ -72,7 +86,7 @@ def solve_probes(
 ) -> list[list[Array]]:
     """The probes for each of `paths` at each saved time."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return [list(Probes(system, own).at(saved_substeps, accuracy)) for own in paths]
+        return [list(Probes(system, cut).at(saved_substeps, accuracy)) for cut in paths]
 
 
 @dataclass(frozen=True)

@@ -100,15 +100,15 @@ class VariableRanking:
         counts = np.full(len(by_term), min(count, self.importance.shape[1]))
         if bases.may_adapt:
             self._adapt(sensitivity, bases, by_term, weights, counts)
-        own = np.zeros((len(by_term), _LAW_MODES))
+        leading = np.zeros((len(by_term), _LAW_MODES))
         for term in np.flatnonzero(weights.any(axis=1)).tolist():
             energies = self._energies(sensitivity, bases, term, counts[term])
             shares = np.max((energies * scales)[:, : functionals.components], axis=1)
             self.importance[term, : len(shares)] = np.maximum(self.importance[term, : len(shares)], shares)
-            own[term, : len(shares)] = shares[:_LAW_MODES]
+            leading[term, : len(shares)] = shares[:_LAW_MODES]
             needed = self._needed(term, energies, by_term[term], weights[term], bases.may_adapt)
             self.required[term] = max(self.required[term], needed)
-        return self._laws(own, bases, sensitivity.step) if self._acts.any() else []
+        return self._laws(leading, bases, sensitivity.step) if self._acts.any() else []
 
     def _local_shares(self) -> Array:
         dominance = self._dominance
@@ -177,8 +177,8 @@ class VariableRanking:
         chosen = [
             (bases.of_term(term, _LAW_MODES, step), mode) for term, mode in zip(terms.tolist(), modes, strict=True)
         ]
-        integrals = np.column_stack([own.integrals[:, mode] for own, mode in chosen])
-        weights = np.column_stack([own.weights[:, mode] for own, mode in chosen])
+        integrals = np.column_stack([basis.integrals[:, mode] for basis, mode in chosen])
+        weights = np.column_stack([basis.weights[:, mode] for basis, mode in chosen])
         live = weights.any(axis=0)
         enlarged = Modes(integrals[:, live], weights[:, live])
         real = np.isin(terms[live], bases.noises.ordinary)

@@ -61,7 +61,7 @@ class Functionals:
             for mask in masks:
                 white = mask * space.root_volumes * complex_normals(rng, space.size, count)
                 loads.append(white + mask * scale * (drift.T @ (white / diagonal)))
-        group = np.repeat(np.arange(len(loads)), [own.shape[1] for own in loads])
+        group = np.repeat(np.arange(len(loads)), [load.shape[1] for load in loads])
         stacked = np.hstack(loads)
         starts = stacked / diagonal if operators.vectors is None else apply_real(operators.vectors.T, stacked)
         return cls(starts, group == np.arange(len(loads))[:, None], space.component_count)
@@ -223,7 +223,7 @@ def _data_variances(system: System, paths: NoisePaths, starts: Array, saved_step
     silent = np.zeros_like(paths.increments)
     substeps = [system.steps.before(step) for step in saved_steps]
     random, plain = (
-        Probes(system, own).at(substeps, 1.0) for own in (NoisePaths(silent, paths.variables), NoisePaths(silent))
+        Probes(system, path).at(substeps, 1.0) for path in (NoisePaths(silent, paths.variables), NoisePaths(silent))
     )
     changes = (
         system.space.capacity_times((a - b).view(float)).view(complex) for a, b in zip(random, plain, strict=True)
@@ -233,8 +233,8 @@ def _data_variances(system: System, paths: NoisePaths, starts: Array, saved_step
 
 def _variances(slopes: Array, noises: GridNoises) -> Array:
     variances = np.zeros((len(slopes), slopes.shape[2]))
-    for term, own in enumerate(slopes):
-        parts = np.ascontiguousarray(own).view(float)
+    for term, of_term in enumerate(slopes):
+        parts = np.ascontiguousarray(of_term).view(float)
         squares = np.einsum("ij,ij->j", parts, noises.increments(term).dot(parts))
         variances[term] = np.maximum(squares[::2] + squares[1::2], 0.0)
     require_finite(variances, squared=False)

@@ -38,11 +38,6 @@ class Split:
             return self.discretisation
         return self.discretisation.with_assembly(self.discretisation.assembly.without_random_start())
 
-    @property
-    def noises(self) -> int | None:
-        """How many terms of the chaos the user wants. With fields, it has no others."""
-        return None if self.plan.routes else self.call.noises
-
     def left_out(self, position: int, volumes: Array, variance: float) -> float:
         """The total variance at a saved time that is in no term of the chaos, if the solution has this `variance`."""
         share = sum(

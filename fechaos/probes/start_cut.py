@@ -14,7 +14,6 @@ import numpy as np
 
 from fechaos.discrete.budget import ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.gauges import FAINT_NODE, own_scales
 from fechaos.discrete.overflow import require_finite
 from fechaos.discrete.plan import WHOLE_UNKNOWNS
 from fechaos.discrete.scales import fastest_rate
@@ -26,6 +25,7 @@ from fechaos.stepping.operators import Loads
 from fechaos.stepping.pathwise import NoisePaths, Probes
 from fechaos.stepping.system import System
 from fechaos.support.chunks import chunks
+from fechaos.support.scales import floored
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
@@ -175,8 +175,8 @@ class _Flow:
             nodes, along = (
                 np.sum(part.reshape(len(part), 2, _WITNESSES) ** 2, axis=2).T for part in (values, edges @ values)
             )
-            node_scales = own_scales(nodes[0], space.components, FAINT_NODE) + floor
-            edge_scales = own_scales(along[0], space.edge_components, FAINT_NODE) + floor
+            node_scales = floored(nodes[0], space.components) + floor
+            edge_scales = floored(along[0], space.edge_components) + floor
             volumes = space.root_volumes[:, 0] ** 2
             total = volumes @ nodes[1] / (volumes @ (nodes[0] + floor))
             shares.append([total, np.max(nodes[1] / node_scales), np.max(along[1] / edge_scales, initial=0.0)])

@@ -165,7 +165,7 @@ class BaseSolution(Statistics[Array]):
         return summary(self._source, self._norms)
 
     def __repr__(self) -> str:
-        return f"<fechaos.{type(self).__name__}: {self.basis.N:,} degrees of freedom, {len(self.times):,} saved times>"
+        return f"<fechaos.{type(self).__name__}: {self.basis.N:,} degrees of freedom>"
 
 
 def source_of(solution: BaseSolution) -> Source:

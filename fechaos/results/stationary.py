@@ -1,7 +1,5 @@
 """The state that a long run settles to, and its quantities."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import skfem
 from numpy.typing import ArrayLike
@@ -15,10 +13,6 @@ from fechaos.results.models.settled import SettledModel
 from fechaos.results.statistics.statistics import Quantity
 from fechaos.support.errors import InputError, warn_accuracy
 from fechaos.support.types import Array
-
-if TYPE_CHECKING:  # Matplotlib is optional.
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _WELL_OVER = 10  # times tol: a quantity with this error gets a warning, which is 1 % by default
 _NEGLIGIBLE = 1e-8  # of the variance: a spectrum that holds less over an octave or so is not checked
@@ -67,9 +61,6 @@ class StationaryQuantity(Quantity):
             self._compare("spectrum", spectrum[finite], other, variance, _NEGLIGIBLE * variance / bands)
         return self._view.arranged(spectrum.reshape(*frequencies.shape, self._view.size))
 
-    def _position(self, t: float | None) -> int:
-        return _only_position(t)
-
     def _check_truncation(self, t: float | None) -> None:
         model = self._model
         if model.coarser is not None:
@@ -90,9 +81,6 @@ class StationaryQuantity(Quantity):
                 f"they are far smaller than those elsewhere in the field, to which tol applies. {self._model.remedy}"
             )
 
-    def __repr__(self) -> str:
-        return f"<fechaos statistics of shape {self._view.shape} in a stationary state>"
-
 
 class StationarySolution(BaseSolution):
     """The result of `stationary`. Its statistics are the same at all times, so they need no `t`."""
@@ -106,32 +94,6 @@ class StationarySolution(BaseSolution):
     ) -> StationaryQuantity:
         """The statistics of an average, a flux or another number linear in u, with `autocovariance` and `spectrum`."""
         return StationaryQuantity(self._source, functional_view(self._source.basis, form, boundary))
-
-    def plot(
-        self,
-        field: str | ArrayLike | None = None,
-        t: float | None = None,
-        *,
-        component: int = 0,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
-        """A Matplotlib figure of the mean and the standard deviation, or of one `field`, as for any solution."""
-        figure = super().plot(field, self.times[_only_position(t)], component=component, ax=ax)
-        for axes in figure.axes if ax is None else [ax]:
-            axes.set_title(axes.get_title().replace(" at t = 0", ", stationary"))
-        return figure
-
-    def __repr__(self) -> str:
-        return f"<fechaos stationary state: {self.basis.N:,} degrees of freedom>"
-
-    def _position(self, t: float | None) -> int:
-        return _only_position(t)
-
-
-def _only_position(t: float | None) -> int:
-    if t is not None and finite_array("t", t).ndim:
-        raise InputError("A stationary state is the same at all times. To relate two, use autocovariance(lags).")
-    return 0
 
 
 def _checked(name: str, values: ArrayLike, view: View) -> Array:

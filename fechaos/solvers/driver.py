@@ -1,12 +1,13 @@
 """What `solve` and `march` share: plan, solve for the plain terms, add the fields, and report."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from fechaos.discrete.causes import naming_the_cause
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.plan import Call
 from fechaos.fem.problem import Problem
 from fechaos.probes.split import Split, split_problem
 from fechaos.results.frames.report import MeasuredErrors, Report
@@ -15,27 +16,25 @@ from fechaos.results.models.source import Source
 from fechaos.results.statistics.summary import node_line
 from fechaos.solvers.findings import Solved
 from fechaos.solvers.noise_fields.parts import FieldSolvers
+from fechaos.solvers.settings import Settings
 from fechaos.support.errors import warn_accuracy
-from fechaos.support.progress import Progress
 from fechaos.support.threads import Threads
 
+SomeSettings = TypeVar("SomeSettings", bound=Settings)
 
-def solved_source(
-    problem: Problem,
-    stated: Discretisation,
-    call: Call,
-    method: Callable[[Split, Progress], Solved],
-    progress: bool | None,
-) -> Source:
+
+def solved_source(problem: Problem, settings: SomeSettings, method: Callable[[SomeSettings, Split], Solved]) -> Source:
     """The `method` solves for the plain terms. This also raises the run's warnings."""
-    with Threads(), Progress(progress) as bar, naming_the_cause(stated.assembly, stated.t_end):
-        split = split_problem(stated, call)
+    stated = settings.discretisation
+    with Threads(), settings.progress as bar, naming_the_cause(stated.assembly, stated.t_end):
+        split = split_problem(stated, settings)
         field_solvers = FieldSolvers(split)  # It refuses what would cost too much, before any work is done.
-        solved = method(split, bar)
+        noises = None if split.plan.routes else settings.noises  # With fields, the other terms are already left out.
+        solved = method(replace(settings, discretisation=split.chaos, start=split.start, noises=noises), split)
         findings, fields = solved.findings, None
         if split.start is not None:
             findings.add_cut(split.start.total, split.start.at_nodes)
-            findings.warnings += split.start.warnings(stated.times, call.budget)
+            findings.warnings += split.start.warnings(stated.times, settings.budget)
         if split.plan.routes:
             fields = field_solvers.solve(solved, problem.triple, bar)
     if stated.assembly.has_fields and len(split.terms) != stated.assembly.term_count:

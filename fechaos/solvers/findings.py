@@ -1,11 +1,14 @@
 """What a solver has measured, gathered for the report."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
+from fechaos.chaos.indices import IndexSet
+from fechaos.chaos.variables import START
 from fechaos.discrete.budget import GAUGE_LIMIT_BY_HAND
 from fechaos.discrete.run import Run
+from fechaos.probes.grids.grid_findings import grid_findings
 from fechaos.probes.grids.run_grids import GridErrors
 from fechaos.results.models.model import Model
 from fechaos.stepping.operators import Operators
@@ -20,14 +23,22 @@ class Findings:
     at_nodes: Array | None  # the same at the worst node
     grid_variance: Array
     grid_mean: Array  # over the mean's range
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
 
     @classmethod
-    def of(cls, truncation: Array | None, at_nodes: Array | None, grid: GridErrors) -> "Findings":
-        """From errors at the saved times after 0."""
+    def of(
+        cls,
+        run: Run,
+        truncation: Array | None,
+        at_nodes: Array | None,
+        grid: GridErrors,
+        remedy: str = "Leave steps out to have it chosen.",
+    ) -> "Findings":
+        """From errors at the saved times after 0. The `remedy` is for a user's grid that is too far off."""
         truncation, at_nodes = (None if part is None else np.append(0.0, part) for part in (truncation, at_nodes))
-        return cls(truncation, at_nodes, np.append(0.0, grid.variance), np.append(0.0, grid.mean))
+        warnings, notes = grid_findings(run, grid, remedy)
+        return cls(truncation, at_nodes, np.append(0.0, grid.variance), np.append(0.0, grid.mean), notes, warnings)
 
     def add_cut(self, total: Array | float, at_nodes: Array | float) -> None:
         """Count one more thing that was left out."""
@@ -35,6 +46,17 @@ class Findings:
             self.truncation = self.truncation + total
         if self.at_nodes is not None:
             self.at_nodes = self.at_nodes + at_nodes
+
+    def warn_about_data(self, run: Run, indices: IndexSet) -> None:
+        """If they have a coefficient that is not among the `indices`."""
+        if left_out := [index for index in run.discretisation.assembly.data_indices if indices.position(index) is None]:
+            first = list(min(left_out))
+            what = (
+                "the random start"
+                if first[0][0] == START
+                else f"the index {first}, for which the data have a coefficient"
+            )
+            self.warnings.append(f"The truncation leaves out {what}. Raise degree, modes or noises.")
 
     def warn_about_nodes(self, run: Run, remedy: str) -> None:
         """If the worst is far off, and no other warning has named the cause."""

@@ -5,26 +5,25 @@ import os
 from concurrent.futures import Executor
 from functools import partial
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.discrete.budget import DEFAULT_TOL
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.plan import GAUSSIAN_ROUTES, Call
-from fechaos.discrete.run import Run
+from fechaos.discrete.plan import GAUSSIAN_ROUTES
 from fechaos.discrete.series import checked_noises, least_terms
 from fechaos.discrete.time_bases import TIME_BASES
+from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.processes import is_white
-from fechaos.probes.series_cut import SeriesCut, cut_series
+from fechaos.probes.series_cut import cut_series
 from fechaos.probes.split import Split
 from fechaos.probes.subspace.reduction import Reduction
 from fechaos.results.solutions import MarchedSolution
 from fechaos.solvers.driver import solved_source
 from fechaos.solvers.findings import Solved
-from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.solvers.marching.whole_march import March
+from fechaos.solvers.settings import MarchSettings
 from fechaos.stepping.grid import TimeGrid, subdivide, window_edges
 from fechaos.stepping.saved_times import end_time, saved_times
 from fechaos.stepping.scheme import SCHEMES
@@ -108,68 +107,56 @@ def march(
     if windows is not None:
         least_steps = windows * max(_STEPS_A_WINDOW, 2 * modes, math.ceil(_LEAST_STEPS / windows))
     tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
-    call = Call("march", tol or DEFAULT_TOL, checked_noises(assembly, noises))
-    kept_memory = (
-        None if isinstance(memory, str) and one_of("memory", memory, ["auto"]) else whole_number("memory", memory, 0)
-    )
+    if not (isinstance(memory, str) and one_of("memory", memory, ["auto"])):
+        memory = whole_number("memory", memory, 0)
+    noises = checked_noises(assembly, noises)
+    if memory == 0 and _has_coloured_noise(assembly, noises):  # A restart makes the windows part of the equation.
+        steps = steps or max(least_steps, _STEPS_A_WINDOW * count)
     new_writer = None if export is None else partial(SeriesWriter, export, problem.basis)
     if new_writer is not None:
         new_writer()  # A bad name is refused before the work.
-    stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
-    time_basis = "cosine" if one_of("time_basis", time_basis, TIME_BASES) == "cosine" else "legendre"
-    reduction, workers = Reduction.of(reduce, 1.0 if tol is None else call.budget.subspace), Workers(executor)
-
-    def through_windows(split: Split, bar: Progress) -> Solved:
-        chaos, cut = split.chaos, None
-        terms = chaos.assembly.term_count if split.noises is None else split.noises
-        if terms is None:
-            cut = cut_series(Run.of(chaos, least_terms(assembly, 0), call.budget, None, bar))
-            terms = cut.count
-        even_steps = steps
-        if kept_memory == 0 and _restarts_coloured_noise(split, terms):
-            # A restart makes the windows part of the equation.
-            even_steps = steps or max(least_steps, _STEPS_A_WINDOW * count)
-        settings = MarchSettings(
-            discretisation=chaos,
-            start_errors=split.start,
-            edges=edges,
-            grid=None if even_steps is None else TimeGrid.even(subdivide(edges, t_end, even_steps)[0]),
-            least_steps=least_steps,
-            degree=degree,
-            modes=modes,
-            noises=terms,
-            budget=call.budget,
-            memory=kept_memory,
-            time_basis=time_basis,
-            reduction=reduction,
-            new_writer=None if split.plan.routes else new_writer,
-            progress=bar,
-        )
-        solved = March(settings).solved(workers.run_in_order if workers.remote else None)
-        if cut is not None:
-            _count_series_cut(solved, cut)
-        return solved
-
-    source = solved_source(problem, stated, call, through_windows, progress)
-    solution = MarchedSolution(source, problem.triple)
-    if export is not None and source.fields is not None:
+    settings = MarchSettings(
+        solver="march",
+        tol=tol or DEFAULT_TOL,
+        noises=noises,
+        discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
+        grid=None if steps is None else TimeGrid.even(subdivide(edges, t_end, steps)[0]),
+        degree=degree,
+        modes=modes,
+        time_basis="cosine" if one_of("time_basis", time_basis, TIME_BASES) == "cosine" else "legendre",
+        reduction=Reduction.of(reduce, 1.0 if tol is None else ErrorBudget(tol).subspace),
+        workers=Workers(executor),
+        progress=Progress(progress),
+        edges=edges,
+        least_steps=least_steps,
+        memory=None if isinstance(memory, str) else memory,
+        new_writer=None if assembly.has_fields else new_writer,
+    )
+    solution = MarchedSolution(solved_source(problem, settings, _through_windows), problem.triple)
+    if export is not None and assembly.has_fields:
         solution.export(export)
     return solution
 
 
-def _restarts_coloured_noise(split: Split, terms: int) -> bool:
-    """Whether memory=0 does. A Gaussian field cannot be restarted, and is refused."""
-    if any(route in GAUSSIAN_ROUTES and not is_white(split.terms[n].noise) for n, route in split.plan.routes.items()):
+def _has_coloured_noise(assembly: Assembly, noises: int | None) -> bool:
+    terms = assembly.first_terms(least_terms(assembly, 0) if noises is None else noises)
+    return not all(is_white(term.noise) for term in terms)
+
+
+def _through_windows(settings: MarchSettings, split: Split) -> Solved:
+    gaussian = [split.terms[number] for number, route in split.plan.routes.items() if route in GAUSSIAN_ROUTES]
+    if settings.memory == 0 and not all(is_white(term.noise) for term in gaussian):
         raise InputError("An additive noise with space keeps its whole memory, so memory=0 cannot apply. Leave it out.")
-    return not all(map(is_white, split.chaos.noises(terms)))
-
-
-def _count_series_cut(solved: Solved, cut: SeriesCut) -> None:
-    findings, budget = solved.findings, solved.run.budget
-    findings.add_cut(np.append(0.0, cut.total), np.append(0.0, cut.at_nodes))
-    if cut.total.max() > 2 * budget.truncation or cut.at_nodes.max() > budget.gauge_limit:
-        findings.warnings.append(
-            f"The series decays too slowly for march. The terms after its first {cut.count:,} hold about "
-            f"{100 * cut.total.max():.2g} % of the variance, and {100 * cut.at_nodes.max():.2g} % at the worst node. "
+    assembly, budget = settings.discretisation.assembly, settings.budget
+    if (terms := assembly.term_count if settings.noises is None else settings.noises) is not None:
+        return March(settings, terms).solved()
+    count, total, at_nodes = cut_series(settings.discretisation, budget, settings.progress)
+    solved = March(settings, count).solved()
+    solved.findings.add_cut(total, at_nodes)
+    if total.max() > 2 * budget.truncation or at_nodes.max() > budget.gauge_limit:
+        solved.findings.warnings.append(
+            f"The series decays too slowly for march. The terms after its first {count:,} hold about "
+            f"{100 * total.max():.2g} % of the variance, and {100 * at_nodes.max():.2g} % at the worst node. "
             "Raise tol, or use solve, which takes far more terms."
         )
+    return solved

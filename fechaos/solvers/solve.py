@@ -1,34 +1,25 @@
 """`solve`: a chaos expansion from time 0 for each saved time."""
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Literal, TypedDict, Unpack, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.chaos.variables import START
-from fechaos.discrete.budget import DEFAULT_TOL
+from fechaos.discrete.budget import DEFAULT_TOL, ErrorBudget
 from fechaos.discrete.discretisation import Discretisation
-from fechaos.discrete.plan import Call, Method
+from fechaos.discrete.plan import Method
 from fechaos.discrete.series import checked_noises
 from fechaos.discrete.time_bases import TIME_BASES
 from fechaos.fem.assembly import Assembly
 from fechaos.fem.problem import Problem, assembly_of
-from fechaos.probes.grids.grid_findings import grid_findings
 from fechaos.probes.split import Split
 from fechaos.probes.subspace.reduction import Reduction
-from fechaos.results.frames.frame import Frame
-from fechaos.results.models.expansion import ExpansionModel
-from fechaos.results.models.model import Model
-from fechaos.results.sampling.time_modes import TimeModes
 from fechaos.results.solutions import MomentSolution, Solution
 from fechaos.solvers.driver import solved_source
 from fechaos.solvers.expansion.adaptive import solve_to_tolerance
 from fechaos.solvers.expansion.fixed import solve_fixed
-from fechaos.solvers.expansion.settings import Outcome, Settings
-from fechaos.solvers.findings import Findings, Solved
-from fechaos.solvers.frames import FrameMaker, first_frame
+from fechaos.solvers.findings import Solved
+from fechaos.solvers.settings import Settings
 from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.saved_times import end_time, saved_times
 from fechaos.stepping.scheme import SCHEMES
@@ -114,46 +105,37 @@ def solve(
     assembly = assembly_of(problem)
     saved = saved_times(t_end, times)
     t_end = end_time(t_end)
-    grid = None if steps is None else TimeGrid.even(subdivide(saved, t_end, whole_number("steps", steps, 1))[0])
     degree = None if degree is None else whole_number("degree", degree, 0)
     modes = None if modes is None else whole_number("modes", modes, 1)
     tol = None if tol is None else number_between("tol", tol, 0.0, 1.0)
     by_hand = degree is not None and modes is not None
-    call = Call("solve", tol if by_hand else tol or DEFAULT_TOL, checked_noises(assembly, noises), by_hand)
-    keeps_moments = one_of("keep", keep, ("coefficients", "moments")) == "moments"
-    stated = Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES))
-    time_basis = one_of("time_basis", time_basis, TIME_BASES)
-    reduction, workers = Reduction.of(reduce, 1.0 if by_hand else call.budget.subspace), Workers(executor)
-    if grid is not None:
-        _require_room_for_modes(assembly, modes, len(grid))
+    settings = Settings(
+        solver="solve",
+        tol=tol if by_hand else tol or DEFAULT_TOL,
+        noises=checked_noises(assembly, noises),
+        by_hand=by_hand,
+        discretisation=Discretisation(assembly, saved, t_end, one_of("scheme", scheme, SCHEMES)),
+        grid=None if steps is None else TimeGrid.even(subdivide(saved, t_end, whole_number("steps", steps, 1))[0]),
+        degree=degree,
+        modes=modes,
+        time_basis=one_of("time_basis", time_basis, TIME_BASES),
+        reduction=Reduction.of(reduce, 1.0 if by_hand else ErrorBudget(tol or DEFAULT_TOL).subspace),
+        workers=Workers(executor),
+        progress=Progress(progress),
+        keeps_moments=one_of("keep", keep, ("coefficients", "moments")) == "moments",
+    )
+    if settings.grid is not None:
+        _require_room_for_modes(assembly, modes, len(settings.grid))
+    source = solved_source(problem, settings, _expand)
+    return (MomentSolution if settings.keeps_moments else Solution)(source, problem.triple)
 
-    def expand(split: Split, bar: Progress) -> Solved:
-        settings = Settings(
-            discretisation=split.chaos,
-            grid=grid,
-            time_basis=time_basis,
-            degree=degree,
-            modes=modes,
-            noises=split.noises,
-            tol=call.tol,
-            budget=call.budget,
-            reduction=reduction,
-            moments_only=keeps_moments and call.tol is None,  # Measuring an error takes the coefficients.
-            workers=workers,
-            progress=bar,
-        )
-        if split.plan.method is Method.SEARCH:
-            outcome = solve_to_tolerance(settings)
-        elif split.plan.method is Method.MEAN or degree is None or modes is None:
-            outcome = solve_fixed(settings, 0, 1)
-        else:
-            outcome = solve_fixed(settings, degree, modes)
-        model = _model(split, settings, outcome, keeps_moments)
-        basis = "adapted" if outcome.adapted else "legendre" if time_basis == "auto" else time_basis
-        return Solved(model, _findings(outcome), outcome.run, outcome.operators, outcome.noises, basis)
 
-    source = solved_source(problem, stated, call, expand, progress)
-    return (MomentSolution if keeps_moments else Solution)(source, problem.triple)
+def _expand(settings: Settings, split: Split) -> Solved:
+    if split.plan.method is Method.MEAN:
+        return solve_fixed(settings, 0, 1)
+    if split.plan.method is Method.SEARCH:
+        return solve_to_tolerance(settings)
+    return solve_fixed(settings, settings.degree or 0, settings.modes or 1)
 
 
 def _require_room_for_modes(assembly: Assembly, modes: int | None, steps: int) -> None:
@@ -162,52 +144,3 @@ def _require_room_for_modes(assembly: Assembly, modes: int | None, steps: int) -
     last = max((mode for index in assembly.expansion_indices for _, mode in index), default=0)
     if last >= steps:
         raise InputError(f"An Expansion uses mode {last}, which {steps} time steps cannot hold. Raise steps.")
-
-
-def _model(split: Split, settings: Settings, outcome: Outcome, keeps_moments: bool) -> Model:
-    discretisation, times = settings.discretisation, settings.discretisation.times
-    maker = FrameMaker(discretisation, outcome.operators)
-    frames = [first_frame(discretisation, split.start, outcome.indices)]
-    for position, (mean, rows) in enumerate(zip(outcome.means, outcome.coefficients, strict=True)):
-        missing = None if outcome.missing is None else outcome.missing[position]
-        if outcome.mean_shifts:
-            mean = mean + outcome.operators.on_mesh(outcome.mean_shifts[position])
-        frames.append(maker.frame(mean, times[position + 1], rows[1:], missing))
-    if keeps_moments:
-        return Model(times, [_compacted(frame) for frame in frames])
-    grids = [outcome.grids[0], *outcome.grids]
-    time_modes = TimeModes(
-        grids=[grid.times for grid in grids],
-        modes=[outcome.modes[0], *outcome.modes],
-        noises=discretisation.noises(outcome.noises),
-        kept=outcome.noises,
-        t_end=discretisation.t_end,
-        damped=None if settings.grid is not None else [grid.damped for grid in grids],
-    )
-    return ExpansionModel(times, frames, outcome.indices, time_modes)
-
-
-def _compacted(frame: Frame) -> Frame:
-    """With the same covariance, in no more rows than columns."""
-    weights = frame.weights
-    return (
-        replace(frame, weights=np.asarray(np.linalg.qr(weights, mode="r")))
-        if len(weights) > weights.shape[1]
-        else frame
-    )
-
-
-def _findings(outcome: Outcome) -> Findings:
-    run = outcome.run
-    findings = Findings.of(outcome.truncation, outcome.node_errors, outcome.grid_errors)
-    findings.warnings, findings.notes = grid_findings(run, outcome.grid_errors, "Leave steps out to have it chosen.")
-    findings.warnings += outcome.warnings
-    findings.warn_about_nodes(run, outcome.node_remedy)
-    data_indices = run.discretisation.assembly.data_indices
-    if left_out := sorted(index for index in data_indices if outcome.indices.position(index) is None):
-        is_start = left_out[0][0][0] == START
-        what = (
-            "the random start" if is_start else f"the index {list(left_out[0])}, for which the data have a coefficient"
-        )
-        findings.warnings.append(f"The truncation leaves out {what}. Raise degree, modes or noises.")
-    return findings

@@ -122,11 +122,11 @@ class Coupling:
         span = lower.stop - lower.start + 1
         threaded = (rows.stop - rows.start) * copies * space.column_seconds > THREAD_SECONDS
         slices = _panel_rows(rows, copies, space.panel_width, threads if threaded else 1)
-        own = [_products(edges.within(part, copies), span, copies) for part in slices]
+        by_panel = [_products(edges.within(part, copies), span, copies) for part in slices]
         shared, shared_edges = _products(edges, span, copies)
         affordable = max(SHARED_FRACTION * len(self.indices) * copies, SHARED_BYTES / (8 * space.size))
-        own_width = sum(products.width for products, _ in own)
-        sharing = shared.width <= affordable and own_width > _SHARING_GAIN * shared.width
+        separate_width = sum(products.width for products, _ in by_panel)
+        sharing = shared.width <= affordable and separate_width > _SHARING_GAIN * shared.width
         panels = [
             Panel(
                 part,
@@ -135,16 +135,16 @@ class Coupling:
                 self._source.within(part, copies),
                 self._additive.within(part, copies),
             )
-            for part, (products, parents) in zip(slices, own, strict=True)
+            for part, (products, parents) in zip(slices, by_panel, strict=True)
         ]
         return Level(rows, shared if sharing else None, panels, threaded, self._feedback(degree, span, copies))
 
     def _feedback(self, degree: int, span: int, copies: int) -> Feedback | None:
         edges = self._parents[degree]
-        own = self._is_ordinary[edges.variable]
-        if not own.any():
+        kept = self._is_ordinary[edges.variable]
+        if not kept.any():
             return None
-        edges = Edges(edges.target[own], edges.origin[own], edges.variable[own], edges.weight[own])
+        edges = Edges(edges.target[kept], edges.origin[kept], edges.variable[kept], edges.weight[kept])
         products, placed = _products(edges, span, copies)
         children = (edges.target - self.indices.levels[degree].start) * copies
         runs = products.runs.copy()

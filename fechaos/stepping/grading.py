@@ -94,8 +94,8 @@ def finest_of(grids: Sequence[TimeGrid], edges: Array, unit: float) -> TimeGrid:
     shortest = np.full(len(times), np.inf)
     for grid in grids:
         covered = int(np.searchsorted(middles, grid.times[-1]))
-        own = grid.lengths[np.maximum(np.searchsorted(grid.times, middles[:covered]) - 1, 0)]
-        shortest[:covered] = np.minimum(shortest[:covered], own)
+        lengths = grid.lengths[np.maximum(np.searchsorted(grid.times, middles[:covered]) - 1, 0)]
+        shortest[:covered] = np.minimum(shortest[:covered], lengths)
 
     def too_long(starts: Array, ends: Array, lengths: Array) -> Array:
         # A step that merely touches a shorter one, by rounding, need not follow it.

@@ -122,13 +122,13 @@ class Stepper:
     ) -> None:
         for degree, (level, values) in enumerate(zip(levels, panels, strict=True)):
             lower = middles[degree - 1] if degree else NO_MIDDLES
-            own = middles[degree] if degree < len(middles) else NO_MIDDLES
+            middle = middles[degree] if degree < len(middles) else NO_MIDDLES
             above = levels[degree + 1].feedback if degree + 1 < len(levels) else None
             from_above = (
-                None if above is None else self._fed_back(above, substep, middles[degree + 1], own.shape[1], copies)
+                None if above is None else self._fed_back(above, substep, middles[degree + 1], middle.shape[1], copies)
             )
             shared = self._shared_products(level, substep, lower)
-            work = partial(self._step_panel, substep, level, lower, shared, from_above, own, copies, driven)
+            work = partial(self._step_panel, substep, level, lower, shared, from_above, middle, copies, driven)
             self._each(level, work, list(zip(level.panels, values, strict=True)))
 
     def _settle(

@@ -105,7 +105,7 @@ def _outcome(future: Future[Any], carried: Any) -> Any:
 class Workers:
     """Calls `function(system, *arguments)`. An executor gets matrices, never the user's functions."""
 
-    def __init__(self, executor: Executor | None) -> None:
+    def __init__(self, executor: Executor | None = None) -> None:
         if executor is not None and not isinstance(executor, Executor):
             raise InputError(
                 f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "
@@ -116,6 +116,9 @@ class Workers:
         self._executor = executor
         self._parcels: weakref.WeakKeyDictionary[System, _Parcel] = weakref.WeakKeyDictionary()
         self._latest: _Parcel | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Workers, ()
 
     @property
     def remote(self) -> bool:

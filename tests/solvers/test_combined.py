@@ -7,7 +7,7 @@ import fechaos as fc
 
 
 @pytest.mark.parametrize("run", [fc.solve, fc.march])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(14))
 def test_defaults_are_right_at_every_node(seed, run):
     slab = draw(seed)
     in_mean, in_variance = worst_errors(slab, run(slab.problem(), slab.duration, times=slab.times))

@@ -283,3 +283,17 @@ def test_early_saved_times_do_not_use_up_the_windows():
     problem = fc.Problem(line(1), reaction=-3.0, terms=[fc.Term(fc.White(), additive=1.0)])
     solution = fc.march(problem, 10.0, windows=40, times=np.geomspace(1e-3, 10, 40))
     assert solution.total_variance() == pytest.approx(1 / 6, rel=5e-3)
+
+
+def test_a_lower_tol_gives_a_smaller_error():
+    """The noise's integral has the variance 2 θ (t − θ (1 − exp(−t / θ))), and u is its Wick exponential."""
+    term = fc.Term(fc.Fluctuation(1.0, 0.5), multiplier=1.0)
+    problem = fc.Problem(skfem.MeshLine(), initial=1.0, terms=term)
+    times = np.array([0.5, 2.0])
+    exact = np.expm1(times + 0.5 * np.expm1(-2 * times))
+    errors = []
+    for tol in (0.2, 0.05, 0.002):
+        solution = fc.march(problem, 2.0, times=times, tol=tol)
+        errors.append(np.abs([solution.total_variance(t) for t in times] / exact - 1).max())
+        assert errors[-1] < tol**2 + tol / 10
+    assert errors[2] < errors[1] / 4 < errors[0] / 16

@@ -52,7 +52,7 @@ def test_landmarks_speak_for_other_saved_times_only_if_nothing_flows(velocity, m
         assert 0.2 < reported / (error**2 * variance.mean()) < 5
 
 
-def test_a_time_between_landmarks_keeps_their_set_where_sets_are_dear(monkeypatch):
+def test_a_time_between_landmarks_keeps_their_set_where_sets_are_costly(monkeypatch):
     monkeypatch.setattr("fechaos.solvers.expansion.workspace._COSTLY_SECONDS", 0.0)
     times = np.linspace(0, 0.8, 33)[1:]
     solution, exact = rod(times)
@@ -74,7 +74,7 @@ def test_the_error_between_landmarks_is_not_understated():
 
 
 @pytest.mark.parametrize("additive", [0.0, 0.3])
-def test_a_dear_set_in_two_spaces_keeps_the_variance_and_early_times_keep_less(additive, monkeypatch):
+def test_a_costly_set_in_two_spaces_keeps_the_variance_and_early_times_keep_less(additive, monkeypatch):
     monkeypatch.setattr("fechaos.solvers.expansion.workspace._COSTLY_SECONDS", 0.0)
     stages = calls_of(monkeypatch, Stage, "solve_in_two_spaces")
     times = [0.05, 0.4, 1.0]

@@ -85,7 +85,6 @@ def test_progress_is_shown_on_request(capfd):
         ({"reduce": "yes"}, "'auto', False"),
         ({"reduce": -1.0}, "reduce"),
         ({"executor": 4}, "Executor"),
-        ({"keep": "moments"}, "degree and modes"),
         ({"progress": "bar"}, "progress"),
     ],
 )

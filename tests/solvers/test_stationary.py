@@ -393,7 +393,6 @@ def test_a_spectrum_that_the_subspace_cannot_hold_is_right_or_warned_of():
         ({"reaction": -1.0, "terms": fc.Term(fc.Exponential(1.0), multiplier=0.1)}, "only White.*march"),
         ({"reaction": -1.0, "terms": fc.Term(fc.Gaussian(np.minimum), additive=1.0)}, "spectrum of each noise"),
         ({"reaction": -1.0, "source": fc.Expansion({((0, 0),): 1.0})}, "Expansion"),
-        ({"reaction": -1.0, "terms": fc.Series(lambda k: fc.Term(fc.White(), additive=0.5**k))}, "noises="),
     ],
 )
 def test_what_never_settles_is_refused_with_the_reason(given, reason, cells):

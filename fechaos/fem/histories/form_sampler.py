@@ -8,12 +8,8 @@ from skfem.assembly.form.coo_data import COOData
 
 from fechaos.fem.histories.history import History
 from fechaos.fem.histories.scan import Sampler, ordinary_time, scanned_history
+from fechaos.linalg.costs import form_seconds
 from fechaos.support.types import Array
-
-# What scikit-fem takes for a short integrand.
-_SECONDS_PER_FORM = 4e-5
-_SECONDS_PER_LOCAL_ENTRY = 1.2e-5
-_SECONDS_PER_POINT = 1.5e-8  # of each local entry
 
 
 class _FormSampler(Sampler):
@@ -22,8 +18,7 @@ class _FormSampler(Sampler):
         self.components = 1
         self.points = count
         self._entries = entries
-        local = count / basis.nelems
-        self.watch_all(_SECONDS_PER_FORM + local * (_SECONDS_PER_LOCAL_ENTRY + _SECONDS_PER_POINT * basis.dx.size))
+        self.watch_all(form_seconds(count / basis.nelems, basis.dx.size))
 
     def whole(self, t: float) -> Array:
         return self._entries(t).data

@@ -17,6 +17,7 @@ from fechaos.fem.data.functions import Function
 from fechaos.fem.histories.knots import MOST_KNOTS, SCAN_TIMES
 from fechaos.fem.histories.scan import FEW_POINTS, Sampler, ordinary_time
 from fechaos.fem.integration.places import Places
+from fechaos.linalg.costs import function_seconds
 from fechaos.support.errors import InputError
 from fechaos.support.types import Array
 
@@ -24,8 +25,6 @@ _TRIALS = 11  # times at which the ways are compared: a prime, which a function'
 _AGREEMENT = 1e-11  # of the largest value: NumPy's loops for arrays and for numbers may round differently
 _WATCHABLE = 8192  # points among which the watched ones are chosen
 _EXTRA_SINGLE_CALLS = MOST_KNOTS // 4  # a few seconds of Python
-_SECONDS_PER_CALL = 3e-5  # of a whole field: the checks,
-_SECONDS_PER_VALUE = 1e-8  # and a formula with a sine or an exponential
 
 
 class _Way(IntEnum):
@@ -89,7 +88,7 @@ class FunctionSampler(Sampler):
         self.scan_count = SCAN_TIMES
         self.extra_count = MOST_KNOTS if way == _Way.MANY_TIMES else _EXTRA_SINGLE_CALLS
         if way == _Way.WHOLE_FIELD:
-            self.watch_all(_SECONDS_PER_CALL + _SECONDS_PER_VALUE * self.components * self.points)
+            self.watch_all(function_seconds(self.components * self.points))
 
     def _shape_at_a_point(self, trials: list[Array]) -> tuple[int, ...]:
         widest = self._field.kind.shapes[-1]

@@ -38,7 +38,7 @@ _SNAPSHOTS_AT_ONCE = 8  # between two factorisations of the fit
 _INSET = 2.0**-44  # of the run: how near an end a function is taken if it is singular there, as 1 / √t is
 _BESIDE = 0.01  # of the way to the next knot: the value is nearly the knot's, and safe from rounding
 _SECONDS = 2.0  # for a scan that has to evaluate the whole field each time, by an estimate that needs no clock
-_FEWEST_TIMES = 128  # of such a scan, however dear
+_FEWEST_TIMES = 128  # of such a scan, however costly
 _FIT_PRODUCTS = 4e10  # rank × values × times of a scan: several seconds
 _FEWEST_FITS = 4096  # of a scan, however high the rank
 _MOST_NUMBERS = 2**25  # rank × knots added by refinement: a quarter of a gigabyte
@@ -117,7 +117,7 @@ class _Scan:
                 pass
             count = self._affordable_times()
             times, kept = scan_times(count, saved_times, self._t_end), saved_times
-            if count >= _FEWEST_FITS:  # Where calls are dear, these would be most of the scan.
+            if count >= _FEWEST_FITS:  # Where calls are costly, these would be most of the scan.
                 early = early_knots(saved_times, self._t_end)
                 times, kept = np.union1d(times, early), np.union1d(kept, early)
             signal, unresolved = self._signal(times, kept)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fechaos.linalg.costs import THREAD_ENTRIES
 from fechaos.linalg.lu.analysis import Analysis
 from fechaos.linalg.lu.elimination import square_matrix
 from fechaos.linalg.lu.factor import Rows, factor
@@ -28,9 +29,8 @@ from fechaos.support.types import Array
 
 __all__ = ["Analysis", "BlockLU", "sparse_solver"]
 
-_WIDEST_PANEL = 64  # columns: enough to share the cost of reading the factors, few enough to stay in the cache
+PANEL_WIDTH = 64  # columns: enough to share the cost of reading the factors, few enough to stay in the cache
 _PANEL_MULTIPLE = 4  # columns in a 256-bit vector, so that none is left part empty
-_THREAD_WORK = 10**6  # entries times right-hand sides from which a second thread pays
 _STABLE_ERROR = 50 * np.finfo(float).eps  # the backward error allowed, for each root of the length of the longest sum
 _REFINEMENT_LIMIT = 1e-8  # a backward error that one step of refinement cannot be trusted to remove
 _MOST_EXTRA_FILL = 6  # over SuperLU's entries; past this its own solve is as quick as ours
@@ -72,7 +72,7 @@ class BlockLU:
             )
         count = 1 if rhs.ndim == 1 else rhs.shape[1]
         threads = Threads()
-        width = _panel_width(count, threads.count if self.entries * count >= _THREAD_WORK else 1)
+        width = _panel_width(count, threads.count if self.entries * count >= THREAD_ENTRIES else 1)
         if width >= count:
             solution = np.array(rhs, dtype=np.float64, order="C")
             self.solve_panel(solution.reshape(self.size, count))
@@ -193,7 +193,7 @@ def _factor_with_pivoting(rows: Rows) -> _ReorderedLU | PivotedLU:
 
 def _panel_width(count: int, threads: int) -> int:
     """A width of whole vectors that gives each thread the same number of panels."""
-    panels = threads * max(1, math.ceil(count / (threads * _WIDEST_PANEL)))
+    panels = threads * max(1, math.ceil(count / (threads * PANEL_WIDTH)))
     return _PANEL_MULTIPLE * math.ceil(count / (_PANEL_MULTIPLE * panels))
 
 

@@ -25,6 +25,8 @@ from fechaos.support.types import Array
 _PRUNING_RATIO = 4.0  # between the shortest steps that are tried, where the grading may stop early
 _THOROUGH_SECONDS = 1.5  # for checks of all degrees, by the cost model, where noise has derivatives
 _MULTIPLIER_SECONDS = 0.4  # the same for multipliers, whose degrees all ask about as much of a grid
+_LEAST_STEPS = 100  # of one grid for the whole run. A recorded noise is then followed closely, at little cost.
+_STEPS_A_MODE = 4  # The highest mode of the whole run then has eight steps a cycle.
 _FEW_TIMES = 12  # So few saved times may each catch a front in another place.
 _CHEAP_SECONDS = 0.3  # Grids whose check costs less than this in all are held to the next fraction of the aim.
 _CHEAP_AIM = 0.3
@@ -42,6 +44,11 @@ class GridErrors:
     def record(self, position: int, checked: CheckedGrid, error: float) -> None:
         self.variance[position] = error
         self.faded[position] = checked.variances.any() and not checked.relevance.any()
+
+
+def least_steps(modes: int) -> int:
+    """Of a chosen grid whose `modes` span the whole run."""
+    return max(_LEAST_STEPS, _STEPS_A_MODE * modes)
 
 
 class RunGrids:
@@ -117,6 +124,14 @@ class RunGrids:
                 limit = min(errors.checked[known].design.step_limit for known in (before, after))
                 grids.append(self._designer.design(t, shortest).within(limit).grid.split(2**halvings))
         return damped_where_needed(finest_of(grids, edges, length_unit(edges)), self.run.growth.decay), errors
+
+    def for_whole_run(self, modes: int) -> tuple[TimeGrid, GridErrors]:
+        """The user's grid, or one that serves every saved time and `modes` that span the run; and its errors."""
+        if self.run.given is not None:
+            return self.run.given, self.given_errors()
+        t_end = self.run.discretisation.t_end
+        grid, errors = self.one_for_all(np.union1d(self.run.times, t_end))
+        return grid.no_longer_than(t_end / least_steps(modes)), errors
 
     def _pruned(self, windowing: Windowing | None, errors: GridErrors) -> dict[int, float]:
         """For some saved times, the shortest step that the design needs. Their errors go into `errors`."""

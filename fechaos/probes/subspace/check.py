@@ -6,15 +6,14 @@ node.
 
 import numpy as np
 
-from fechaos.discrete.gauges import FAINT_NODE, own_scales
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping.operators import Operators
+from fechaos.support.scales import FAINT_NODE, FAINT_VARIANCE, floored
 from fechaos.support.types import Array
 
 _SAFETY = 0.3  # of the tolerance, since a check has few probes
 _MEAN_FRACTION = 0.1  # of the tolerance that the mean may be off by
 _LOCAL_FACTOR = 10  # times the tolerance, for a variance beside its own size and not beside the largest
-_SMALL_ADDITIVE = 1e-4  # of the largest variance. Where all noise is additive, a few more vectors hold such nodes too.
 
 
 def mean_and_fluctuations(probes: Array) -> Array:
@@ -52,11 +51,11 @@ class Judge:
         components = self._space.components
         excess = _bound(variance, error, components, 1.0) / (_SAFETY * self._tolerance)
         local = _bound(variance, error, components, FAINT_NODE) / _SAFETY
-        if self._is_additive:
-            local = max(local, _bound(variance, error, components, _SMALL_ADDITIVE))
+        if self._is_additive:  # A few more vectors then hold fainter nodes too.
+            local = max(local, _bound(variance, error, components, FAINT_VARIANCE))
         if edges:
             along = _squares(self._space.edges @ exact, self._space.edges @ miss, weights)
-            floor = _SMALL_ADDITIVE**2 * variance.max()
+            floor = FAINT_VARIANCE**2 * variance.max()
             local = max(local, _bound(along[0] + floor, along[1], self._space.edge_components, FAINT_NODE))
         excess = max(excess, local / (_LOCAL_FACTOR * self._tolerance))
         volume = self._space.root_volumes[:, 0] ** 2
@@ -69,4 +68,4 @@ def _squares(exact: Array, miss: Array, weights: Array) -> tuple[Array, Array]:
 
 def _bound(variance: Array, error: Array, components: Array, small: float) -> float:
     """The largest error of a variance, over itself or the fraction `small` of its component's largest."""
-    return float(np.max((2 * np.sqrt(variance * error) + error) / own_scales(variance, components, small), initial=0.0))
+    return float(np.max((2 * np.sqrt(variance * error) + error) / floored(variance, components, small), initial=0.0))

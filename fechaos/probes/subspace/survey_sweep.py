@@ -34,9 +34,7 @@ _OPENING_STEPS = 2  # in which a probe takes the noise implicitly,
 _OPENING_ORDER = 2  # so that second-order shapes show from the start
 _FEW_STEPS = 12  # Before a saved time this early, it does so throughout,
 _EARLY_ORDER = 4  # and to this order.
-_CONCENTRATED = (
-    0.25  # of a multiplier's effect in one step. The survey avoids that, but a user's grid or noise may not.
-)
+_CONCENTRATED = 0.25  # of a multiplier's effect in one step, which only a user's grid or noise brings about
 _BURST_ORDER = 8  # gives the shapes of a burst that multiplies the variance several times
 # At the builders in one sweep, or half as many where there are many builders; and more where the solution changes
 # shape: at the start, and on new steps.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from fechaos.results.frames.arguments import saved_position
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import Report
 from fechaos.results.frames.view import View
@@ -42,6 +43,9 @@ class Model:
             f"`{name}` needs one global chaos expansion, which `march` and keep='moments' do not keep. "
             "Use a plain `solve` for this statistic."
         )
+
+    def position(self, t: float | None) -> int:
+        return saved_position(self.times, t)
 
     def paths(self, report: Report) -> Paths:
         raise InputError("Samples need the coefficients, which keep='moments' drops. Solve without it.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fechaos.results.frames.arguments import finite_array
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import Report
 from fechaos.results.frames.view import View
@@ -49,6 +50,11 @@ class SettledModel(Model):
             f"`{name}` needs a chaos expansion from time 0, and a stationary state depends on all the past of its "
             "noise. Use `solve` for this statistic."
         )
+
+    def position(self, t: float | None) -> int:
+        if t is not None and finite_array("t", t).ndim:
+            raise InputError("A stationary state is the same at all times. To relate two, use autocovariance(lags).")
+        return 0
 
     def paths(self, report: Report) -> Paths:
         if self.burn_in is not None:

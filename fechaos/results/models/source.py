@@ -10,7 +10,6 @@ import skfem
 from numpy.typing import ArrayLike
 
 from fechaos.mesh.locator import Locator
-from fechaos.results.frames.arguments import saved_position
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.report import Report
 from fechaos.results.frames.view import View
@@ -74,7 +73,7 @@ class Source:
         """
         if (exact := self.model.covariance_in_time(view, start, times)) is not None:
             return exact
-        positions = [saved_position(self.times, t) for t in (start, *times)]
+        positions = [self.model.position(t) for t in (start, *times)]
         frames = [self.frames[position] for position in positions]
         deviations = self.paths(view, positions, SAMPLES, 0) - np.array([view.mean(frame) for frame in frames])[:, None]
         sizes = np.sqrt([view.variance(frame.compact) for frame in frames])

@@ -11,7 +11,7 @@ from fechaos.io.paraview.grid import ExportGrid, Fields
 from fechaos.io.paraview.meshio_formats import MESHIO_FORMATS, as_meshio
 from fechaos.io.paraview.series import SERIES_FORMATS, SeriesWriter
 from fechaos.io.paraview.vtu import VtuFormat
-from fechaos.results.frames.arguments import finite_array, probabilities, saved_position
+from fechaos.results.frames.arguments import finite_array, probabilities
 from fechaos.results.frames.view import View
 from fechaos.results.models.source import Source
 from fechaos.results.statistics.statistics import Statistics
@@ -66,7 +66,7 @@ class Extras:
 def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
     """Write the time `t`. For None, a series gets all saved times and any other file the last."""
     target = checked_path(path)
-    chosen = float(source.times[saved_position(source.times, t)])
+    chosen = float(source.times[source.model.position(t)])
     if target.suffix.lower() in SERIES_FORMATS:
         writer = SeriesWriter(target, source.basis)
         try:
@@ -96,7 +96,7 @@ def export(source: Source, path: Any, t: float | None, extras: Extras) -> None:
 
 def to_meshio(source: Source, t: float | None, extras: Extras) -> Any:
     """The `meshio.Mesh` of the time `t`, or of the last."""
-    chosen = float(source.times[saved_position(source.times, t)])
+    chosen = float(source.times[source.model.position(t)])
     grid = ExportGrid(source.basis)
     return as_meshio(grid, _point_data(at_nodes(source, grid), grid, chosen, extras))
 

@@ -10,7 +10,7 @@ from skfem import Mesh
 from fechaos.io.paraview.grid import ExportGrid
 from fechaos.mesh.periodic_mesh import opened
 from fechaos.mesh.placement import placement_of
-from fechaos.results.frames.arguments import finite_array, saved_position
+from fechaos.results.frames.arguments import finite_array
 from fechaos.results.models.source import Source
 from fechaos.results.output.exporting import at_nodes
 from fechaos.support.checks import one_of, whole_number
@@ -35,7 +35,7 @@ def plot(source: Source, field: Any, t: float | None, component: int, ax: Any) -
         raise InputError('ax must be a Matplotlib Axes, with projection="3d" exactly when the mesh is 3D.')
     placement = placement_of(source.basis.mesh)
     points = (grid.points - placement.origin) @ placement.axes
-    suffix = f" at t = {source.times[saved_position(source.times, t)]:g}"
+    suffix = f" at t = {source.times[source.model.position(t)]:g}" if len(source.times) > 1 else ", stationary"
     for target, (name, values) in zip(axes, fields.items(), strict=False):
         if dim == 1:
             _draw_curve(target, points[:, 0], grid.cells, values, fields["std"] if field is None else None)

@@ -71,8 +71,12 @@ class Response:
 
     def _picks(self, view: View) -> list[tuple[slice, Array | sp.csr_array]]:
         """Runs of the quantities, as rows that apply to `modes`."""
-        assert not isinstance(view.pick, slice)
-        picks = view.pick if self.vectors is None else view.of_rows(self.vectors.T).T[:, : len(self.modes)]
+        if self.vectors is not None:
+            picks = view.of_rows(self.vectors.T).T[:, : len(self.modes)]
+        elif isinstance(view.pick, slice):
+            picks = sp.identity(len(self.modes), format="csr")[view.pick]
+        else:
+            picks = view.pick
         return [(part, picks[part]) for part in chunks(view.size, 1, _QUANTITIES_AT_ONCE)]
 
     def _density(self, forcing: Forcing, picks: Array | sp.csr_array, omega: Array) -> Array:

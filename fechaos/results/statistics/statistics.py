@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fechaos.results.frames.arguments import finite_array, probabilities, require_room_for_each, saved_position
+from fechaos.results.frames.arguments import finite_array, probabilities, require_room_for_each
 from fechaos.results.frames.frame import Frame
 from fechaos.results.frames.local_error import above_rounding, warn_about_local_error
 from fechaos.results.frames.quantities import point_view
@@ -193,7 +193,7 @@ class Statistics(Generic[Value]):
         return variance
 
     def _position(self, t: float | None) -> int:
-        return saved_position(self._source.times, t)
+        return self._source.model.position(t)
 
     def _frame(self, t: float | None) -> Frame:
         return self._source.frames[self._position(t)]
@@ -231,7 +231,7 @@ class Quantity(Statistics[Array | float]):
 
     def _check_truncation(self, t: float | None) -> None:
         source, measured = self._source, self._source.report.errors.truncation
-        field_error = 0.0 if measured is None else measured[saved_position(source.times, t)]
+        field_error = 0.0 if measured is None else measured[self._position(t)]
         warn_about_local_error(self._view, self._frame(t), source.report.tol, field_error, source.model.remedy)
 
     def _exceedance_tails(self, above: Array) -> Array:
@@ -242,7 +242,7 @@ class Quantity(Statistics[Array | float]):
         return None if cut is None else replace(cut, error=np.broadcast_to(cut.error, is_random.shape)[is_random])
 
     def __repr__(self) -> str:
-        return f"<fechaos statistics of shape {self._view.shape} at {len(self.times)} saved times>"
+        return f"<fechaos.{type(self).__name__} of shape {self._view.shape}>"
 
 
 def warn_unless_finite(name: str, values: Array | float) -> None:

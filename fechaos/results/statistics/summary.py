@@ -64,7 +64,7 @@ def _chaos_lines(source: Source) -> list[str]:
             f"in {len(model.indices.variables):,} variables ({source.report.time_basis} modes)"
         ]
     if not isinstance(model, MarchModel):
-        return []
+        return [] if isinstance(model, SettledModel) else ["chaos: moments only"]
     windows = model.stepped.windows
     memories = [str(memory.count) for memory in windows.memories[:_LISTED_MEMORIES]]
     memories += ["…"] * (len(windows.memories) > _LISTED_MEMORIES)

@@ -17,6 +17,19 @@ Packed = tuple[dict[str, Any], dict[str, Array]]
 #: Gives the array of a name.
 Read = Callable[[str], Array]
 
+# The key of each value in a file, and the attribute that holds it. So renaming an attribute changes no file.
+_ERRORS = {"truncation": "truncation", "grid_variance": "grid_variance", "grid_mean": "grid_mean"}
+_REPORT = {"scheme": "scheme", "time_basis": "time_basis", "terms": "terms", "noise_names": "noise_names"}
+_REPORT |= {"rank": "rank", "tol": "tol", "notes": "notes", "gaussian": "gaussian", "method": "method"}
+
+
+def by_key(holder: object, keys: Mapping[str, str]) -> dict[str, Any]:
+    return {key: getattr(holder, attribute) for key, attribute in keys.items()}
+
+
+def by_attribute(read: Callable[[str], Any], keys: Mapping[str, str]) -> dict[str, Any]:
+    return {attribute: read(key) for key, attribute in keys.items()}
+
 
 def prefixed(group: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
     return {f"{group}/{name}": array for name, array in arrays.items()}
@@ -38,7 +51,7 @@ def pack_common(basis: skfem.CellBasis, times: Array, frames: Sequence[Frame], r
         "basis": space,
         "factored": [frame.vectors is not None for frame in frames],
         "missing": [_missing_values(frame) for frame in frames],
-        "report": _report_values(report),
+        "report": by_key(report, _REPORT) | {"errors": by_key(report.errors, _ERRORS)},
     }
     return description, arrays
 
@@ -58,7 +71,9 @@ def read_common(store: Store) -> tuple[skfem.CellBasis, Array, Sequence[Frame], 
         if missing is not None:
             frame = replace(frame, missing=_read_rows(store, f"{name}/missing", mean, missing["factored"]))
         frames.append(frame)
-    return basis, times, frames, _read_report(store.description["report"])
+    report = store.description["report"]
+    errors = MeasuredErrors(**by_attribute(report["errors"].__getitem__, _ERRORS))
+    return basis, times, frames, Report(errors=errors, **by_attribute(report.__getitem__, _REPORT))
 
 
 def _missing_values(frame: Frame) -> dict[str, bool] | None:
@@ -80,41 +95,3 @@ def _read_rows(store: Store, name: str, mean: Array, factored: bool) -> Frame:
     if vectors is not None and weights.shape[1] != vectors.shape[1]:
         raise ValueError(f"the weights of {name} do not fit its vectors")
     return Frame(mean, weights, vectors)
-
-
-def _report_values(report: Report) -> dict[str, Any]:
-    return {
-        "scheme": report.scheme,
-        "time_basis": report.time_basis,
-        "terms": report.terms,
-        "noise_names": report.noise_names,
-        "rank": report.rank,
-        "tol": report.tol,
-        "errors": {
-            "truncation": report.errors.truncation,
-            "grid_variance": report.errors.grid_variance,
-            "grid_mean": report.errors.grid_mean,
-        },
-        "notes": report.notes,
-        "gaussian": report.gaussian,
-        "method": report.method,
-    }
-
-
-def _read_report(values: dict[str, Any]) -> Report:
-    return Report(
-        scheme=values["scheme"],
-        time_basis=values["time_basis"],
-        terms=values["terms"],
-        noise_names=values["noise_names"],
-        rank=values["rank"],
-        tol=values["tol"],
-        errors=MeasuredErrors(
-            truncation=values["errors"]["truncation"],
-            grid_variance=values["errors"]["grid_variance"],
-            grid_mean=values["errors"]["grid_mean"],
-        ),
-        notes=values["notes"],
-        gaussian=values["gaussian"],
-        method=values["method"],
-    )

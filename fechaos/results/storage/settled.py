@@ -10,9 +10,11 @@ from fechaos.noise.spectra import Colour
 from fechaos.results.frames.frame import Frame
 from fechaos.results.models.settled import SettledModel, State
 from fechaos.results.spectra.response import Forcing, Response
-from fechaos.results.storage.common import Packed, Read, prefixed, under
+from fechaos.results.storage.common import Packed, Read, by_attribute, by_key, prefixed, under
 from fechaos.results.storage.paths import pack_multiplied, unpack_multiplied
 from fechaos.support.types import Array
+
+_COLOUR = {"kind": "kind", "hurst": "hurst", "rate": "rate", "variance": "variance"}  # keys, and their attributes
 
 
 def pack_settled(model: SettledModel) -> Packed:
@@ -41,10 +43,8 @@ def read_settled(values: Any, read: Read, times: Array, frames: Sequence[Frame],
 def _pack_state(state: State) -> Packed:
     response = state.response
     arrays = {"weights": state.frame.weights, "rates": response.rates.entries, "modes": response.modes}
-    colours = []
+    colours = [by_key(forcing.colour, _COLOUR) for forcing in response.forcings]
     for number, forcing in enumerate(response.forcings):
-        colour = forcing.colour
-        colours.append({"kind": colour.kind, "hurst": colour.hurst, "rate": colour.rate, "variance": colour.variance})
         arrays[f"loads/{number}"] = forcing.loads
         if forcing.direct is not None:
             arrays[f"direct/{number}"] = forcing.direct
@@ -57,13 +57,7 @@ def _read_state(values: Any, read: Read, frame: Frame) -> State:
     arrays = {key: read(key).view(complex if is_complex else float) for key, is_complex in values["complex"].items()}
     if sum(abs(count) for count, _ in values["groups"]) > len(arrays["weights"]):
         raise ValueError("the groups of a stationary state claim more rows than it holds")
-    forcings = [
-        Forcing(
-            Colour(kind=colour["kind"], hurst=colour["hurst"], rate=colour["rate"], variance=colour["variance"]),
-            arrays[f"loads/{number}"],
-            arrays.get(f"direct/{number}"),
-        )
-        for number, colour in enumerate(values["colours"])
-    ]
+    colours = [Colour(**by_attribute(colour.__getitem__, _COLOUR)) for colour in values["colours"]]
+    forcings = [Forcing(colour, arrays[f"loads/{k}"], arrays.get(f"direct/{k}")) for k, colour in enumerate(colours)]
     response = Response(Rates(arrays["rates"]), arrays["modes"], forcings, frame.vectors)
     return State(Frame(frame.mean, arrays["weights"], frame.vectors), values["groups"], response)

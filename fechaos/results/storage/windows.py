@@ -12,7 +12,7 @@ from fechaos.noise.memory import Memory
 from fechaos.results.frames.frame import Frame
 from fechaos.results.models.windows import MarchModel
 from fechaos.results.sampling.window_paths import WindowPaths
-from fechaos.results.storage.common import Packed, Read
+from fechaos.results.storage.common import Packed, Read, by_attribute, by_key, prefixed, under
 from fechaos.results.storage.expansion import pack_indices, read_indices
 from fechaos.stepping.schedule import Listed, Schedule, Weighted
 from fechaos.stepping.scheme import Steps
@@ -20,65 +20,35 @@ from fechaos.stepping.system import Data, System
 from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.types import Array
 
-
-def _stack_arrays(name: str, stack: Any) -> dict[str, Array]:
-    parts = ("starts", "columns", "entries") if isinstance(stack, SparseStack) else ("entries",)
-    return {f"{name}/{part}": getattr(stack, part) for part in parts}
-
-
-def _steps_arrays(steps: Steps) -> dict[str, Array]:
-    return {
-        "steps/grid": steps.grid,
-        "steps/start": steps.start,
-        "steps/length": steps.length,
-        "steps/theta": steps.theta,
-        "steps/owner": steps.grid_step,
-        "steps/share": steps.fraction,
-    }
-
-
-def _read_steps(read: Read) -> Steps:
-    return Steps(
-        grid=read("steps/grid"),
-        start=read("steps/start"),
-        length=read("steps/length"),
-        theta=read("steps/theta"),
-        grid_step=read("steps/owner"),
-        fraction=read("steps/share"),
-    )
-
-
-def _memory_arrays(term: int, memory: Memory) -> dict[str, Array]:
-    return {
-        f"tracks/{term}/rotations": memory.rotations,
-        f"tracks/{term}/integrals": memory.integrals,
-        f"tracks/{term}/carries": memory.carries,
-        f"tracks/{term}/weights": memory.weights,
-    }
-
-
-def _read_memory(term: int, read: Read) -> Memory:
-    return Memory(
-        rotations=read(f"tracks/{term}/rotations"),
-        integrals=read(f"tracks/{term}/integrals"),
-        carries=read(f"tracks/{term}/carries"),
-        weights=read(f"tracks/{term}/weights"),
-    )
+# The key of each array in a file, and the attribute that holds it.
+_STEPS = {
+    "grid": "grid",
+    "start": "start",
+    "length": "length",
+    "theta": "theta",
+    "owner": "grid_step",
+    "share": "fraction",
+}
+_MEMORY = {"rotations": "rotations", "integrals": "integrals", "carries": "carries", "weights": "weights"}
+_SPARSE_STACK = {"starts": "starts", "columns": "columns", "entries": "entries"}
+_DENSE_STACK = {"entries": "entries"}
 
 
 def _value_arrays(name: str, value: Any) -> dict[str, Array]:
-    return {name: value} if isinstance(value, np.ndarray) else _stack_arrays(name, value)
+    if isinstance(value, np.ndarray):
+        return {name: value}
+    return prefixed(name, by_key(value, _SPARSE_STACK if isinstance(value, SparseStack) else _DENSE_STACK))
 
 
 def pack_march(model: MarchModel) -> Packed:
     """Only the initial value of its system may be random, and it must not depend on the noise."""
     stepped = model.stepped
     system, windows = stepped.system, stepped.windows
-    arrays = _steps_arrays(system.steps) | pack_indices(windows.indices, system.term_count)
+    arrays = prefixed("steps", by_key(system.steps, _STEPS)) | pack_indices(windows.indices, system.term_count)
     arrays |= {"acting": system.acting, "nodes": windows.window_steps}
     arrays |= {"order": stepped.order, "centres": np.array(stepped.centres)}
     if isinstance(system.space, SparseSpace):
-        arrays |= _stack_arrays("mass", system.space.capacity)
+        arrays |= _value_arrays("mass", system.space.capacity)
     schedules = {
         "drift": system.drift,
         "noise": system.noise,
@@ -95,7 +65,7 @@ def pack_march(model: MarchModel) -> Packed:
         if isinstance(schedule, Weighted):
             arrays |= {f"{name}/weights": schedule.weights, f"{name}/firsts": schedule.firsts}
     for term, memory in enumerate(windows.memories):
-        arrays |= _memory_arrays(term, memory)
+        arrays |= prefixed(f"tracks/{term}", by_key(memory, _MEMORY))
     description = {
         "sparse": isinstance(system.space, SparseSpace),
         "terms": system.term_count,
@@ -114,7 +84,7 @@ def read_march(description: Any, read: Read, times: Array, frames: Sequence[Fram
     def stack(name: str) -> Any:
         if not description["sparse"]:
             return DenseStack(read(f"{name}/entries"))
-        found = SparseStack(read(f"{name}/starts"), read(f"{name}/columns"), read(f"{name}/entries"))
+        found = SparseStack(**by_attribute(under(name, read), _SPARSE_STACK))
         if found.count:
             found.matrix().check_format(full_check=True)
         return found
@@ -139,7 +109,7 @@ def read_march(description: Any, read: Read, times: Array, frames: Sequence[Fram
         capacity = stack("mass")
         space = SparseSpace(capacity, capacity, joint_pattern([capacity.matrix(), drift[0].matrix()]))
     system = System(
-        steps=_read_steps(read),
+        steps=Steps(**by_attribute(under("steps", read), _STEPS)),
         space=space,
         drift=drift,
         noise=schedule("noise", stack),
@@ -151,7 +121,7 @@ def read_march(description: Any, read: Read, times: Array, frames: Sequence[Fram
         ordinary=tuple(description["ordinary"]),
         growth_rate=description["growth_rate"],
     )
-    memories = [_read_memory(term, read) for term in range(description["terms"])]
+    memories = [Memory(**by_attribute(under(f"tracks/{term}", read), _MEMORY)) for term in range(description["terms"])]
     windows = Windows(read_indices(read, description["terms"]), memories, read("nodes"))
     if windows.window_steps.max() >= len(system.steps.grid) or max(description["ends"]) > len(windows):
         raise ValueError("the windows do not fit the steps and the saved times")

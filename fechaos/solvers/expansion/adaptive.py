@@ -12,7 +12,6 @@ import math
 import numpy as np
 
 from fechaos.discrete.budget import RUNAWAY_ERROR
-from fechaos.discrete.coefficients import mean_shifts
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.run import Run
 from fechaos.discrete.series import least_terms
@@ -23,17 +22,19 @@ from fechaos.solvers.expansion import remedies
 from fechaos.solvers.expansion.domain_rounds import hold_domain
 from fechaos.solvers.expansion.examiner import FIRST_PROBES, PROBE_COLUMNS, Examiner
 from fechaos.solvers.expansion.gauge_rounds import hold_gauges
+from fechaos.solvers.expansion.model import model_of
 from fechaos.solvers.expansion.selection import Limit, Selection
-from fechaos.solvers.expansion.settings import Outcome, Settings
 from fechaos.solvers.expansion.stage_layout import leading_modes, make_stages
 from fechaos.solvers.expansion.stages import Stage, Trial
 from fechaos.solvers.expansion.workspace import Workspace
+from fechaos.solvers.findings import Findings, Solved
+from fechaos.solvers.settings import Settings
 
 MOST_DEGREE = 60  # Hermite polynomials of higher degree lose too many digits when sampled.
 _CHECK_COLUMNS = 512  # real columns that the sensitivities and the check of the grid cost together
 
 
-def solve_to_tolerance(settings: Settings) -> Outcome:
+def solve_to_tolerance(settings: Settings) -> Solved:
     discretisation, asked = settings.discretisation, settings.noises
     count = least_terms(discretisation.assembly, asked or 0)
     warn_about_problem(discretisation, count if asked is None else asked, settings.grid)
@@ -59,27 +60,14 @@ def solve_to_tolerance(settings: Settings) -> Outcome:
         terms = max(indices.variables.term_count, 1)
     lacks_terms = series_tail > settings.budget.series_tail and asked is None
     remedy = remedies.for_series(run.count) if lacks_terms else remedies.for_truncation(settings, terms, limit)
-    shifts = []
-    for stage, trial in zip(stages, trials, strict=True):
-        shifts += mean_shifts(operators.on(stage.grid), stage.saved_steps, [rows[0] for rows in trial.coefficients])
-    return Outcome(
-        run=run,
-        operators=operators,
-        indices=indices,
-        noises=terms,
-        grids=[stage.grid for stage in stages for _ in stage.positions],
-        modes=[modes for trial in trials for modes in trial.truncation.modes],
-        means=mean.values,
-        coefficients=[rows for trial in trials for rows in trial.coefficients],
-        grid_errors=grid_errors,
-        adapted=any(stage.bases.has_adapted for stage in stages),
-        truncation=np.concatenate([trial.missing for trial in trials]),
-        node_errors=np.concatenate([trial.gauges.at_nodes for trial in trials]),
-        node_remedy=remedy,
-        missing=[rows for trial in trials for rows in trial.rows],
-        mean_shifts=shifts,
-        warnings=_warnings(settings, trials, terms, limit, remedy, lacks_terms),
-    )
+    missing = np.concatenate([trial.missing for trial in trials])
+    findings = Findings.of(run, missing, np.concatenate([trial.gauges.at_nodes for trial in trials]), grid_errors)
+    findings.warnings += _warnings(settings, trials, terms, limit, remedy, lacks_terms)
+    findings.warn_about_nodes(run, remedy)
+    findings.warn_about_data(run, indices)
+    basis = "cosine" if settings.time_basis == "cosine" else "legendre"
+    basis = "adapted" if any(stage.bases.has_adapted for stage in stages) else basis
+    return Solved(model_of(settings, operators, mean.values, trials, terms), findings, run, operators, terms, basis)
 
 
 def _first_selection(

@@ -9,9 +9,9 @@ from fechaos.chaos.indices import IndexSet
 from fechaos.discrete.mean import Mean
 from fechaos.probes.subspace.reduction import Workload
 from fechaos.solvers.expansion.selection import Selection
-from fechaos.solvers.expansion.settings import Settings
 from fechaos.solvers.expansion.stages import Stage, Trial
 from fechaos.solvers.expansion.workspace import Workspace
+from fechaos.solvers.settings import Settings
 from fechaos.support.progress import Progress
 from fechaos.support.types import Array
 

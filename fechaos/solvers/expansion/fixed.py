@@ -8,25 +8,24 @@ import numpy as np
 from fechaos.chaos.indices import IndexSet
 from fechaos.chaos.tail import above_top_degree
 from fechaos.chaos.variables import VariableTable
-from fechaos.discrete.coefficients import PARTITION_BYTES, Truncation, expand, mean_shifts, squared_norms
+from fechaos.discrete.coefficients import PARTITION_BYTES, Truncation, expand, squared_norms
 from fechaos.discrete.diagnostics import warn_about_problem
 from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.run import Run
 from fechaos.discrete.series import least_terms
 from fechaos.discrete.time_bases import GridNoises, TimeBases
 from fechaos.fem.assembly import Assembly
-from fechaos.probes.chaos_sum import TruncatedExpansion
 from fechaos.probes.grids.check_choice import check_for
 from fechaos.probes.grids.mean_grid import solve_mean
-from fechaos.probes.grids.run_grids import GridErrors, RunGrids
-from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, missing_fraction
+from fechaos.probes.grids.run_grids import RunGrids, least_steps
+from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, chaos_sum_of, missing_fraction
 from fechaos.probes.sampling import NoiseSample, as_real, paths_of
 from fechaos.probes.subspace.reduction import LEAST_RANK, Workload
 from fechaos.probes.subspace.search import DrawPaths, find_subspace, whole_noise
 from fechaos.solvers.expansion.gauge_errors import GaugeErrors
-from fechaos.solvers.expansion.settings import Outcome, Settings
-from fechaos.solvers.expansion.whole_run import expected_steps, whole_run_grid
-from fechaos.stepping.grid import TimeGrid
+from fechaos.solvers.expansion.model import Stepped, model_of
+from fechaos.solvers.findings import Findings, Solved
+from fechaos.solvers.settings import Settings
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths, complex_normals
 from fechaos.support.errors import InputError
@@ -53,6 +52,11 @@ def _count(variables: int, degree: int) -> float:
     return math.exp(min(logarithm, _LARGEST_LOGARITHM))
 
 
+def _drops_coefficients(settings: Settings) -> bool:
+    """Whether that is done as soon as they are stepped. Measuring an error takes them."""
+    return settings.keeps_moments and settings.tol is None
+
+
 class _Footprint:
     """The memory that a full index set needs, for rows of some length."""
 
@@ -73,7 +77,7 @@ class _Footprint:
 
     def bytes_needed(self, row_length: int, steps: int) -> float:
         stepping = stepping_bytes(self.count, self._parents, row_length, self._settings.frames, self._ordinary)
-        if self._settings.moments_only and not self._ordinary:
+        if _drops_coefficients(self._settings) and not self._ordinary:
             stepping = min(stepping, _COPIES_OF_PARTITION * PARTITION_BYTES)
         return index_set_bytes(self.count, self._degree) + stepping + _MODE_BYTES * self._variables * steps
 
@@ -86,7 +90,7 @@ class _Footprint:
         )
 
 
-def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
+def solve_fixed(settings: Settings, degree: int, modes: int) -> Solved:
     """All indices up to `degree` in so many `modes` of each noise, with one basis for the whole run."""
     discretisation = settings.discretisation
     available = discretisation.assembly.term_count
@@ -100,7 +104,7 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
 
     run = Run.of(discretisation, noises, settings.budget, settings.grid, settings.progress)
     variables = VariableTable.grid(noises, modes)
-    steps = expected_steps(run, modes)
+    steps = len(run.survey) + (least_steps(modes) if settings.grid is None else 0)
     workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
     draw = (
         whole_noise(run)
@@ -111,34 +115,29 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Outcome:
     operators = run.full if subspace is None else subspace.operators
     mean = solve_mean(run, subspace)
     check = check_for(run, operators, workload.seconds(operators))
-    grid, grid_errors = whole_run_grid(RunGrids(run, mean, operators, check), modes)
+    grid, grid_errors = RunGrids(run, mean, operators, check).for_whole_run(modes)
     row_length = dofs if subspace is None else operators.size
     footprint.require(row_length, len(grid))
 
     indices = _full_set(degree, modes, noises, discretisation.assembly)
     basis = TimeBases(run.noises_on(grid.times), settings.time_basis).modes(indices.variables)
     truncation = Truncation(indices, grid.steps_before(run.times[1:]), [basis] * settings.frames)
-    system = operators.on(grid)
-    coefficients = expand(system, truncation, settings.workers, settings.progress, row_length, settings.moments_only)
-    missing = node_errors = None
-    if not settings.moments_only and available != 0:
-        missing, node_errors = _missing_fractions(settings, run, operators, grid, truncation, coefficients, grid_errors)
-    return Outcome(
-        run=run,
-        operators=operators,
-        indices=indices,
-        noises=noises,
-        grids=[grid] * settings.frames,
-        modes=truncation.modes,
-        means=mean.values,
-        coefficients=coefficients,
-        grid_errors=grid_errors,
-        mean_shifts=mean_shifts(system, truncation.saved_steps, [rows[0] for rows in coefficients]),
-        truncation=None if settings.tol is None else missing,
-        node_errors=node_errors,
-        node_remedy="Raise degree, modes or noises, or give tol alone.",
-        warnings=[] if missing is None else _warnings(settings, missing),
-    )
+    dropping = _drops_coefficients(settings)
+    coefficients = expand(operators.on(grid), truncation, settings.workers, settings.progress, row_length, dropping)
+    stepped, missing, at_nodes = Stepped(grid, truncation, coefficients, None), None, None
+    if not dropping and available != 0:
+        missing, at_nodes = _missing_fractions(settings, run, operators, stepped, grid_errors.faded)
+    findings = Findings.of(run, None if settings.tol is None else missing, at_nodes, grid_errors)
+    if missing is not None and missing.max() > _threshold(settings):
+        findings.warnings.append(
+            f"This truncation misses roughly {100 * min(missing.max(), 0.99):.2g} % of the variance at "
+            f"t = {run.times[missing.argmax() + 1]:g}. Raise degree, modes or noises (estimate_error tells which), "
+            "or give tol alone. Saved times before the end need many more modes than the end does."
+        )
+    findings.warn_about_nodes(run, "Raise degree, modes or noises, or give tol alone.")
+    findings.warn_about_data(run, indices)
+    model = model_of(settings, operators, mean.values, [stepped], noises)
+    return Solved(model, findings, run, operators, noises, "cosine" if settings.time_basis == "cosine" else "legendre")
 
 
 def _full_set(degree: int, modes: int, noises: int, assembly: Assembly) -> IndexSet:
@@ -169,30 +168,24 @@ def _kept_modes(run: Run, time_basis: str, variables: VariableTable) -> DrawPath
 
 
 def _missing_fractions(
-    settings: Settings,
-    run: Run,
-    operators: Operators,
-    grid: TimeGrid,
-    truncation: Truncation,
-    coefficients: list[Array],
-    grid_errors: GridErrors,
+    settings: Settings, run: Run, operators: Operators, stepped: Stepped, faded: Array
 ) -> tuple[Array, Array | None]:
     """The fraction of the variance that is cut at each saved time, in its worst component and at its worst node.
 
     Without `tol` the first is a rough measure, and there are too few probes for the second.
     """
-    solved_in = operators
-    discretisation = settings.discretisation
+    solved_in, discretisation = operators, settings.discretisation
+    grid, truncation, coefficients = stepped.grid, stepped.truncation, stepped.coefficients
     system = operators.on(grid)
     energies = np.array([squared_norms(system, rows) for rows in coefficients])
     variance = energies[:, :, 1:].sum(axis=2)
     by_degree = np.array([energies[:, :, rows].sum(axis=2) for rows in truncation.indices.levels])
     beyond = above_top_degree(by_degree) if len(system.acting) and len(by_degree) > 2 else 0.0
-    expansion = TruncatedExpansion(truncation, coefficients, operators.size)
+    expansion = chaos_sum_of(truncation, coefficients, operators.size)
     every = least_terms(discretisation.assembly, operators.term_count)
     if every > operators.term_count:
         # The cut noises were never projected, so these probes are on the full mesh.
-        expansion = TruncatedExpansion(truncation, coefficients, operators.size, operators.vectors)
+        expansion = chaos_sum_of(truncation, coefficients, operators.size, operators.vectors)
         operators = run.with_terms(every).full
         system = operators.on(grid)
     noises = GridNoises(discretisation.noises(every), grid.times, operators.ordinary)
@@ -209,26 +202,15 @@ def _missing_fractions(
         )
         error = found.samples[:, 0].mean(axis=-1)
         missing = missing_fraction(np.maximum(np.where(error > rounding, error, 0.0), beyond), variance).max(axis=1)
-        missing[grid_errors.faded] = 0.0
+        missing[faded] = 0.0
         if missing.max() < _NO_DOUBT * _threshold(settings):
             break
     if settings.tol is None:
         return missing, None
     kept = np.array([run.gauges.variances(solved_in, rows[1:]) for rows in coefficients])
-    relevance = (error > rounding) & ~grid_errors.faded[:, None]
+    relevance = (error > rounding) & ~faded[:, None]
     return missing, GaugeErrors.of(run.gauges, kept, found.at_gauges, 1.0 * relevance).at_nodes
 
 
 def _threshold(settings: Settings) -> float:
     return _WARNING_THRESHOLD if settings.tol is None else settings.budget.truncation
-
-
-def _warnings(settings: Settings, missing: Array) -> list[str]:
-    worst = int(missing.argmax())
-    if missing[worst] <= _threshold(settings):
-        return []
-    return [
-        f"This truncation misses roughly {100 * min(missing[worst], 0.99):.2g} % of the variance at "
-        f"t = {settings.discretisation.times[worst + 1]:g}. Raise degree, modes or noises (estimate_error tells "
-        "which), or give tol alone. Saved times before the end need many more modes than the end does."
-    ]

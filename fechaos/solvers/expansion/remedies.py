@@ -4,7 +4,7 @@ from fechaos.discrete.causes import negative_coefficient
 from fechaos.discrete.plan import MARCHED_MODES
 from fechaos.noise.processes import Frozen, is_white
 from fechaos.solvers.expansion.selection import Limit
-from fechaos.solvers.expansion.settings import Settings
+from fechaos.solvers.settings import Settings
 
 _MARCHED_MEMORIES = 8  # coloured noises. A window for more has too many coefficients.
 _MILDER = "Weaken the noise that multiplies u, or shorten the run."

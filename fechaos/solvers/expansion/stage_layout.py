@@ -16,9 +16,8 @@ from fechaos.probes.ranking import VariableRanking
 from fechaos.probes.sampling import data_variables
 from fechaos.probes.sensitivity import sensitivities
 from fechaos.probes.subspace.coarse import Coarse
-from fechaos.solvers.expansion.settings import Settings
 from fechaos.solvers.expansion.stages import Stage
-from fechaos.solvers.expansion.whole_run import whole_run_grid
+from fechaos.solvers.settings import Settings
 from fechaos.stepping.operators import Operators
 
 MOST_MODES = 256  # of one noise. Their Gram–Schmidt is cubic, and a set that needs more has too many pairs of them.
@@ -93,7 +92,7 @@ def _one_stage(
 ) -> tuple[Stage, GridErrors]:
     run, check, operators = grids.run, grids.check, grids.check.operators
     leading = leading_modes(operators)
-    grid, errors = whole_run_grid(grids, max(leading, _COSINE_MODES if settings.time_basis == "cosine" else 1))
+    grid, errors = grids.for_whole_run(max(leading, _COSINE_MODES if settings.time_basis == "cosine" else 1))
     noises = run.noises_on(grid.times)
     bases = TimeBases(noises, settings.time_basis, leading)
     saved_steps = grid.steps_before(run.times[1:])

@@ -11,12 +11,12 @@ from fechaos.discrete.gauges import Gauges
 from fechaos.discrete.mean import Mean
 from fechaos.discrete.run import Run
 from fechaos.discrete.time_bases import TimeBases
-from fechaos.probes.chaos_sum import TruncatedExpansion
-from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, missing_fraction
+from fechaos.probes.meter import ROUNDING, ErrorMeter, MeanSquare, ProbeDesign, chaos_sum_of, missing_fraction
 from fechaos.probes.sampling import ImportanceLaw, NoiseSample
 from fechaos.probes.subspace.coarse import Coarse
 from fechaos.solvers.expansion.gauge_errors import GaugeErrors
-from fechaos.solvers.expansion.settings import Settings
+from fechaos.solvers.expansion.model import Stepped
+from fechaos.solvers.settings import Settings
 from fechaos.stepping.grid import TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.support.progress import Progress
@@ -29,20 +29,18 @@ _NOTHING_MISSING = 1e-7  # A set that misses less than this has no bias to speak
 
 
 @dataclass(frozen=True)
-class Trial:
+class Trial(Stepped):
     """An index set solved on a stage. The arrays have a row for each saved time, and speak of its worst component.
 
     `missing` is the fraction of the variance that the set lacks, `bound` the upper end of its 95 % interval, and
-    `energies` the largest fraction that each index holds. `rows` are those of `Measurement.missing`.
+    `energies` the largest fraction that each index holds.
     `bias` is the relative error that the ordinary product leaves in the variance or the mean, by extrapolation.
     """
 
-    truncation: Truncation
-    coefficients: list[Array]
+    rows: Array
     energies: Array
     missing: Array
     bound: Array
-    rows: Array
     variances: Array  # by component
     gauges: GaugeErrors
     bias: float = 0.0
@@ -136,7 +134,7 @@ class Stage:
         rounding = ROUNDING * energies.sum(axis=2).max(axis=1, keepdims=True)
         energies[:, :, 0] = 0.0
         variance = energies.sum(axis=2)
-        expansion = TruncatedExpansion(truncation, coefficients, operators.size)
+        expansion = chaos_sum_of(truncation, coefficients, operators.size)
         found = self.meter.measure(progress, expansion, partial(gauges.variances, operators))
         error = MeanSquare.of(found.samples[:, 0])
         total = variance + error.value
@@ -149,7 +147,7 @@ class Stage:
         rows = found.missing * np.sqrt(counts.max(axis=1))[:, None, None]
         kept = np.array([gauges.variances(operators, block[1:]) for block in coefficients])
         at_gauges = GaugeErrors.of(gauges, kept, found.at_gauges, counts)
-        return Trial(truncation, coefficients, largest, missing, bound, rows, variance, at_gauges)
+        return Trial(self.grid, truncation, coefficients, rows, largest, missing, bound, variance, at_gauges)
 
     def set_of_landmarks(self) -> IndexSet:
         """The larger of those that its landmarks were last tried with."""
@@ -172,7 +170,13 @@ class Stage:
         at_gauges = max(before.gauges, after.gauges, key=lambda errors: errors.at_nodes.max())
         rows = scale * before.rows
         return replace(
-            worse, truncation=truncation, coefficients=coefficients, rows=rows, variances=variances, gauges=at_gauges
+            worse,
+            grid=self.grid,
+            truncation=truncation,
+            coefficients=coefficients,
+            rows=rows,
+            variances=variances,
+            gauges=at_gauges,
         )
 
     def with_bias(self, trial: Trial, operators: Operators, run: Run, mean: Mean) -> Trial:

@@ -11,9 +11,9 @@ from fechaos.probes.subspace.reduction import Workload
 from fechaos.probes.subspace.search import Subspace, find_subspace, whole_noise
 from fechaos.solvers.expansion.pace import patience
 from fechaos.solvers.expansion.selection import Limit
-from fechaos.solvers.expansion.settings import Settings
 from fechaos.solvers.expansion.stage_layout import leading_modes
 from fechaos.solvers.expansion.stages import Stage
+from fechaos.solvers.settings import Settings
 from fechaos.stepping.operators import Operators
 from fechaos.support.progress import Progress
 from fechaos.support.ram import available_bytes, require_memory

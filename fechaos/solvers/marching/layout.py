@@ -16,7 +16,7 @@ from fechaos.probes.grids.grid_check import CheckedGrid
 from fechaos.probes.grids.run_grids import GridErrors, RunGrids
 from fechaos.probes.meter import ROUGH_ACCURACY, ErrorMeter, Measurement, ProbeDesign
 from fechaos.probes.sampling import NoiseSample, on_other_grid
-from fechaos.solvers.marching.settings import MarchSettings
+from fechaos.solvers.settings import MarchSettings
 from fechaos.stepping.grid import MOST_STEPS, TimeGrid
 from fechaos.stepping.operators import Operators
 from fechaos.stepping.pathwise import NoisePaths
@@ -64,6 +64,6 @@ def beyond_modes(
 
     design = ProbeDesign([0, Stream.WINDOW_MODES], ROUGH_ACCURACY)
     system = operators.on(reference.grid)
-    meter = ErrorMeter(reference.noises, system, [len(reference.grid)], [whole, in_windows], design, Workers(None))
+    meter = ErrorMeter(reference.noises, system, [len(reference.grid)], [whole, in_windows], design, Workers())
     meter.add_probes(_PROBES)
     return meter.measure(Progress(), gauges=partial(gauges.variances, operators))

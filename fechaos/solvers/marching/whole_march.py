@@ -13,7 +13,6 @@ from fechaos.io.paraview.series import SeriesWriter
 from fechaos.noise.memory import MOST_VARIABLES, Memory, remember
 from fechaos.noise.processes import Noise, is_white
 from fechaos.probes.grids.check_choice import check_for
-from fechaos.probes.grids.grid_findings import grid_findings
 from fechaos.probes.grids.mean_grid import solve_mean
 from fechaos.probes.grids.run_grids import RunGrids
 from fechaos.probes.meter import Measurement
@@ -21,14 +20,14 @@ from fechaos.probes.subspace.reduction import Workload
 from fechaos.probes.subspace.search import find_subspace, whole_noise
 from fechaos.results.frames.frame import Frame
 from fechaos.results.models.windows import MarchModel
-from fechaos.results.sampling.window_paths import RunTasks, WindowPaths
+from fechaos.results.sampling.window_paths import WindowPaths
 from fechaos.solvers.findings import Findings, Solved
 from fechaos.solvers.frames import FrameMaker, first_frame
 from fechaos.solvers.marching.layout import beyond_modes, lay_out, most_steps
 from fechaos.solvers.marching.moments import USUAL_COLUMNS, Marcher
-from fechaos.solvers.marching.settings import MarchSettings
 from fechaos.solvers.marching.weighting import Weighting
 from fechaos.solvers.marching.window_indices import WindowIndices, term_strengths
+from fechaos.solvers.settings import MarchSettings
 from fechaos.stepping.grid import TimeGrid, subdivide
 from fechaos.stepping.windows.crossing import Windows
 from fechaos.support.errors import MemoryLimitError
@@ -42,9 +41,7 @@ _MOST_COLUMNS = 400  # Their compression is cubic.
 _USUAL_PATHS = 32  # that a user may sample, for judging costs beforehand
 _USUAL_INDICES = 12  # for each term, before the windows are known
 _CHECK_COLUMNS = 64  # the check of the grid, likewise
-_WARNING_THRESHOLD = (
-    0.005  # of the variance at the default tol, for each cause: an error can be a few times its estimate
-)
+_WARNING_THRESHOLD = 0.005  # of the variance at the default tol: an error can be a few times its estimate
 _COPIES_OF_STATE = 4  # the expansion, its middles, and the columns being compressed
 _FIELDS_A_FRAME = 3  # the mean, and those on the two grids that check it
 
@@ -66,13 +63,14 @@ class Marched:
 
 
 class March:
-    """Makes all the choices of a march. `solved` then steps it."""
+    """Makes all the choices of a march with the first so many `terms`. `solved` then steps it."""
 
-    def __init__(self, settings: MarchSettings) -> None:
+    def __init__(self, settings: MarchSettings, terms: int) -> None:
         self._settings = settings
+        self._terms = terms
         self._warnings: list[str] = []
         self._threshold = _WARNING_THRESHOLD * settings.budget.strictness
-        warn_about_problem(settings.discretisation, settings.noises, settings.grid)
+        warn_about_problem(settings.discretisation, self._terms, settings.grid)
         self._lay_out(settings.grid)
         if len(self._grid) > most_steps(self.run):
             # The even grid is then the best that can be had, and its errors are reported.
@@ -93,11 +91,11 @@ class March:
 
     def _lay_out(self, given: TimeGrid | None) -> None:
         settings = self._settings
-        run = Run.of(settings.discretisation, settings.noises, settings.budget, given, settings.progress)
+        run = Run.of(settings.discretisation, self._terms, settings.budget, given, settings.progress)
         steps = (
             len(given) if given is not None else settings.least_steps + (run.typical_steps if run.has_additive else 0)
         )
-        indices = _USUAL_INDICES * max(len(run.full.acting), 1) ** 2 if len(run.full.acting) else 3 * settings.noises
+        indices = _USUAL_INDICES * max(len(run.full.acting), 1) ** 2 if len(run.full.acting) else 3 * self._terms
         fits = self._bytes_needed(indices, USUAL_COLUMNS, run.full.size) < available_bytes()
         workload = Workload(steps, indices * (USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
         draw = whole_noise(run)
@@ -134,7 +132,7 @@ class March:
             )
 
     def _indices(self, degree: int) -> WindowIndices:
-        terms = self._settings.discretisation.assembly.first_terms(self._settings.noises)
+        terms = self._settings.discretisation.assembly.first_terms(self._terms)
         return WindowIndices(
             self._memories,
             self._strengths,
@@ -174,7 +172,7 @@ class March:
             "Lower degree, modes, memory or noises, save fewer times, or export them as they are made.",
         )
 
-    def solved(self, run_tasks: RunTasks | None) -> Solved:
+    def solved(self) -> Solved:
         gauges, space = self.run.gauges, self.run.discretisation.space
         missing = self._beyond_modes()
         degree = self._settings.degree or _FIRST_DEGREE
@@ -195,13 +193,13 @@ class March:
                 break
             degree += 1
         settings, ends = self._settings, [self.saved_windows[position] for position in marched.positions]
-        order = settings.discretisation.order
-        paths = WindowPaths(marched.frames, self.system, self.windows, order, ends, marched.centres, run_tasks)
+        order, workers = settings.discretisation.order, settings.workers
+        paths = WindowPaths(marched.frames, self.system, self.windows, order, ends, marched.centres, workers)
         model, findings = (
             MarchModel(self.run.times[marched.positions], marched.frames, paths),
             self._judged(marcher, marched),
         )
-        return Solved(model, findings, self.run, self.operators, settings.noises, settings.time_basis)
+        return Solved(model, findings, self.run, self.operators, self._terms, settings.time_basis)
 
     def _beyond_modes(self) -> dict[int, Measurement]:
         """At some saved times. An additive noise needs none, since the check of the grid looks at points and fluxes."""
@@ -228,12 +226,12 @@ class March:
             return int(np.clip(room / len(self.windows.indices), USUAL_COLUMNS, _MOST_COLUMNS))
 
         maker = FrameMaker(discretisation, self.operators)
-        marched = Marched([first_frame(discretisation, settings.start_errors)], [0], [self.system.start()[0]], [], {})
+        marched = Marched([first_frame(discretisation, settings.start)], [0], [self.system.start()[0]], [], {})
         writer = None if settings.new_writer is None else settings.new_writer()
         _export(writer, 0.0, marched.frames[0])
-        # Minus the solution without noise, where the ordinary product moves the mean away from it.
+        # The shifts are linear in the centres, which come one at a time.
         saved_steps = self._grid.steps_before(discretisation.times[1:])
-        plain = mean_shifts(self.system, saved_steps, [np.zeros(self.system.size)] * len(saved_steps))
+        shifts = mean_shifts(self.operators, self._grid, saved_steps, [np.zeros(self.system.size)] * len(saved_steps))
         relative = None
         moments = marcher.moments(
             self.saved_windows[1:], most_columns, self.grid_errors.faded, missing, settings.progress
@@ -248,8 +246,8 @@ class March:
             lacking = None if relative is None or self.grid_errors.faded[position] else size * relative
             t = discretisation.times[position + 1]
             mean = self._mean.values[position]
-            if plain:
-                mean = mean + self.operators.on_mesh(centre + plain[position])
+            if self.system.ordinary:
+                mean = mean + self.operators.on_mesh(centre) + next(shifts)
             frame = maker.frame(mean, t, rows, lacking)
             if writer is not None:
                 _export(writer, t, frame)
@@ -263,7 +261,10 @@ class March:
     def _judged(self, marcher: Marcher, marched: Marched) -> Findings:
         node_errors = np.full(len(marched.losses), marcher.compression_loss)
         node_errors[list(marched.at_nodes)] += [loss for _, loss in marched.at_nodes.values()]
-        findings = Findings.of(np.array(marched.losses), node_errors, self.grid_errors)
+        remedy = "Leave steps out to have it chosen, or use more windows or modes."
+        if self._settings.grid is None:
+            remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
+        findings = Findings.of(self.run, np.array(marched.losses), node_errors, self.grid_errors, remedy)
         findings.notes += [
             f"columns: at most {marcher.columns}",
             f"estimated shares of the variance left out: degree {marcher.degree_loss:.1e}, "
@@ -279,12 +280,7 @@ class March:
                 f"{_roughly(marcher.compression_loss)} was lost in the compression to {marcher.columns} columns. "
                 "Lower noises or memory."
             )
-        remedy = "Leave steps out to have it chosen, or use more windows or modes."
-        if self._settings.grid is None:
-            remedy = "A march cannot take the steps that it needs. Save fewer times, or use solve."
-        warnings, notes = grid_findings(self.run, self.grid_errors, remedy)
-        findings.warnings += self._warnings + warnings
-        findings.notes += notes
+        findings.warnings[:0] = self._warnings
         findings.warn_about_nodes(self.run, "Use more windows, modes or degree.")
         return findings
 

@@ -87,7 +87,7 @@ class Covariance:
 
     def state(self) -> State:
         forcings = [self._forcing(number) for number in range(len(self._equation.drives))]
-        parts: list[_Part] = [(self._additive_root(number, own), (number,)) for number, own in enumerate(forcings)]
+        parts: list[_Part] = [(self._additive_root(term, forcing), (term,)) for term, forcing in enumerate(forcings)]
         if self._products:
             added, load = self._multiplied([root @ root.conj().T for root, _ in parts])
             parts += added
@@ -96,7 +96,7 @@ class Covariance:
         frame = Frame(self._equation.mean, np.vstack([np.zeros((0, len(self._fields))), *rows]), self._vectors)
         acting = [forcing for forcing in forcings if forcing.loads.any() or forcing.direct is not None]
         response = Response(self.modes.rates, self._fields[:, : self._rank], acting, self._vectors)
-        return State(frame, [(len(own), terms) for own, (_, terms) in zip(rows, parts, strict=True)], response)
+        return State(frame, [(len(block), terms) for block, (_, terms) in zip(rows, parts, strict=True)], response)
 
     def _projected(self, loads: Array) -> Array:
         return loads if self._basis is None else self._basis.T @ loads
@@ -152,7 +152,9 @@ class Covariance:
             loads.append((load, (term,)))
         if len(terms) == 1:
             others = [number for number in range(len(covariances)) if number not in terms]
-            loads += [(self._fed_back(terms, self._load(terms, covariances[own])), (own, *terms)) for own in others]
+            loads += [
+                (self._fed_back(terms, self._load(terms, covariances[other])), (other, *terms)) for other in others
+            ]
         else:
             total = sum(covariances)
             crossed = np.asarray(sum(self._load([term], total - covariances[term]) for term in terms))

@@ -35,7 +35,7 @@ _MOST_STAGES = 40  # of such growth pass any rank, unless the subspace has stopp
 _GREED = 1e-2  # of the worst error of the last sweep: weaker directions wait
 _RESPONSE_SHARE = 1e-2  # of tol: the error allowed in a response, since spectra are read over many decades
 _MINOR = 0.05  # the weight of loads that serve the variance alone, or only the test of growth
-_FAINT = 1e-6  # of a component's largest variance: a smaller one is measured against this
+_LEAST_JUDGED = 1e-6  # of a component's largest variance. A subspace holds nodes that far down at little cost.
 _ROUNDING = 1e-8  # of a component's typical size: less may be nothing but the rounding of the others
 _EXHAUSTED = 1e-12  # an error that no further direction lowers
 _BASIS_COPIES = 10  # alive at once, at twice the present rank: the basis, two states, and products with them
@@ -164,15 +164,15 @@ class _Subspace:
         equation, basis = self._equation, self.basis
         omega = low * (high / low) ** self._generator.random()
         groups = self._groups()
-        loads = np.hstack([own for own, _ in groups])
+        loads = np.hstack([group for group, _ in groups])
         solved = np.linalg.solve(1j * omega * self._capacity + self._stiffness, basis.T @ loads)
         responses = (basis @ np.ascontiguousarray(solved).view(float)).view(complex)
         residuals = loads - 1j * omega * (equation.capacity @ responses) - equation.stiffness @ responses
         errors = factors.solve(np.ascontiguousarray(residuals).view(float))
         squares = np.abs(responses + errors.view(complex)) ** 2
         first = 0
-        for own, weight in groups:
-            last = first + own.shape[1]
+        for group, weight in groups:
+            last = first + group.shape[1]
             typical = equation.component_sizes
             sizes = np.sqrt(np.bincount(equation.components, squares[:, first:last].sum(axis=1), len(typical)))
             sizes = np.maximum(sizes, _ROUNDING * typical * np.max(sizes / typical))
@@ -186,7 +186,7 @@ class _Subspace:
         products = [drive.product for drive in self._equation.drives if sp.issparse(drive.product)]
         for frame in self.multiplied:
             sums = self._generator.standard_normal((len(products), _SKETCH, len(frame.weights))) @ frame.weights
-            loads = sum(product @ (frame.vectors @ own.T) for product, own in zip(products, sums, strict=True))
+            loads = sum(product @ (frame.vectors @ rows.T) for product, rows in zip(products, sums, strict=True))
             if np.any(loads):
                 groups.append((np.asarray(loads), _MINOR if frame is self.multiplied[-1] else _MINOR**2))
         return groups
@@ -197,9 +197,9 @@ class _Subspace:
 
     def _extend(self, columns: Array, least: float) -> None:
         """Hold each component of each column to the fraction `least`."""
-        for own in chain.from_iterable(self._families):
-            sizes = np.linalg.norm(columns[own], axis=0)
-            columns[own] /= np.where(sizes > 0, sizes, 1.0)
+        for unknowns in chain.from_iterable(self._families):
+            sizes = np.linalg.norm(columns[unknowns], axis=0)
+            columns[unknowns] /= np.where(sizes > 0, sizes, 1.0)
         self._add(columns, least)
 
     def _add(self, columns: Array, least: float) -> float:
@@ -207,7 +207,7 @@ class _Subspace:
         columns -= self.basis @ (self.basis.T @ columns)
         largest = 0.0
         for family in self._families:
-            block, first = np.hstack([columns[own] for own in family]), family[0]
+            block, first = np.hstack([columns[unknowns] for unknowns in family]), family[0]
             _, sizes, mixtures = np.linalg.svd(np.linalg.qr(block, mode="r"), full_matrices=False)
             largest = max(largest, sizes[0])
             room = len(first) - np.count_nonzero(self.components == self._equation.components[first[0]])
@@ -218,10 +218,10 @@ class _Subspace:
             directions[first] = block @ (mixtures[strong].T / sizes[strong])
             directions -= self.basis @ (self.basis.T @ directions)
             directions = orthonormalised(directions, directions)
-            for own in family:
+            for unknowns in family:
                 new = np.zeros_like(directions)
-                new[own] = directions[first]
-                self._append(new, self._equation.components[own[0]])
+                new[unknowns] = directions[first]
+                self._append(new, self._equation.components[unknowns[0]])
         return float(largest)
 
     def _append(self, new: Array, component: int) -> None:
@@ -252,7 +252,7 @@ def worst_change(equation: Equation, variance: Array, before: Array) -> float:
     components, typical = equation.field_components, equation.component_sizes**2
     largest = np.zeros(len(typical))
     np.maximum.at(largest, components, variance)
-    floors = np.maximum(_FAINT * largest, _ROUNDING**2 * typical * (np.max(largest / typical) or 1.0))
+    floors = np.maximum(_LEAST_JUDGED * largest, _ROUNDING**2 * typical * (np.max(largest / typical) or 1.0))
     return float(np.max(np.abs(variance - before) / np.maximum(variance, floors[components])))
 
 

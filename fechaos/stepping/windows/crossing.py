@@ -67,8 +67,8 @@ class Windows:
         for first, last in pairwise(bounds):
             part = slice(*np.searchsorted(self.remembered, [first, last]))
             if part.stop > part.start:
-                own, degrees = np.unique(terms[first][terms[first] >= 0], return_counts=True)
-                patterns.append((slice(first, last), part, list(zip(own.tolist(), degrees.tolist(), strict=True))))
+                present, degrees = np.unique(terms[first][terms[first] >= 0], return_counts=True)
+                patterns.append((slice(first, last), part, list(zip(present.tolist(), degrees.tolist(), strict=True))))
         return patterns
 
     def cross(self, stepper: Stepper, window: int, state: Array, driven: int) -> Array:
