@@ -13,7 +13,7 @@ from fechaos.fem.problem import assembly_of
 from fechaos.linalg.simd.kernels import NO_MIDDLES, finish_step
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
 from fechaos.probes.subspace.reduction import Reduction, Workload
-from fechaos.probes.subspace.search import find_subspace, whole_noise
+from fechaos.probes.subspace.search import find_subspace
 from fechaos.stepping.grid import TimeGrid
 from fechaos.support.progress import Progress
 from fechaos.support.threads import Threads
@@ -82,7 +82,7 @@ class SubspaceSampler:
         count = self.discretisation.assembly.term_count
         with Threads():
             run = Run.of(self.discretisation, count, ErrorBudget(DEFAULT_TOL), grid, Progress())
-            found = find_subspace(run, whole_noise(run), Reduction.of(True), Workload(steps, 0))
+            found = find_subspace(run, Reduction.of(True), Workload(steps, 0))
         self.vectors, self.system = found.operators.vectors, found.operators.on(grid)
         self.setup = time.perf_counter() - start
 

@@ -42,6 +42,8 @@ class Discretisation:
         self.t_end = t_end
         self.scheme = scheme
         self.dofs = int(assembly.mass.shape[0])
+        components = assembly.builder.components
+        self.components = np.zeros(self.dofs, np.intp) if components is None else components
         self._factors = FactorCache()
 
     def with_assembly(self, assembly: Assembly) -> "Discretisation":
@@ -82,9 +84,7 @@ class Discretisation:
         order = assembly.free[nested_dissection(pattern[assembly.free][:, assembly.free])]
         mass = SparseStack.restricted([assembly.mass], order)
         capacity = mass if assembly.capacity is assembly.mass else SparseStack.restricted([assembly.capacity], order)
-        components = assembly.builder.components
-        of_unknowns = None if components is None else components[order]
-        return order, SparseSpace(capacity, mass, pattern[order][:, order], of_unknowns)
+        return order, SparseSpace(capacity, mass, pattern[order][:, order], self.components[order])
 
     @property
     def order(self) -> Array:

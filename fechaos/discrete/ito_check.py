@@ -51,8 +51,7 @@ class ItoCheck:
         self._solves = assembly.stratonovich
         self._terms = assembly.first_terms(min(count, _MOST_TERMS))
         self._pairs = [(term.operator, drift) for term, drift in assembly.ito_drifts if term.operator is not None]
-        components = assembly.builder.components
-        self._components = np.zeros(discretisation.dofs, np.intp) if components is None else components
+        self._components = discretisation.components
 
     @cached_property
     def rough_rates(self) -> tuple[float, float]:

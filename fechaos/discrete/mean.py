@@ -255,8 +255,7 @@ class _Ranges:
         self._discretisation = discretisation
         self._operators = operators
         self._waiting: list[Array] = []
-        components = discretisation.assembly.builder.components
-        self._components = np.zeros(discretisation.dofs, np.intp) if components is None else components
+        self._components = discretisation.components
         count = int(self._components.max()) + 1
         self._low = np.full(count, np.inf)
         self._high = np.full(count, -np.inf)

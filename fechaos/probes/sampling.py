@@ -42,12 +42,11 @@ class ImportanceLaw:
     def log_density(self, increments: Array) -> Array:
         """Relative to the plain law."""
         halves = np.where(self.real, 0.5, 1.0)
-        return (halves * (1 - 1 / self.variances)) @ np.abs(self.values(increments)) ** 2 - halves @ np.log(
-            self.variances
-        )
+        squares = np.abs(self.values(increments)) ** 2
+        return (halves * (1 - 1 / self.variances)) @ squares - halves @ np.log(self.variances)
 
 
-def as_real(normals: Array) -> Array:
+def _as_real(normals: Array) -> Array:
     """Real normals of the same covariance as these complex ones."""
     return np.sqrt(2) * normals.real
 
@@ -85,7 +84,7 @@ class NoiseSample:
             self.increments.view(float)[:, term] = noises.increments(term).sample(rng, 2 * count) / np.sqrt(2)
         self.ordinary = noises.ordinary
         for term in self.ordinary:
-            self.increments[:, term] = as_real(self.increments[:, term])
+            self.increments[:, term] = _as_real(self.increments[:, term])
         self.weights = self._mix(laws) if laws else np.ones(count)
 
     def _mix(self, laws: list[ImportanceLaw]) -> Array:
@@ -112,7 +111,7 @@ class NoiseSample:
             # They tell most of a cosine's variable, but not all.
             if np.abs(unseen).max() > _UNSEEN_THRESHOLD:
                 shift = _CHOLESKY_SHIFT - min(np.linalg.eigvalsh(unseen)[0], 0.0)
-                normals = as_real(normals) if source in self.ordinary else normals
+                normals = _as_real(normals) if source in self.ordinary else normals
                 z[columns] += np.linalg.cholesky(unseen + shift * np.eye(len(unseen))) @ normals
         return z
 

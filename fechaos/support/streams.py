@@ -10,7 +10,6 @@ class Stream(IntEnum):
     SENSITIVITY_START = 2
     TRUNCATION = 3
     SUBSPACE = 4
-    SUBSPACE_BY_HAND = 5
     ESTIMATE = 6
     WINDOW_MODES = 7
     SLOWEST_RATE = 9

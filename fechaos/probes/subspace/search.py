@@ -22,7 +22,6 @@ from fechaos.probes.subspace.reduction import Reduction, Workload, largest_rank
 from fechaos.probes.subspace.snapshots import Snapshots
 from fechaos.probes.subspace.survey_sweep import Sweep
 from fechaos.stepping.operators import Operators
-from fechaos.stepping.pathwise import NoisePaths
 from fechaos.support.streams import Stream
 from fechaos.support.types import Array
 
@@ -34,8 +33,6 @@ _ADDITIVE_RESOLUTION = 1 / 2  # of that where all noise is additive, since faint
 _TIGHTENING = 1.5  # of the resolution after each failed check
 _HOPELESS_FACTOR = 30  # An error of so many tolerances that a sweep does not halve is not worth pursuing.
 _SPARE_RANK = 32  # Twice the useful rank and so many more snapshot directions cannot be cut back to it.
-
-DrawPaths = Callable[[int, int], NoisePaths]  # (probes, number of the sweep)
 
 
 @dataclass(frozen=True)
@@ -52,19 +49,7 @@ class Subspace:
     coarse: Callable[[], Coarse | None]
 
 
-def whole_noise(run: Run, leading: int = 0) -> DrawPaths:
-    """Draws of all the noise, as the problem states it."""
-    operators = run.full
-    noises = run.noises_on(run.survey.times)
-    bases = TimeBases(noises, "legendre", leading)
-
-    def draw(count: int, sweep: int) -> NoisePaths:
-        return NoiseSample(noises, count, [0, Stream.SUBSPACE, sweep], []).paths(operators, bases)
-
-    return draw
-
-
-def find_subspace(run: Run, draw: DrawPaths, reduction: Reduction, workload: Workload) -> Subspace | None:
+def find_subspace(run: Run, reduction: Reduction, workload: Workload) -> Subspace | None:
     """A subspace in which fresh probes meet the tolerance at each surveyed time, or None."""
     operators = run.full
     most_rank = largest_rank(operators, reduction, workload, len(run.survey))
@@ -77,13 +62,14 @@ def find_subspace(run: Run, draw: DrawPaths, reduction: Reduction, workload: Wor
     seconds_left = np.inf if reduction.forced or not workload.fits else workload.seconds(operators)
     boosts = Dominance.of(run).boosts if run.has_additive else np.ones(run.count)
     boosts[operators.acting] = 1.0
-    earlier = np.inf
+    bases, earlier = TimeBases(run.noises_on(run.survey.times), "legendre"), np.inf
     for number, count in enumerate(_PROBES_BY_SWEEP[operators.term_count > _FEW_TERMS :]):
         seconds_left -= Workload(len(run.survey), 0, 2 * count).seconds(operators)
         if seconds_left < 0 and number > 0:
             break
         run.progress.stage("Finding the subspace", len(run.survey))
-        sweep = Sweep(run, draw(count, number), boosts)
+        sample = NoiseSample(bases.noises, count, [0, Stream.SUBSPACE, number], [])
+        sweep = Sweep(run, sample.paths(operators, bases), boosts)
         try:
             sweep.run(snapshots, 2 * most_rank + _SPARE_RANK)
         except OverflowError:

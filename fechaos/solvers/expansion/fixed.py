@@ -19,15 +19,14 @@ from fechaos.probes.grids.check_choice import check_for
 from fechaos.probes.grids.mean_grid import solve_mean
 from fechaos.probes.grids.run_grids import RunGrids, least_steps
 from fechaos.probes.meter import ROUNDING, ErrorMeter, ProbeDesign, chaos_sum_of, missing_fraction
-from fechaos.probes.sampling import NoiseSample, as_real, paths_of
+from fechaos.probes.sampling import NoiseSample
 from fechaos.probes.subspace.reduction import LEAST_RANK, Workload
-from fechaos.probes.subspace.search import DrawPaths, find_subspace, whole_noise
+from fechaos.probes.subspace.search import find_subspace
 from fechaos.solvers.expansion.gauge_errors import GaugeErrors
 from fechaos.solvers.expansion.model import Stepped, model_of
 from fechaos.solvers.findings import Findings, Solved
 from fechaos.solvers.settings import Settings
 from fechaos.stepping.operators import Operators
-from fechaos.stepping.pathwise import NoisePaths, complex_normals
 from fechaos.support.errors import InputError
 from fechaos.support.ram import available_bytes, require_memory
 from fechaos.support.streams import Stream
@@ -103,15 +102,9 @@ def solve_fixed(settings: Settings, degree: int, modes: int) -> Solved:
     warn_about_problem(discretisation, noises, settings.grid)
 
     run = Run.of(discretisation, noises, settings.budget, settings.grid, settings.progress)
-    variables = VariableTable.grid(noises, modes)
     steps = len(run.survey) + (least_steps(modes) if settings.grid is None else 0)
     workload = Workload(steps, footprint.count, fits=footprint.bytes_needed(dofs, steps) <= available_bytes())
-    draw = (
-        whole_noise(run)
-        if settings.grid is None or discretisation.assembly.start_variables
-        else _kept_modes(run, settings.time_basis, variables)
-    )
-    subspace = find_subspace(run, draw, settings.reduction, workload)
+    subspace = find_subspace(run, settings.reduction, workload)
     operators = run.full if subspace is None else subspace.operators
     mean = solve_mean(run, subspace)
     check = check_for(run, operators, workload.seconds(operators))
@@ -152,19 +145,6 @@ def _full_set(degree: int, modes: int, noises: int, assembly: Assembly) -> Index
         lower = indices.table[rows, : indices.degrees[rows.start]]
         tables.append(np.column_stack([np.tile(lower, (len(lasting), 1)), np.repeat(lasting, len(lower))]))
     return IndexSet.closure(tables, VariableTable.grid(noises, modes, start))
-
-
-def _kept_modes(run: Run, time_basis: str, variables: VariableTable) -> DrawPaths:
-    """Draws of the kept variables alone, which need a smaller subspace than the whole noise."""
-    bases = TimeBases(run.noises_on(run.survey.times), time_basis)
-
-    def draw(count: int, sweep: int) -> NoisePaths:
-        z = complex_normals(np.random.default_rng([0, Stream.SUBSPACE_BY_HAND, sweep]), len(variables), count)
-        real = variables.belong_to(run.full.ordinary)
-        z[real] = as_real(z[real])
-        return paths_of(variables, bases.modes(variables), z, len(run.noises))
-
-    return draw
 
 
 def _missing_fractions(

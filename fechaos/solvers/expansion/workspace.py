@@ -8,10 +8,9 @@ from fechaos.discrete.footprint import index_set_bytes, stepping_bytes
 from fechaos.discrete.run import Run
 from fechaos.probes.subspace.coarse import Coarse
 from fechaos.probes.subspace.reduction import Workload
-from fechaos.probes.subspace.search import Subspace, find_subspace, whole_noise
+from fechaos.probes.subspace.search import find_subspace
 from fechaos.solvers.expansion.pace import patience
 from fechaos.solvers.expansion.selection import Limit
-from fechaos.solvers.expansion.stage_layout import leading_modes
 from fechaos.solvers.expansion.stages import Stage
 from fechaos.solvers.settings import Settings
 from fechaos.stepping.operators import Operators
@@ -43,7 +42,7 @@ class Workspace:
         given = settings.grid
         self.steps = run.typical_steps if given is None else int(given.steps_before(run.times).sum())
         self._expected = max(_EXPECTED_INDICES, len(run.full.data_indices))
-        self.subspace = self._found_subspace(Workload(self.steps, self._expected, probe_columns))
+        self.subspace = find_subspace(run, settings.reduction, Workload(self.steps, self._expected, probe_columns))
 
     @cached_property
     def _room(self) -> float:
@@ -82,12 +81,9 @@ class Workspace:
         if self.subspace is not None or self._settings.reduction.forced or not outgrown:
             return False
         self._expected = size
-        self.subspace = self._found_subspace(Workload(self.steps, 2.0 * size, fits=limit is not Limit.MEMORY))
+        workload = Workload(self.steps, 2.0 * size, fits=limit is not Limit.MEMORY)
+        self.subspace = find_subspace(self.run, self._settings.reduction, workload)
         return self.subspace is not None
-
-    def _found_subspace(self, workload: Workload) -> Subspace | None:
-        run = self.run
-        return find_subspace(run, whole_noise(run, leading_modes(run.full)), self._settings.reduction, workload)
 
     def index_limit(self) -> tuple[int, Limit]:
         """The most indices that a set may have, and what sets that."""

@@ -17,7 +17,7 @@ from fechaos.probes.grids.mean_grid import solve_mean
 from fechaos.probes.grids.run_grids import RunGrids
 from fechaos.probes.meter import Measurement
 from fechaos.probes.subspace.reduction import Workload
-from fechaos.probes.subspace.search import find_subspace, whole_noise
+from fechaos.probes.subspace.search import find_subspace
 from fechaos.results.frames.frame import Frame
 from fechaos.results.models.windows import MarchModel
 from fechaos.results.sampling.window_paths import WindowPaths
@@ -98,8 +98,7 @@ class March:
         indices = _USUAL_INDICES * max(len(run.full.acting), 1) ** 2 if len(run.full.acting) else 3 * self._terms
         fits = self._bytes_needed(indices, USUAL_COLUMNS, run.full.size) < available_bytes()
         workload = Workload(steps, indices * (USUAL_COLUMNS + _USUAL_PATHS), _CHECK_COLUMNS, fits)
-        draw = whole_noise(run)
-        subspace = find_subspace(run, draw, settings.reduction, workload)
+        subspace = find_subspace(run, settings.reduction, workload)
         self.run, self._mean = run, solve_mean(run, subspace)
         self.operators = run.full if subspace is None else subspace.operators
         check = check_for(run, self.operators, workload.seconds(self.operators))
@@ -195,10 +194,8 @@ class March:
         settings, ends = self._settings, [self.saved_windows[position] for position in marched.positions]
         order, workers = settings.discretisation.order, settings.workers
         paths = WindowPaths(marched.frames, self.system, self.windows, order, ends, marched.centres, workers)
-        model, findings = (
-            MarchModel(self.run.times[marched.positions], marched.frames, paths),
-            self._judged(marcher, marched),
-        )
+        model = MarchModel(self.run.times[marched.positions], marched.frames, paths)
+        findings = self._judged(marcher, marched)
         return Solved(model, findings, self.run, self.operators, self._terms, settings.time_basis)
 
     def _beyond_modes(self) -> dict[int, Measurement]:

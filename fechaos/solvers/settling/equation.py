@@ -57,8 +57,7 @@ class Equation:
         self.capacity, self.stiffness = (
             sp.csr_matrix(self.spread.T @ matrix @ self.spread) for matrix in (assembly.capacity, self._whole_stiffness)
         )
-        components = assembly.builder.components
-        self.field_components = np.zeros(self.dofs, np.intp) if components is None else components
+        self.field_components = discretisation.components
         self.components = space.components
         self._order = order
         self.is_symmetric = all(is_symmetric(matrix, self.components) for matrix in (self.capacity, self.stiffness))

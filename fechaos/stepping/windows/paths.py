@@ -114,8 +114,8 @@ def _solve_paths(
     increments = np.zeros((windows.window_steps[max(ends)], len(windows.memories), count + spare), complex)
     for window, drawn in zip(range(max(ends)), values, strict=False):
         steps = windows.steps(window)
-        for term, (memory, own) in enumerate(zip(windows.memories, drawn, strict=True)):
-            increments[steps, term, :count] = memory.integrals[steps] @ own
+        for term, (memory, variables) in enumerate(zip(windows.memories, drawn, strict=True)):
+            increments[steps, term, :count] = memory.integrals[steps] @ variables
     paths = Probes(system, NoisePaths(increments), np.pad(starts, ((0, 0), (0, spare))))
     substeps = [system.steps.before(windows.window_steps[end]) for end in ends]
     return np.array([found.real[:, :count].T for found in paths.at(substeps, _SERIES_ACCURACY)])
