@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -108,13 +109,18 @@ def test_the_steppers_never_see_a_mesh():
             assert not seen, module
 
 
-def callers_of(name):
+@cache
+def calls():
     return {
-        module.removeprefix("fechaos.")
+        (getattr(node.func, "id", getattr(node.func, "attr", None)), module.removeprefix("fechaos."))
         for module, tree in MODULES.items()
         for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and getattr(node.func, "id", getattr(node.func, "attr", None)) == name
+        if isinstance(node, ast.Call)
     }
+
+
+def callers_of(name):
+    return {module for called, module in calls() if called == name}
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,8 @@ class SparseStack:
     def times(self, number: int, source: Array, out: Array | None = None) -> Array:
         """One of the matrices times a panel."""
         out = np.empty_like(source) if out is None else out
-        self.products(np.array([[number, 0, 0, source.shape[1]]]), source, out)
+        runs = np.array([[number, 0, 0, source.shape[1]]])
+        sparse_products(self.starts, self.columns, self.entries, runs, source, out, 0, self.size)
         return out
 
     def mixture(self, weights: Array) -> Callable[[Array, Array], None]:

@@ -88,7 +88,7 @@ def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None
         gaussian=not (any(map(multiplies, split.terms)) and settled.state.frame.weights.any()),
         method=str(split.plan),
     )
-    burn_in = None if report.gaussian else BurnIn(equation, settled).paths()
+    burn_in = None if report.gaussian else BurnIn(equation, settled).paths
     groups = [(rows, terms and sorted({split.owners[term] for term in terms})) for rows, terms in settled.state.groups]
     state = replace(settled.state, groups=groups)
     model = SettledModel(np.zeros(1), [state.frame], len(split.terms), state, settled.coarser, burn_in)

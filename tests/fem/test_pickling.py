@@ -8,7 +8,10 @@ import skfem
 
 import fechaos as fc
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of"),
+    pytest.mark.usefixtures("unmeasured_steps"),
+]
 
 
 def warming(x, t):

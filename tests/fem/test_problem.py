@@ -19,7 +19,10 @@ SIDES = {
 HALVES = {"soft": lambda x: x[0] < 0.5, "hard": lambda x: x[0] > 0.5}
 SQUARE = skfem.MeshTri().refined(2).with_boundaries(SIDES).with_subdomains(HALVES)
 QUADRATIC = skfem.Basis(SQUARE, skfem.ElementTriP2())
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of"),
+    pytest.mark.usefixtures("unmeasured_steps"),
+]
 
 
 def run(domain=SQUARE, term=None, **given):

@@ -16,7 +16,10 @@ from fechaos.fem.problem import assembly_of
 from fechaos.probes.subspace import survey_sweep
 from fechaos.probes.subspace.check import Judge
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of"),
+    pytest.mark.usefixtures("unmeasured_steps"),
+]
 TIMES = [0.025, 0.3, 1.0]
 
 

@@ -10,7 +10,10 @@ from rod import TABLE, initial, line, rod
 
 import fechaos as fc
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of"),
+    pytest.mark.usefixtures("unmeasured_steps"),
+]
 
 
 def _mesh(kind, cells):

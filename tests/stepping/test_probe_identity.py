@@ -15,7 +15,10 @@ import fechaos as fc
 STEPS, MODES = 24, 2
 BASIS = line(8, skfem.ElementLineP1)
 NOISES = (fc.Fractional(0.7), fc.OrnsteinUhlenbeck(1.5))
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of"),
+    pytest.mark.usefixtures("unmeasured_steps"),
+]
 
 
 def mode_integrals(noise, steps):

@@ -17,7 +17,10 @@ import fechaos as fc
 from fechaos.linalg.sparse import SparseSpace
 from fechaos.stepping import workers
 
-pytestmark = pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This truncation misses", "ignore:The time grid of"),
+    pytest.mark.usefixtures("unmeasured_steps"),
+]
 FULL = {"steps": 12, "times": [0.5, 1.0], "degree": 3, "modes": 3, "reduce": False}
 
 

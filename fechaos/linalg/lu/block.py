@@ -111,8 +111,8 @@ class _DiagonalLU:
             analysis = Analysis(_as_matrix(rows))
             factors = factor(rows, analysis)
             assert factors is not None  # the analysis is of this very pattern
-        self._blocks = analysis.blocks
-        self._factors = factors
+        # Numba finds the types of plain tuples several times as fast as those of named ones.
+        self._blocks, self._factors = tuple(analysis.blocks), tuple(factors)
         self.entries = analysis.triangle_entries * (1 if factors.lower is factors.upper else 2)
         self.rounding = float(_STABLE_ERROR * analysis.tallest**0.5)
 

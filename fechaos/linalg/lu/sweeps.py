@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fechaos.linalg.lu.analysis import WIDEST, Blocks
-from fechaos.linalg.lu.factor import Factors
+from fechaos.linalg.lu.analysis import WIDEST
 from fechaos.linalg.simd.compile import kernel, kernel_part
 from fechaos.linalg.simd.lanes import LANES, load, multiply_add, repeat, store
 from fechaos.linalg.simd.tiles import (
@@ -34,8 +33,8 @@ _LONGEST_PASS = 3 * WIDEST // 2  # rows; a short remainder joins the pass before
 
 
 @kernel
-def sweep(blocks: Blocks, factors: Factors, panel: Array) -> None:
-    """Overwrite the C-contiguous `panel` with the solution."""
+def sweep(blocks: tuple[Array, ...], factors: tuple[Array, ...], panel: Array) -> None:
+    """Overwrite the C-contiguous `panel` with the solution, given the parts of `Blocks` and of `Factors`."""
     first, row_start, rows, offset, _ = blocks
     lower, upper, pivots = factors
     x = pointer(panel, 0)
@@ -104,7 +103,7 @@ def _backward(x: Any, width: int, block: Any, rows: Any, columns: int, height: i
 
 
 @kernel
-def sweep_column(blocks: Blocks, factors: Factors, column: Array) -> None:
+def sweep_column(blocks: tuple[Array, ...], factors: tuple[Array, ...], column: Array) -> None:
     """The same for a panel of one column, with vectors along the rows of each block.
 
     A row takes up to four. The last reads on into the next row, and those lanes meet zeros or are dropped.

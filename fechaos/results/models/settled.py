@@ -1,7 +1,8 @@
 """What `stationary` leaves: one frame, and the response to each noise, which gives the statistics over time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,15 +36,24 @@ class State:
 class SettledModel(Model):
     """Of so many `terms`. `coarser` is the state in a smaller subspace, which gives the errors of quantities.
 
-    A state that is not Gaussian has the paths of a `burn_in`, unless its file lacks them.
+    A state that is not Gaussian has a `burn_in`, unless its file lacks one. Choosing its steps can cost more than
+    the state did, so a function stands for it until samples are wanted.
     """
 
     terms: int
     state: State
     coarser: State | None
-    burn_in: MultipliedPaths | None
+    burn_in: MultipliedPaths | Callable[[], MultipliedPaths] | None
 
     remedy = "Call `stationary` with a lower tol."
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"burn_in": self.burn_in_paths()}
+
+    def burn_in_paths(self) -> MultipliedPaths | None:
+        if callable(self.burn_in):
+            self.burn_in = self.burn_in()
+        return self.burn_in
 
     def refusal(self, name: str) -> InputError:
         return InputError(
@@ -57,8 +67,8 @@ class SettledModel(Model):
         return 0
 
     def paths(self, report: Report) -> Paths:
-        if self.burn_in is not None:
-            return SteppedMoments(self.frames, self.burn_in)
+        if (burn_in := self.burn_in_paths()) is not None:
+            return SteppedMoments(self.frames, burn_in)
         if not report.gaussian:
             raise no_paths("stationary")
         return NormalRows(self.frames)

@@ -23,8 +23,8 @@ def pack_settled(model: SettledModel) -> Packed:
     packed = {"state": _pack_state(model.state)}
     if model.coarser is not None:
         packed["coarser"] = _pack_state(model.coarser)
-    if model.burn_in is not None:
-        packed["multiplied"] = pack_multiplied(model.burn_in)
+    if (burn_in := model.burn_in_paths()) is not None:
+        packed["multiplied"] = pack_multiplied(burn_in)
     for name, (part_values, part_arrays) in packed.items():
         values[name] = part_values
         arrays |= prefixed(name, part_arrays)
