@@ -1,6 +1,13 @@
+import gc
+
 import pytest
 
 from fechaos.probes.grids.run_grids import RunGrids
+
+
+def pytest_collection_finish():
+    """The collector then leaves alone the millions of objects that Numba and the tests themselves are made of."""
+    gc.freeze()
 
 
 @pytest.fixture

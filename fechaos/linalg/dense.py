@@ -4,7 +4,6 @@ They offer what the sparse ones do, so that one stepper serves both.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
@@ -52,18 +51,11 @@ class DenseStack:
             threads.map(lambda part: self.products(part, source, out), np.array_split(runs, threads.count))
 
     def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
-        """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p], all complex.
-
-        Many matrices are mixed once, for all the terms of a step's series.
-        """
+        """As for sparse matrices. Many are mixed once, for all the terms of a step's series."""
         if self.count > FEW_MATRICES and weights.shape[1] * self.size**2 < _DENSE_MIXED_NUMBERS:
-            mixed = weights.view(float).T @ self.entries.reshape(self.count, -1)
-            return partial(add_dense_mixed_product, mixed.reshape(-1, self.size, self.size))
-
-        def add(source: Array, out: Array) -> None:
-            add_weighted_blocks(self._products(source), weights, out)
-
-        return add
+            mixed = (weights.view(float).T @ self.entries.reshape(self.count, -1)).reshape(-1, self.size, self.size)
+            return lambda source, out: add_dense_mixed_product(mixed, source.view(complex), out.view(complex))
+        return lambda source, out: add_weighted_blocks(self._products(source.view(complex)), weights, out.view(complex))
 
     def pairings(self, left: Array, right: Array) -> Array:
         """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""

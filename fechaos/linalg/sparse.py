@@ -87,22 +87,22 @@ class SparseStack:
     def mixture(self, weights: Array) -> Callable[[Array, Array], None]:
         """A function that adds Σ_l weights[l, p] B_l source[:, p] to out[:, p].
 
-        All are complex, with a multiple of four columns. Many matrices are mixed once, by BLAS.
+        All are complex, with a multiple of four columns, and the two panels are seen as real. Many matrices are mixed
+        once, by BLAS.
         """
         if self.count > FEW_MATRICES and len(self.columns) * weights.shape[1] < _MIXED_NUMBERS:
-            add = partial(add_mixed_product, self.starts, self.columns, self.entries @ weights.view(float))
-        else:
-            padded = aligned_empty((-(-self.count // 4) * 4, 2 * weights.shape[1]))
-            padded[: self.count], padded[self.count :] = weights.view(float), 0.0
-            add = partial(add_sparse_mixture, self.starts, self.columns, self.entries, padded)
-        return lambda source, out: add(source.view(float), out.view(float))
+            return partial(add_mixed_product, self.starts, self.columns, self.entries @ weights.view(float))
+        padded = aligned_empty((-(-self.count // 4) * 4, 2 * weights.shape[1]))
+        padded[: self.count], padded[self.count :] = weights.view(float), 0.0
+        return partial(add_sparse_mixture, self.starts, self.columns, self.entries, padded)
 
     def pairings(self, left: Array, right: Array) -> Array:
         """left[:, p]ᵀ B_l right[:, p] for complex panels, shape (matrices, columns)."""
         total = np.zeros((self.count, 2 * left.shape[1]))
         for start in range(0, len(self.columns), _ENTRIES_AT_ONCE):
             part = slice(start, start + _ENTRIES_AT_ONCE)
-            total += self.entries[part].T @ (left[self._rows[part]] * right[self.columns[part]]).view(float)
+            products = left.take(self._rows[part], axis=0) * right.take(self.columns[part], axis=0)
+            total += self.entries[part].T @ products.view(float)
         return total.view(complex)
 
     def images(self, source: Array) -> Array:

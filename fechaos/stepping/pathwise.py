@@ -80,16 +80,14 @@ class Probes:
         groups = math.ceil(paths.count / PROBE_GROUP / (self._threads.count if self._threaded else 1))
         width = PROBE_GROUP * min(groups, system.space.panel_width // (2 * PROBE_GROUP))
         self._parts = [slice(first, min(first + width, paths.count)) for first in range(0, paths.count, width)]
-        self._panels = self._new_panels()
-        self._stages = self._new_panels()
-        self._middles = self._new_panels()
+        # Kernels see a complex column as two real ones. A step takes two more arrays of each panel's shape.
+        shapes = [(system.size, 2 * (part.stop - part.start)) for part in self._parts]
+        self._reals = [[aligned_empty(shape) for _ in range(3)] for shape in shapes]
+        self._panels = [values.view(complex) for values, _, _ in self._reals]
         if start is None:
             start = apply_real(system.initial.values[0], paths.monomials(system.initial.indices))
         for panel, part in zip(self._panels, self._parts, strict=True):
             panel[:] = start[:, part]
-
-    def _new_panels(self) -> list[Array]:
-        return [aligned_empty((self._system.size, 2 * (part.stop - part.start))).view(complex) for part in self._parts]
 
     @property
     def values(self) -> Array:
@@ -121,71 +119,59 @@ class Probes:
         """
         system = self._system
         noise = None if self._silent else (system.noise[i], system.additive.values[i])
-        operators = system.factor(i), system.source.values[i], noise
-        advance = partial(self._advance, i, series_order, accuracy, operators)
+        advance = partial(self._advance, i, series_order, accuracy, system.factor(i), system.source.values[i], noise)
         if self._threaded:
             self._threads.map(advance, range(len(self._parts)))
         else:
             for panel in range(len(self._parts)):
                 advance(panel)
 
-    def _advance(
-        self,
-        i: int,
-        series_order: int,
-        accuracy: float,
-        operators: tuple[Any, Array, tuple[Any, Array] | None],
-        panel: int,
-    ) -> None:
-        system = self._system
-        steps = system.steps
-        factor, source, noise_and_additive = operators
-        part = self._parts[panel]
-        values = self._panels[panel]
-        stage = self._stages[panel]
-        middle = self._middles[panel]
-        theta = float(steps.theta[i])
-        system.space.capacity_times(values.view(float), stage.view(float))
+    def _advance(self, i: int, order: int, accuracy: float, factor: Any, source: Array, noise: Any, panel: int) -> None:
+        system, steps, part = self._system, self._system.steps, self._parts[panel]
+        values, stage, middle = self._reals[panel]
+        theta = steps.theta.item(i)
+        system.space.capacity_times(values, stage)
         if source.size:
-            stage += apply_real(source, theta * steps.length[i] * self._source[:, part])
-        if noise_and_additive is None:
-            factor.solve_panel(stage.view(float))
-            finish_step(values.view(float), stage.view(float), theta, NO_MIDDLES, 0)
-            return
-
-        noise, additive = noise_and_additive
-        explicit = series_order == 0 or not noise.count
-        weight = steps.fraction[i] * (theta if explicit else 1.0)
-        increments = weight * self._paths.increments[steps.grid_step[i], :, part]
-        add_product = noise.mixture(np.ascontiguousarray(increments[system.acting])) if noise.count else None
-
-        def add_noise(state: Array, out: Array) -> None:
-            if add_product is not None:
-                add_product(state, out)
+            stage += source @ (theta * steps.length.item(i) * self._source[:, part]).view(float)
+        if noise is not None:
+            matrices, additive = noise
+            is_explicit = order == 0 or not matrices.count
+            weight = steps.fraction.item(i) * (theta if is_explicit else 1.0)
+            increments = weight * self._paths.increments[steps.grid_step.item(i), :, part]
+            load: Array | float = 0.0
             if additive.size:
-                out += apply_real(additive, increments[self._additive_terms] * self._additive[:, part])
+                load = additive @ (increments.take(self._additive_terms, axis=0) * self._additive[:, part]).view(float)
+            if matrices.count:
+                add_product = matrices.mixture(increments.take(system.acting, axis=0))
+            if not is_explicit:
+                factor.solve_panel(stage)
+                finish_step(values, stage, theta, middle, 0)
+                stage[:] = load
+                _add_series(values, middle, stage, add_product, factor, order, accuracy)
+                return
+            if matrices.count:
+                add_product(values, stage)
+            if additive.size:
+                stage += load
+        factor.solve_panel(stage)
+        finish_step(values, stage, theta, NO_MIDDLES, 0)
 
-        if explicit:
-            add_noise(values, stage)
-        factor.solve_panel(stage.view(float))
-        finish_step(values.view(float), stage.view(float), theta, NO_MIDDLES if explicit else middle.view(float), 0)
-        if explicit:
+
+def _add_series(
+    values: Array, previous: Array, term: Array, add_product: Any, factor: Any, order: int, accuracy: float
+) -> None:
+    """`previous` begins as the middle without noise, and `term` as the additive load. Both are overwritten."""
+    for power in range(1, order + 1):
+        add_product(previous, term)
+        factor.solve_panel(term)
+        squares = add_scaled(values, term, 1.0 / power)
+        if power == order:
             return
-
-        previous, term = middle, stage
-        for order in range(1, series_order + 1):
-            term.fill(0.0)
-            if order == 1 or add_product is None:
-                add_noise(previous, term)
-            else:
-                add_product(previous, term)
-            factor.solve_panel(term.view(float))
-            squares = add_scaled(values.view(float), term.view(float), 1.0 / order)
-            if order == series_order:
-                return
+        if accuracy:
             sizes = squares[::2] + squares[1::2]
-            if order == 1:
+            if power == 1:
                 negligible = accuracy**2 * sizes
-            if (sizes <= negligible).all():
+            if not np.count_nonzero(sizes > negligible):
                 return
-            previous, term = term, previous
+        previous, term = term, previous
+        term.fill(0.0)

@@ -37,6 +37,7 @@ def measured(case):
 
 
 @by_hand
+@pytest.mark.usefixtures("unmeasured_steps")
 @pytest.mark.parametrize("case", range(len(TRUNCATIONS)))
 def test_estimate_is_close_for_every_seed(case):
     truth, _, estimates = measured(case)

@@ -16,7 +16,7 @@ def test_few_and_many_matrices_mix_and_pair(count):
     np.testing.assert_allclose(stack.pairings(out, source), np.einsum("ip,lij,jp->lp", out, entries, source))
     np.testing.assert_allclose(stack.images(source.real), np.einsum("lij,jk->kli", entries, source.real))
     expected = out + np.einsum("lp,lij,jp->ip", weights, entries, source)
-    stack.mixture(weights)(source, out)
+    stack.mixture(weights)(source.view(float), out.view(float))
     np.testing.assert_allclose(out, expected)
 
 

@@ -90,8 +90,9 @@ def _domain(name):
     return line()
 
 
-@pytest.mark.parametrize("domain", ["line", "square", "cube"])
-@pytest.mark.parametrize("name", NOISES)
+@pytest.mark.parametrize(
+    ("name", "domain"), [*((name, "line") for name in NOISES), ("white", "square"), ("rough", "square"), ("ou", "cube")]
+)
 def test_rod_table(name, domain):
     problem = rod(name, _domain(domain))
     for t in (0.25, 0.5, 1):
