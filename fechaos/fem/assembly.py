@@ -114,6 +114,7 @@ class Assembly:
         self.capacity = noisy.capacity(capacity)
         self.fixed = np.setdiff1d(held, noisy.dofs)
         self.free = np.delete(np.arange(cells.basis.N), self.fixed)
+        self._with_noisy_values = noisy, self.free, self.fixed  # A copy that has fixed them may need them again.
 
         self.robin, robin_load = robin_data(builder, given.robin)
         parts = [
@@ -165,9 +166,10 @@ class Assembly:
         other.term_count = len(terms)
         other._stated, other._assembled = list(other.terms), list(terms)
         other.source = dict(self.source)
-        if len(self.noisy.dofs) and all(term.dirichlet is None for term in other.terms):
+        other.noisy, other.free, other.fixed = self._with_noisy_values
+        if len(other.noisy.dofs) and all(term.dirichlet is None for term in other.terms):
+            other.free, other.fixed = self.inner, np.union1d(other.fixed, other.noisy.dofs)
             other.noisy = NoisyValues(self.builder, None, [], self.capacity)
-            other.free, other.fixed = self.inner, np.union1d(self.fixed, self.noisy.dofs)
         known = {id(term.operator) for term, _ in self.ito_drifts}
         other._add_stratonovich_drift([term for term in terms if term.stratonovich and id(term.operator) not in known])
         return other

@@ -78,7 +78,7 @@ class _RestProbes:
 
     def __init__(self, discretisation: Discretisation, term: AssembledTerm) -> None:
         assembly, times = discretisation.assembly, discretisation.times
-        self._term = term
+        self._term, self._noisy = term, assembly.noisy
         self._multipliers = [
             replace(other, term=replace(other.term, dirichlet=None), additive={})
             for other in assembly.first_terms(assembly.term_count or 0)
@@ -99,7 +99,7 @@ class _RestProbes:
         assert field.load_factor is not None
         values = directions if field.root is None else field.root.apply(np.ascontiguousarray(directions))
         loads = (Assembled.linear_in(field.load_factor, partial(_times, column)) for column in values.T)
-        return [AssembledTerm(stated, None, {(): self.quiet.assembly.noisy.cleared(load)}, None) for load in loads]
+        return [AssembledTerm(stated, None, {(): self._noisy.cleared(load)}, None) for load in loads]
 
     def slowest_directions(self, count: int) -> Array:
         """Those to which one implicit step, as long as the solution remembers, responds most."""

@@ -158,3 +158,12 @@ def test_a_white_start_on_a_large_mesh_is_right_once_it_has_spread(monkeypatch):
     waves = np.pi * np.arange(1, 50)[:, None]
     exact = 1 + 2 * np.sum(np.cos(waves * basis.doflocs) ** 2 * np.exp(-0.02 * waves**2), axis=0)
     assert solution.variance() == pytest.approx(exact, rel=0.005)
+
+
+def test_samples_through_many_saved_times_carry_the_start():
+    start = fc.RandomField(lambda x, y: 1.0 + 0 * x[0] * y[0])
+    problem = fc.Problem(skfem.MeshLine(), reaction=-3.0, initial=start, terms=fc.Term(fc.White(), additive=1.0))
+    point = fc.solve(problem, 1.0, times=np.linspace(0, 1, 51)).at(0.5)
+    first, later = point.sample(4000, 0.0), point.sample(4000, 0.2)
+    assert np.mean(first * later) == pytest.approx(np.exp(-0.6), rel=0.06)
+    assert later.var() == pytest.approx(np.exp(-1.2) - np.expm1(-1.2) / 6, rel=0.06)

@@ -185,3 +185,18 @@ def test_cell(row, solver):
         else:
             with pytest.raises(fc.InputError):
                 check(solver)
+
+
+HELD = Noise("dirichlet", 1.0, SPAN)
+
+
+@pytest.mark.parametrize(
+    ("solver", "noises"),
+    [
+        ("solve", (HELD, FIELD, FROZEN)),
+        ("march", (HELD, FIELD, replace(STRONG, half=0))),
+        ("stationary", (HELD, replace(STRONG, space=2 * LENGTH, product="ordinary"))),
+    ],
+)
+def test_a_noisy_held_value_outlasts_the_splitting_of_a_field(solver, noises):
+    slab(*noises)(solver)

@@ -17,7 +17,7 @@ _BLOCK = 128  # paths drawn at once: enough for matrix products to be quick, and
 
 
 class PathLaw:
-    """The variables, which belong to `terms`, of all the saved `times`."""
+    """The variables, which belong to `terms`, of all the saved `times`. Those of a random start come after."""
 
     def __init__(self, time_modes: TimeModes, terms: Array, times: Array) -> None:
         self._path = SharedPath(time_modes, times)
@@ -27,7 +27,7 @@ class PathLaw:
     def draw(self, positions: list[int], count: int, seed: int, width: int) -> Iterator[Array]:
         """As `JointLaw.draw` does."""
         expansions, terms = self._expansion[positions].tolist(), self._terms
-        averages = [self._path.averages(position) for position in positions]
+        averages = [self._path.averages(position)[:, : len(terms)] for position in positions]
         by_term = {
             term: _TermDraws(self._path, term, expansions, [weights[:, terms == term] for weights in averages], seed)
             for term in np.unique(terms).tolist()
