@@ -10,8 +10,9 @@ from fechaos.discrete.discretisation import Discretisation
 from fechaos.discrete.facts import multiplies
 from fechaos.discrete.halving import halved_until
 from fechaos.discrete.plan import DENSE_UNKNOWNS, Call, Method, Route
-from fechaos.discrete.series import checked_noises
+from fechaos.discrete.series import FIRST_TERMS, checked_noises, possible_share
 from fechaos.fem.assembly import AssembledTerm, Assembly
+from fechaos.fem.data.terms import Series
 from fechaos.fem.problem import Problem, assembly_of
 from fechaos.probes.split import Split, split_problem
 from fechaos.results.frames.report import Report
@@ -32,8 +33,7 @@ _MOST_RANK = 1500  # without dense matrices to fall back on. A sweep and a covar
 _OTHER_SHIFT = 0.6  # any factor but 1 gives other rounding errors
 _SETTLING_TIMES = 10.0  # in a run whose warnings about the mesh stand for those of the state
 _DENSE_COPIES = 10  # matrices alive at once, besides two for each term
-_FIRST_TERMS = 16  # of a series. They are compared with twice as many,
-_MOST_DOUBLINGS = 4  # and so on up to 512, whose rows of the covariance take about a minute.
+_MOST_DOUBLINGS = 3  # of the first terms of a series. That makes 512, whose covariance takes about a minute.
 
 
 def stationary(problem: Problem, *, tol: float = 1e-3, noises: int | None = None) -> StationarySolution:
@@ -106,15 +106,20 @@ def _solved(stated: Discretisation, call: Call) -> tuple[Split, Equation, Settle
 def _with_enough_terms(stated: Discretisation, call: Call) -> tuple[tuple[Split, Equation, Settled], float]:
     """Double the terms of a series. Also returns what the last doubling changed at the worst node."""
     latest: list[tuple[Split, Equation, Settled]] = []
+    series, tol, first = stated.assembly.terms, call.budget.tol, 0
+    assert isinstance(series, Series)
+    # It looks as far as the other solvers do: at their first terms, and on while `tail` allows that the rest matter.
+    while first < _MOST_DOUBLINGS and possible_share(series, FIRST_TERMS * 2**first) > tol:
+        first += 1
 
     def variances(doublings: int) -> Array:
-        latest[:] = [_solved(stated, replace(call, noises=_FIRST_TERMS * 2**doublings))]
+        latest[:] = [_solved(stated, replace(call, noises=FIRST_TERMS // 2 * 2**doublings))]
         return latest[0][2].state.frame.variance()
 
     def change(coarse: Array, fine: Array) -> float:
         return worst_change(latest[0][1], fine, coarse)
 
-    _, changed = halved_until(variances, call.budget.tol, _MOST_DOUBLINGS, change)
+    _, changed = halved_until(variances, tol, _MOST_DOUBLINGS, change, first)
     return latest[0], changed
 
 

@@ -49,3 +49,21 @@ def test_a_random_start_follows_the_kept_terms_of_a_series():
     assert solution.variance() == pytest.approx(1 + 4 / 3, rel=3e-3)
     assert shares[-1] == pytest.approx(3 / 7, rel=3e-3)
     assert abs(solution.coefficient([(len(shares) - 1, 0)])) == pytest.approx(1.0, rel=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["solve", "march", "stationary"])
+@pytest.mark.parametrize(("late", "has_tail"), [(50, False), (100, True)])
+def test_a_strong_term_far_down_is_found(solver, late, has_tail):
+    """Among the first 64 terms it always is, and further down if `tail` tells of it."""
+
+    def term(number):
+        return fc.Term(fc.White(), multiplier=0.1 * (number == 0) + 0.2 * (number == late))
+
+    series = fc.Series(term, tail=(lambda r: 0.01 * (r == 0) + 0.04 * (r <= late)) if has_tail else None)
+    problem = fc.Problem(line(1), reaction=-2.0, source=2.0, initial=1.0, terms=series)
+    if solver == "march":  # It keeps the first so many terms, and says that it cannot keep enough.
+        with pytest.warns(fc.AccuracyWarning, match="decays too slowly for march"):
+            fc.march(problem, 2.0)
+        return
+    solution = fc.stationary(problem) if solver == "stationary" else fc.solve(problem, 2.0)
+    assert solution.variance() == pytest.approx(0.05 / 3.95, rel=0.01)
